@@ -1,0 +1,24 @@
+"""Diffusion with interaction potentials on Firedrake meshes: positive, conservative, energy-decreasing."""
+
+from . import environment, kernels  # noqa: F401  (the environment is checked first)
+from .conditions import Dirichlet, Inflow, Outflow, Robin
+from .errors import (
+    AccuracyWarning,
+    CheckpointError,
+    ConvergenceError,
+    InputError,
+    MeshError,
+    PositivityError,
+    StepError,
+)
+from .expressions import cell_average
+from .interaction import Convolution
+from .kernels import Kernel
+from .limiter import LimiterReport, limit_positivity
+from .model import Field, Mixture, Model
+from .plotting import plot_density
+from .runs import History
+from .runs.checkpoint import Checkpoint
+from .runs.outputs import Callback, WriteCheckpoint, WriteVTK
+from .schemes import EnergyStable, FirstOrder, ForwardEuler, SecondOrder
+from .stepper import Stepper

@@ -1,0 +1,55 @@
+"""Array types, and the few index manipulations that NumPy lacks."""
+
+from collections.abc import Iterable, Iterator
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+EPSILON = float(np.finfo(float).eps)
+
+
+def norms(vectors: Array) -> Array:
+    return np.sqrt(dots(vectors, vectors))
+
+
+def dots(left: Array, right: Array) -> Array:
+    return np.einsum("...i,...i->...", left, right)
+
+
+def padded(vectors: Array) -> Array:
+    """The vectors with three components each, as the C code wants them."""
+    result = np.zeros((*vectors.shape[:-1], 3))
+    result[..., : vectors.shape[-1]] = vectors
+    return result
+
+
+def row_products(factors: Iterable[Array]) -> Array:
+    """The Kronecker product of matrices, taken row by row."""
+    return reduce(
+        lambda a, b: (a[:, :, None] * b[:, None, :]).reshape(len(a), a.shape[1] * b.shape[1]), factors
+    )
+
+
+def offsets_of(counts: Array) -> Array:
+    """Where each of a row of blocks starts, followed by their total size."""
+    return np.concatenate([[0], np.cumsum(counts, dtype=np.int64)])
+
+
+def ranges(starts: Array, counts: Array) -> Array:
+    """The concatenation of ``arange(start, start + count)``."""
+    offsets = offsets_of(counts)
+    return np.repeat(starts - offsets[:-1], counts) + np.arange(offsets[-1])
+
+
+def sum_into(indices: Array, values: Array, size: int) -> Array:
+    """``result[i]`` is the sum of the values whose index is ``i``."""
+    return np.bincount(indices, values, minlength=size).astype(float, copy=False)
+
+
+def chunks(size: int, width: int = 1) -> Iterator[slice]:
+    """Slices of ``range(size)`` that keep work arrays of ``width`` numbers an item to a few megabytes."""
+    step = max(1, 2**19 // max(1, width))
+    return (slice(start, min(size, start + step)) for start in range(0, size, step))

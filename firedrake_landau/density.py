@@ -1,0 +1,44 @@
+"""Reading a user's density, with the checks that every entry point makes."""
+
+from typing import Any
+
+import firedrake
+import numpy as np
+
+from . import internals
+from .arrays import Array
+from .errors import InputError
+from .parallel import require
+
+
+def is_cell_space(space: Any) -> bool:
+    """Whether this is scalar DG0, under any of Firedrake's names for it."""
+    if len(space) > 1 or space.value_shape:
+        return False
+    element = space.ufl_element()
+    is_plain = element.family() != "Real" and element.mapping() == "identity"
+    is_plain = is_plain and all(part.family() != "Real" for part in getattr(element, "factor_elements", ()))
+    return is_plain and space.finat_element.space_dimension() == 1
+
+
+def mesh_of(rho: Any) -> internals.Mesh:
+    if not isinstance(rho, firedrake.Function) or not is_cell_space(rho.function_space()):
+        found = f"one in {rho.ufl_element()}" if isinstance(rho, firedrake.Function) else type(rho).__name__
+        raise InputError(
+            f"The density must be a scalar DG0 Function, not {found}. cell_average(expression, mesh) makes one."
+        )
+    return rho.function_space().mesh()
+
+
+def values_of(rho: Any, may_be_negative: bool = False) -> Array:
+    """A copy of the owned values."""
+    comm = mesh_of(rho).comm
+    values = rho.dat.data_ro.copy()
+    require(comm, np.isfinite(values).all(), "The density holds NaN or infinite values.")
+    if not may_be_negative:
+        require(
+            comm,
+            (values >= 0).all(),
+            "The density is negative somewhere. limit_positivity(rho) can repair it.",
+        )
+    return values

@@ -1,0 +1,1 @@
+"""A model on a graph: coefficients and potentials in, edge rates out. No time stepping."""

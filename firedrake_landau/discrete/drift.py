@@ -1,0 +1,106 @@
+"""A velocity field as volume fluxes through the interfaces and the boundary.
+
+Sampling alone would give each control volume a spurious divergence. A potential flow on the
+graph corrects the fluxes to the divergence that the velocity has on the mesh's own cells.
+"""
+
+from typing import Any, NamedTuple
+
+import firedrake
+import numpy as np
+import ufl
+from pyadjoint import stop_annotating
+
+from .. import internals
+from ..arrays import Array, dots, norms
+from ..expressions import Memo, Sites, as_expression, sampled
+from ..geometry import Graph
+from ..geometry.topology import facet_measures
+from ..parallel import largest
+from ..solvers.linear import LinearSolver
+from ..solvers.matrix import Stencil
+from ..solvers.options import SolverOptions
+
+_DEGREE = 8
+# A weak divergence this small, relative to the fluxes, is a solver's residual.
+_SOLENOIDAL = 1e-7
+
+
+class Flow(NamedTuple):
+    edges: Array  # from tail to head
+    pieces: Array  # outwards
+
+
+class Drift:
+    def __init__(self, velocity: Any, mesh: internals.Mesh, graph: Graph) -> None:
+        if mesh.geometric_dimension == 1 and not velocity.ufl_shape:
+            velocity = ufl.as_vector([velocity])
+        self._velocity = velocity = as_expression(velocity, "drift", (mesh.geometric_dimension,))
+        self._mesh, self._graph = mesh, graph
+        all_pieces = np.ones(len(graph.boundary.areas), bool)
+        self._at_cells = sampled(velocity, mesh, Sites.centroids(graph), "drift")
+        self._at_pieces = sampled(
+            velocity, mesh, Sites.on_pieces(graph, all_pieces, graph.boundary.centres), "drift"
+        )
+        self._memo: Memo[Flow] = Memo()
+        self._solver: LinearSolver | None = None
+        self._laplacian = Stencil(np.zeros(graph.size), graph.edges.weights, graph.edges.weights, 1.0)
+        self._forms: list[Any] = []
+
+    def __call__(self) -> Flow:
+        return self._memo(self._flow, self._at_cells(), self._at_pieces())
+
+    def _flow(self, at_cells: Array, at_pieces: Array) -> Flow:
+        graph, edges, parts = self._graph, self._graph.edges, self._graph.parts
+        tails, heads = graph.ends(at_cells)
+        flow = edges.weights * dots(tails + edges.fractions[:, None] * (heads - tails), edges.offsets)
+        leaving = graph.boundary.areas * dots(at_pieces, graph.boundary.normals)
+        size = largest(
+            graph.comm, edges.weights * norms(edges.offsets) * np.maximum(norms(tails), norms(heads)), 0.0
+        )
+        is_uniform = largest(graph.comm, np.abs(heads - tails), 0.0) == 0 and graph.cells.is_flat
+        if is_uniform:
+            return Flow(flow, leaving)
+        divergence = self._divergence(size)
+
+        # The boundary's quadrature error is shared among the pieces in proportion to their fluxes.
+        gross = parts.sums(graph.sum_pieces(np.abs(leaving)))
+        shares = parts.sums(divergence - graph.sum_pieces(leaving)) / np.maximum(gross, 1e-300)
+        leaving += (
+            np.abs(leaving)
+            * np.clip(graph.halo.extend(shares[parts.labels]), -0.5, 0.5)[graph.boundary.cells]
+        )
+        defect = divergence - graph.sum_pieces(leaving) - graph.sum_at_cells(flow, -flow)
+        defect -= graph.volumes * parts.spread(parts.sums(defect) / parts.sums(graph.volumes))
+        if largest(graph.comm, np.abs(defect)) > 1e-14 * size:
+            self._solver = self._solver or LinearSolver(
+                graph, SolverOptions({"ksp_rtol": 1e-12}), is_reused=True
+            )
+            self._solver.use(self._laplacian)
+            flow -= edges.weights * graph.differences(self._solver.solve(defect)[0])
+        return Flow(flow, leaving)
+
+    def _divergence(self, size: float) -> Array:
+        """Each cell's net outflow; zero if the velocity is divergence-free against CG1, as Taylor-Hood's is."""
+        self._forms = self._forms or self._divergence_forms()
+        with stop_annotating():
+            if (
+                largest(self._graph.comm, np.abs(firedrake.assemble(self._forms[1]).dat.data_ro))
+                <= _SOLENOIDAL * size
+            ):
+                return np.zeros(self._graph.size)
+            return firedrake.assemble(self._forms[0]).dat.data_ro.copy()
+
+    def _divergence_forms(self) -> list[Any]:
+        mesh, velocity = self._mesh, self._velocity
+        cell_test, vertex_test = (
+            firedrake.TestFunction(firedrake.FunctionSpace(mesh, *element))
+            for element in (("DG", 0), ("CG", 1))
+        )
+        interior, exterior = facet_measures(mesh, _DEGREE)
+        outward = ufl.dot(velocity, ufl.FacetNormal(mesh))
+        by_cell = ufl.jump(outward) / 2 * ufl.jump(cell_test) * interior + outward * cell_test * exterior
+        by_vertex = outward * vertex_test * exterior - ufl.dot(velocity, ufl.grad(vertex_test)) * ufl.dx(
+            degree=_DEGREE
+        )
+        return [by_cell, by_vertex]

@@ -1,0 +1,161 @@
+"""A ``Field``'s equation, assembled by Firedrake.
+
+The potential that a cell feels is the average of φ over it. That is the transpose of the way its
+charge enters the equation, so the coupling is symmetric and has a free energy.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import firedrake
+import numpy as np
+import petsctools
+import ufl
+from firedrake.petsc import PETSc
+from pyadjoint import stop_annotating
+
+from .. import internals
+from ..arrays import Array
+from ..errors import ConvergenceError, InputError
+from ..expressions import Live, Memo, Sites, Watch, sampled
+from ..expressions.live import checked
+from ..geometry import Graph
+from ..model import Field
+from ..parallel import largest, require, total
+from ..solvers.inverse import reason_name
+
+_LARGEST_FACTORED = {1: np.inf, 2: 2e6, 3: 1e5}
+_DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+_ITERATIVE = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-13}
+_SOLVE = PETSc.Log.Event("LandauField")
+
+
+def multiply(matrix: PETSc.Mat, values: Array, transposed: bool = False) -> Array:
+    vector, result = matrix.createVecs()[:: -1 if transposed else 1]
+    vector.array_w[:] = values
+    (matrix.multTranspose if transposed else matrix.mult)(vector, result)
+    product = result.array_r.copy()
+    vector.destroy()
+    result.destroy()
+    return product
+
+
+class FieldOperator:
+    """The map from charge densities to φ with homogeneous boundary data, for fixed coefficients."""
+
+    def __init__(self, field: Field, graph: Graph, loads: PETSc.Mat) -> None:
+        space, self._comm, self.loads = field.function.function_space(), graph.comm, loads
+        trial, test = firedrake.TrialFunction(space), firedrake.TestFunction(space)
+        form = (
+            field.permittivity * ufl.inner(ufl.grad(trial), ufl.grad(test)) + field.screening * trial * test
+        ) * ufl.dx
+        with stop_annotating():
+            self.unconstrained = firedrake.assemble(form, mat_type="aij").petscmat
+        self._shares = multiply(loads, np.full(graph.size, 1 / graph.integrate(np.ones(graph.size))))
+        self.is_fixed = internals.constrained_nodes(field.bcs, len(self._shares))
+        screening = sampled(
+            field.screening, space.mesh(), Sites.centroids(graph), "screening", non_negative=True
+        )()
+        permittivity = sampled(field.permittivity, space.mesh(), Sites.centroids(graph), "permittivity")()
+        require(graph.comm, (permittivity > 0).all(), "A Field's permittivity must be positive.")
+        touches_fixed = multiply(loads, self.is_fixed, transposed=True) != 0
+        is_anchored = graph.parts.sums(screening + touches_fixed) > 0
+        self._floats = not is_anchored.all()
+        if self._floats:
+            if graph.parts.count > 1:
+                raise InputError(
+                    "On a mesh in several parts, a Field needs screening or a DirichletBC in each."
+                )
+            has_nodes = self._comm.allgather(len(self._shares) > 0)
+            self.is_fixed[: self._comm.rank == has_nodes.index(True)] = True
+        self.matrix = self.unconstrained.copy()
+        rows = np.flatnonzero(self.is_fixed) + self.matrix.getOwnershipRange()[0]
+        self.matrix.zeroRowsColumns(rows.astype(PETSc.IntType), self.matrix.norm(PETSc.NormType.INFINITY))
+        default = _DIRECT if space.dim() <= _LARGEST_FACTORED[graph.dimension] else _ITERATIVE
+        self._options = petsctools.OptionsManager(
+            field.solver_parameters or default, default_prefix="landau_field_"
+        )
+        self._ksp = PETSc.KSP().create(self._comm)
+        self._ksp.setOperators(self.matrix)
+        self._options.set_from_options(self._ksp)
+        self._solution, self._rhs = self.matrix.createVecs()
+        with self._options.inserted_options():
+            self._ksp.setUp()
+            self._ksp.setUpOnBlocks()
+
+    def solve(self, load: Array) -> Array:
+        if self._floats:
+            load = load - self._shares * total(self._comm, load.sum())
+        self._rhs.array_w[:] = np.where(self.is_fixed, 0, load)
+        with _SOLVE:
+            self._ksp.solve(self._rhs, self._solution)
+        values = self._solution.array_r.copy()
+        if self._ksp.getConvergedReason() < 0 or not np.isfinite(largest(self._comm, np.abs(values), 0.0)):
+            raise ConvergenceError(f"The solve for a Field failed ({reason_name(self._ksp)}).")
+        return values - total(self._comm, self._shares @ values) if self._floats else values
+
+    def apply(self, charge: Array) -> Array:
+        return self.solve(multiply(self.loads, charge))
+
+
+@dataclass(frozen=True, eq=False)
+class Background:
+    """φ without any charge from the species, and its share of the energy."""
+
+    nodes: Array
+    energy: float
+
+
+class FieldEquation:
+    def __init__(self, field: Field, mesh: internals.Mesh, graph: Graph) -> None:
+        self.field, self._graph = field, graph
+        space = field.function.function_space()
+        if space.mesh() is not mesh:
+            raise InputError("A Field's function is defined on another mesh than the density.")
+        test, density = (
+            firedrake.TestFunction(space),
+            firedrake.TrialFunction(firedrake.FunctionSpace(mesh, "DG", 0)),
+        )
+        with stop_annotating():
+            loads = firedrake.assemble(density * test * ufl.dx, mat_type="aij").petscmat
+        self._loads, self._lifting = loads, firedrake.Function(space)
+        self._load_forms = [] if field.source == 0 else [field.source * test * ufl.dx]
+        for ids, flux in field.fluxes.items():
+            graph.pieces_of(ids)
+            self._load_forms += [flux * test * _boundary_measure(mesh, ids)] if flux != 0 else []
+        boundary_values = [ufl.as_ufl(internals.value_of_condition(condition)) for condition in field.bcs]
+        data = [field.source, *field.fluxes.values(), *boundary_values]
+        self.expressions = [field.permittivity, field.screening, *data]
+        self.operator = Live(
+            Watch(graph.comm, *self.expressions[:2]), lambda: FieldOperator(field, graph, loads)
+        )
+        self._data_version = Live(Watch(graph.comm, *data), object)
+        self._memo: Memo[Background] = Memo()
+
+    def background(self) -> Background:
+        return self._memo(self._background, self.operator(), self._data_version())
+
+    def _background(self, operator: FieldOperator, _: Any) -> Background:
+        comm = self._graph.comm
+        with stop_annotating():
+            for condition in self.field.bcs:
+                condition.apply(self._lifting)
+            lifting = self._lifting.dat.data_ro
+            load = sum(
+                (firedrake.assemble(form).dat.data_ro for form in self._load_forms), np.zeros(len(lifting))
+            )
+        checked(comm, load + lifting, "A Field's source or boundary data")
+        nodes = lifting + operator.solve(load - multiply(operator.unconstrained, lifting))
+        return Background(
+            nodes, float(total(comm, nodes @ (load - multiply(operator.unconstrained, nodes) / 2)))
+        )
+
+    def averages(self, nodes: Array) -> Array:
+        return multiply(self._loads, nodes, transposed=True) / self._graph.volumes
+
+
+def _boundary_measure(mesh: internals.Mesh, ids: Any) -> Any:
+    if ids in ("top", "bottom"):
+        return ufl.ds_t if ids == "top" else ufl.ds_b
+    sides = ufl.ds_v if mesh.extruded else ufl.ds
+    return sides if ids == "on_boundary" else sides(ids)

@@ -1,0 +1,140 @@
+"""Cell averages by quadrature, with cells cut along the jumps of discontinuous data."""
+
+import math
+from typing import Any
+
+import firedrake
+import numpy as np
+from pyadjoint import annotate_tape
+
+from .. import internals
+from ..arrays import Array, chunks, dots, sum_into
+from ..errors import InputError, MeshError
+from ..geometry.cells import Cells, cells_of, measures, volumes_of
+from ..geometry.shapes import shape_with
+from ..parallel import require, total
+from .cutting import Simplices, cut_at_switches, may_be_cut
+from .bound import BoundProgram
+from .program import as_expression, filled
+
+DEFAULT_REFINEMENTS = {1: 16, 2: 3, 3: 1}
+
+
+class Averager:
+    """Averages of one scalar program over the given owned cells."""
+
+    def __init__(
+        self, program: BoundProgram, cells: Cells, degree: int, refinements: int | None = None
+    ) -> None:
+        self._program, self._cells, self._degree = program, cells, degree
+        dimension = cells.shape.dimension
+        self._refinements = DEFAULT_REFINEMENTS[dimension] if refinements is None else refinements
+        self._rule = cells.shape.quadrature(0 if program.is_cellwise_constant else degree)
+        self._nodal: dict[int, Array] = {}
+
+    def __call__(self) -> Array:
+        self._nodal = self._program.nodal_values()
+        with np.errstate(invalid="ignore", over="ignore"):
+            averages = self._by_quadrature()
+            if self._program.has_jumps and not self._program.is_cellwise_constant:
+                self._correct_cut_cells(averages)
+        return averages
+
+    def _by_quadrature(self) -> Array:
+        points, weights = self._rule
+        bases = {i: internals.tabulate(field.space, points).T for i, field in self._program.fields.items()}
+        averages = np.empty(len(self._cells))
+        for chunk in chunks(len(averages), 16 * len(points)):
+            cells = self._cells[chunk]
+            fields = {i: self._nodal[i][chunk] @ basis for i, basis in bases.items()}
+            values = filled(
+                self._program.at(cells.positions(points), fields.__getitem__)[0], (len(cells), len(points))
+            )
+            masses = weights if cells.shape.is_simplex else weights * measures(cells.frames(points))
+            averages[chunk] = dots(values, masses / masses.sum(axis=-1, keepdims=True))
+        return averages
+
+    def _at(self, cells: Array, points: Array, wanted: list[int] | None = None) -> list[Array]:
+        """Values at points that are indexed by entry of ``cells`` and then by point."""
+
+        def field_values(position: int) -> Array:
+            hosts = np.repeat(cells, points.shape[1])
+            reference = self._cells[hosts].reference_points(points.reshape(-1, points.shape[-1]))
+            basis = internals.tabulate(self._program.fields[position].space, reference)
+            return dots(basis, self._nodal[position][hosts]).reshape(points.shape[:2])
+
+        return [
+            filled(value, points.shape[:2]) for value in self._program.at(points, field_values, wanted=wanted)
+        ]
+
+    def _switches(self, cells: Array, points: Array) -> Array:
+        switches = self._program.switches()
+        steps = sorted({step for switch in switches for step in switch})
+        values = dict(zip(steps, self._at(cells, points, steps)))
+        return np.stack([values[first] - (values[rest[0]] if rest else 0) for first, *rest in switches])
+
+    def _correct_cut_cells(self, averages: Array) -> None:
+        cells, split = self._cells, self._cells.shape.subdivision
+        dimension, numbers = cells.shape.dimension, np.arange(len(cells))
+        near = np.zeros(len(cells), bool)
+        for chunk in chunks(len(cells), 64):
+            near[chunk] = may_be_cut(numbers[chunk], cells.vertices[chunk], self._switches)
+        near = numbers[near]
+        simplex = shape_with((dimension,))
+        points, weights = simplex.quadrature(min(self._degree, 5))
+        growth = 2 ** (self._refinements * (dimension - 1)) * len(split.simplices) * len(points)
+        for chunk in chunks(len(near), 8 * growth):
+            chosen = near[chunk]
+            vertices = split.nodes(cells.vertices[chosen])[:, split.simplices]
+            whole = Simplices(
+                np.repeat(chosen, len(split.simplices)), vertices.reshape(-1, *vertices.shape[2:])
+            )
+            hosts, vertices = cut_at_switches(
+                whole, self._switches, len(self._program.switches()), self._refinements * dimension
+            )
+            sizes = measures(vertices[:, 1:] - vertices[:, :1])
+            means = self._at(hosts, Cells(simplex, vertices).positions(points))[0] @ (weights / weights.sum())
+            rows = np.searchsorted(chosen, hosts)
+            averages[chosen] = sum_into(rows, sizes * means, len(chosen)) / sum_into(rows, sizes, len(chosen))
+
+
+def cell_average(
+    expression: Any,
+    mesh: internals.Mesh,
+    *,
+    degree: int = 7,
+    refinements: int | None = None,
+    mass: float | None = None,
+) -> firedrake.Function:
+    """A new DG0 ``Function`` with the average of a scalar expression over each cell.
+
+    The quadrature is exact to ``degree``. Cells that a ``conditional`` passes through are halved
+    ``refinements`` times near the jump and then cut along it: straight jumps come out exactly,
+    and each refinement divides the error of a curved one by four. If ``mass`` is given, the
+    result is normalised to have that integral.
+    """
+    if not isinstance(mesh, internals.Mesh):
+        raise MeshError(f"cell_average needs a Firedrake mesh, not {type(mesh).__name__}.")
+    if degree < 0 or (refinements or 0) < 0 or (mass is not None and not 0 < mass < math.inf):
+        raise InputError("degree and refinements must not be negative, and mass must be positive and finite.")
+    expression = as_expression(expression, "The expression")
+    program = BoundProgram(expression, mesh, "The expression")
+    space = firedrake.FunctionSpace(mesh, "DG", 0)
+    result = firedrake.Function(space, name="rho")
+    cells = cells_of(mesh)[: len(result.dat.data_ro)]
+    if annotate_tape() and any(isinstance(source.node, firedrake.Function) for source in program.inputs):
+        # Only Firedrake's own operations are recorded for the adjoint.
+        result.project(expression, form_compiler_parameters={"quadrature_degree": degree})
+        return (
+            result
+            if mass is None
+            else result.assign(result * (mass / firedrake.assemble(result * firedrake.dx)))
+        )
+    averages = Averager(program, cells, degree, refinements)()
+    require(mesh.comm, np.isfinite(averages).all(), "The expression's cell averages are not all finite.")
+    if mass is not None:
+        found = total(mesh.comm, float(np.sum(averages * volumes_of(mesh, cells))))
+        require(mesh.comm, found > 0, f"Data whose integral is {found:g} cannot be normalised to a mass.")
+        averages *= mass / found
+    result.dat.data[:] = averages
+    return result

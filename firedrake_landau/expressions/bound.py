@@ -1,0 +1,86 @@
+"""A program bound to a mesh, with its ``Function``s tabulated cell by cell."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import firedrake
+import ufl
+from pyadjoint import stop_annotating
+from ufl.algorithms import estimate_total_polynomial_degree, extract_arguments
+from ufl.domain import extract_domains
+
+from .. import internals
+from ..arrays import Array
+from ..errors import InputError
+from .program import Input, Program
+
+
+class Polynomials:
+    """One component of a ``Function`` or of its derivative, as a polynomial on each owned cell."""
+
+    def __init__(self, source: Input, mesh: internals.Mesh) -> None:
+        node = source.node
+        self._expression = node[source.component] if source.component else node
+        degree = estimate_total_polynomial_degree(node)
+        self.degree = max(degree) if isinstance(degree, tuple) else degree
+        self.space = firedrake.FunctionSpace(
+            mesh, "DG", self.degree, variant="equispaced" if self.degree else None
+        )
+        self._is_cell_data = isinstance(node, firedrake.Function) and not node.ufl_shape and not self.degree
+        self._interpolant = None if self._is_cell_data else firedrake.Function(self.space)
+        self._nodes = internals.cell_nodes(self.space)
+
+    def nodal_values(self) -> Array:
+        """One row for each owned cell."""
+        if self._interpolant is None:
+            return self._expression.dat.data_ro[:, None]
+        with stop_annotating():
+            values = self._interpolant.interpolate(self._expression).dat.data_ro
+        return values[self._nodes[: len(values) // self._nodes.shape[1]]]
+
+
+class BoundProgram(Program):
+    def __init__(self, expression: Any, mesh: internals.Mesh, name: str, on_boundary: bool = False) -> None:
+        if extract_arguments(expression):
+            raise InputError(f"{name} must not hold test or trial functions.")
+        if any(domain is not mesh for domain in extract_domains(expression)):
+            raise InputError(
+                f"{name} is defined on another mesh. Interpolate it onto the density's mesh first."
+            )
+        super().__init__(expression)
+        self.fields: dict[int, Polynomials] = {}
+        for position, source in enumerate(self.inputs):
+            if isinstance(source.node, ufl.FacetNormal):
+                if not on_boundary:
+                    raise InputError(f"{name} holds a FacetNormal, which only boundary data can.")
+            elif not (source.is_parameter or isinstance(source.node, ufl.SpatialCoordinate)):
+                self.fields[position] = Polynomials(source, mesh)
+
+    @property
+    def is_cellwise_constant(self) -> bool:
+        return all(
+            source.is_parameter or (position in self.fields and not self.fields[position].degree)
+            for position, source in enumerate(self.inputs)
+        )
+
+    def nodal_values(self) -> dict[int, Array]:
+        return {position: field.nodal_values() for position, field in self.fields.items()}
+
+    def at(
+        self,
+        points: Array,
+        field_values: Callable[[int], Array],
+        normals: Array | None = None,
+        wanted: Sequence[int] | None = None,
+    ) -> list[Any]:
+        """Run at the points. ``field_values`` gives there the field at a position among the inputs."""
+
+        def value(position: int, source: Input) -> Any:
+            if position in self.fields:
+                return field_values(position)
+            if source.is_parameter:
+                return source.parameter_value()
+            vectors = normals if normals is not None and isinstance(source.node, ufl.FacetNormal) else points
+            return vectors[..., source.component[0]]
+
+        return self.run([value(*entry) for entry in enumerate(self.inputs)], wanted)

@@ -1,0 +1,80 @@
+"""Cutting simplices along the zero sets of functions, so that no piece straddles a jump."""
+
+import itertools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array, norms
+
+
+class Simplices(NamedTuple):
+    cells: Array  # the mesh cell that holds each
+    vertices: Array
+
+    def select(self, which: Array) -> "Simplices":
+        return Simplices(self.cells[which], self.vertices[which])
+
+
+# From points, indexed by simplex and point, to values indexed by switch, simplex and point.
+Switches = Callable[[Array, Array], Array]
+
+
+def joined(groups: list[Simplices]) -> Simplices:
+    return Simplices(*(np.concatenate(arrays) for arrays in zip(*groups)))
+
+
+def may_be_cut(cells: Array, vertices: Array, switches: Switches) -> Array:
+    """Whether some switch comes closer to zero than it varies, which also catches a bulging zero set."""
+    values = switches(cells, np.concatenate([vertices, vertices.mean(axis=1, keepdims=True)], axis=1))
+    with np.errstate(invalid="ignore"):
+        return (np.abs(values).min(axis=-1) < np.ptp(values, axis=-1)).any(axis=0)
+
+
+def _split(simplices: Simplices, first: Array | int, second: Array | int, points: Array) -> Simplices:
+    """Cut each simplex in two at a point of the edge between two of its vertices."""
+    halves = [Simplices(simplices.cells, simplices.vertices.copy()) for _ in range(2)]
+    for half, vertex in zip(halves, (first, second)):
+        half.vertices[np.arange(len(points)), vertex] = points
+    return joined(halves)
+
+
+def _bisected(simplices: Simplices) -> Simplices:
+    vertices = simplices.vertices
+    first, second = np.array(list(itertools.combinations(range(vertices.shape[1]), 2))).T
+    steps = vertices[:, second] - vertices[:, first]
+    # Unequal weights choose among equally long edges, whatever the order of the vertices.
+    skew = np.array([1, 1.001, 1.0027])[: steps.shape[-1]]
+    longest = np.argmax(norms(steps * skew) + 1e-3 * np.abs(steps @ skew), axis=1)
+    rows = np.arange(len(vertices))
+    return _split(
+        simplices, first[longest], second[longest], vertices[rows, first[longest]] + steps[rows, longest] / 2
+    )
+
+
+def _cut_along(simplices: Simplices, values: Array) -> Simplices:
+    """Cut where the linear interpolant of the values at the vertices is zero."""
+    # The values ride along as one more coordinate, so that new vertices interpolate them.
+    values = np.where(np.isfinite(values), values, 0.0)
+    simplices = Simplices(simplices.cells, np.concatenate([simplices.vertices, values[..., None]], axis=-1))
+    for a, b in itertools.combinations(range(values.shape[1]), 2):
+        crossed = np.sign(simplices.vertices[:, a, -1]) * np.sign(simplices.vertices[:, b, -1]) < 0
+        cut = simplices.select(crossed)
+        start, end = cut.vertices[:, a], cut.vertices[:, b]
+        points = start + (end - start) * (start[:, -1] / (start[:, -1] - end[:, -1]))[:, None]
+        points[:, -1] = 0
+        simplices = joined([simplices.select(~crossed), _split(cut, a, b, points)])
+    return Simplices(simplices.cells, simplices.vertices[..., :-1])
+
+
+def cut_at_switches(simplices: Simplices, switches: Switches, count: int, bisections: int) -> Simplices:
+    """The cuts are exact for switches that are linear between those before them, else second order."""
+    settled = []
+    for _ in range(bisections):
+        near = may_be_cut(*simplices, switches)
+        settled.append(simplices.select(~near))
+        simplices = _bisected(simplices.select(near))
+    for index in range(count):
+        simplices = _cut_along(simplices, switches(*simplices)[index])
+    return joined([*settled, simplices])

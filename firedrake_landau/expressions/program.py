@@ -1,0 +1,239 @@
+"""A UFL expression as a list of scalar operations, to run with NumPy or to print as C.
+
+Firedrake evaluates expressions at the nodes of an element. The schemes need them at centroids,
+faces, boundary feet and, for kernels, at pairs of points that belong to no mesh.
+"""
+
+import numbers
+import warnings
+from collections.abc import Callable, Sequence
+from functools import reduce
+from typing import Any, NamedTuple
+
+import finat.ufl
+import firedrake
+import numpy as np
+import ufl
+from scipy import special
+from ufl import classes
+from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
+from ufl.algorithms.apply_derivatives import apply_derivatives
+
+from ..arrays import Array
+from ..errors import InputError
+
+# For each UFL class name: the NumPy function, and the C expression if there is one.
+_OPERATIONS: dict[str, tuple[Callable[..., Any], str | None]] = {
+    "Sum": (np.add, "{} + {}"),
+    "Product": (np.multiply, "{} * {}"),
+    "Division": (np.divide, "{} / {}"),
+    "Power": (np.power, "pow({}, {})"),
+    "Abs": (np.abs, "fabs({})"),
+    "Sqrt": (np.sqrt, "sqrt({})"),
+    "Exp": (np.exp, "exp({})"),
+    "Ln": (np.log, "log({})"),
+    "Cos": (np.cos, "cos({})"),
+    "Sin": (np.sin, "sin({})"),
+    "Tan": (np.tan, "tan({})"),
+    "Cosh": (np.cosh, "cosh({})"),
+    "Sinh": (np.sinh, "sinh({})"),
+    "Tanh": (np.tanh, "tanh({})"),
+    "Acos": (np.arccos, "acos({})"),
+    "Asin": (np.arcsin, "asin({})"),
+    "Atan": (np.arctan, "atan({})"),
+    "Atan2": (np.arctan2, "atan2({}, {})"),
+    "Erf": (special.erf, "erf({})"),
+    "MinValue": (np.minimum, "fmin({}, {})"),
+    "MaxValue": (np.maximum, "fmax({}, {})"),
+    "EQ": (np.equal, "{} == {}"),
+    "NE": (np.not_equal, "{} != {}"),
+    "LT": (np.less, "{} < {}"),
+    "LE": (np.less_equal, "{} <= {}"),
+    "GT": (np.greater, "{} > {}"),
+    "GE": (np.greater_equal, "{} >= {}"),
+    "AndCondition": (np.logical_and, "({} != 0) & ({} != 0)"),
+    "OrCondition": (np.logical_or, "({} != 0) | ({} != 0)"),
+    "NotCondition": (np.logical_not, "{} == 0"),
+    "Conditional": (np.where, "{} != 0 ? {} : {}"),
+    "BesselJ": (special.jv, None),
+    "BesselY": (special.yv, None),
+    "BesselI": (special.iv, None),
+    "BesselK": (special.kv, None),
+}
+_COMPARISONS = {"LT", "LE", "GT", "GE"}
+
+
+class Input(NamedTuple):
+    """One component of a coordinate, a ``Constant``, a ``Function`` or a derivative of one."""
+
+    node: Any
+    component: tuple[int, ...]
+
+    @property
+    def is_parameter(self) -> bool:
+        return is_parameter(self.node)
+
+    def parameter_value(self) -> float:
+        return float(self.node.dat.data_ro.reshape(self.node.ufl_shape)[self.component])
+
+
+def is_parameter(node: Any) -> bool:
+    """Whether this is a ``Constant`` or a ``Function`` in the Real space."""
+    if isinstance(node, firedrake.Function):
+        return node.ufl_element().family() == "Real"
+    return isinstance(node, firedrake.Constant)
+
+
+def as_expression(value: Any, name: str, shape: tuple[int, ...] | None = ()) -> Any:
+    """The value as a UFL expression, checked to have the given shape."""
+    try:
+        if isinstance(value, np.ndarray):
+            value = value.tolist()
+        if isinstance(value, list | tuple):
+            value = ufl.as_tensor(value)
+        expression = ufl.as_ufl(float(value) if isinstance(value, numbers.Real) else value)
+    except (ValueError, TypeError, AttributeError):
+        expression = None
+    if not isinstance(expression, classes.Expr) or isinstance(expression, classes.ComplexValue):
+        raise InputError(f"{name} must be a real number or a UFL expression, not {type(value).__name__}.")
+    if isinstance(expression, classes.Condition):
+        raise InputError(f"{name} is a condition; use conditional(condition, 1, 0) for its value.")
+    if shape is not None and (expression.ufl_shape != shape or expression.ufl_free_indices):
+        wanted = f"have shape {shape}" if shape else "be a scalar"
+        raise InputError(f"{name} must {wanted}, but it has shape {expression.ufl_shape}.")
+    return expression
+
+
+class Program:
+    """Steps are ``(operation, arguments)``; an argument is the position of an earlier step."""
+
+    def __init__(self, expression: Any) -> None:
+        self.shape = expression.ufl_shape
+        self.inputs: list[Input] = []
+        self._steps: list[tuple[str, Any]] = []
+        self._positions: dict[tuple[str, Any], int] = {}
+        self._lowered: dict[Any, int] = {}
+        expression = apply_derivatives(apply_algebra_lowering(expression))
+        self.outputs = [self._lower(expression, part, {}) for part in np.ndindex(expression.ufl_shape)]
+        self._lowered.clear()
+        self.has_jumps = any(operation in _COMPARISONS for operation, _ in self._steps)
+
+    def run(self, inputs: Sequence[Any], wanted: Sequence[int] | None = None) -> list[Any]:
+        """The values of the wanted steps, by default the outputs. They broadcast against the inputs."""
+        wanted = self.outputs if wanted is None else wanted
+        values: list[Any] = []
+        # Both branches of a conditional are computed, so only the result says whether all is well.
+        with np.errstate(all="ignore"):
+            for operation, arguments in self._steps[: max(wanted) + 1]:
+                if operation == "Number":
+                    values.append(arguments)
+                elif operation == "Input":
+                    values.append(inputs[arguments])
+                else:
+                    values.append(_OPERATIONS[operation][0](*(values[i] for i in arguments)))
+        return [values[i] for i in wanted]
+
+    def switches(self) -> list[tuple[int, ...]]:
+        """Where the expression may jump or kink: where a step is zero, or two steps are equal."""
+        kinds = _COMPARISONS | {"Abs", "MinValue", "MaxValue"}
+        return [arguments for operation, arguments in self._steps if operation in kinds]
+
+    def as_c(self, inputs: Sequence[str]) -> str | None:
+        """The body of a C function for the first output, or None if C's library lacks a function."""
+        lines = []
+        for position, (operation, arguments) in enumerate(self._steps):
+            if operation == "Number":
+                code = repr(arguments).replace("inf", "INFINITY").replace("nan", "NAN")
+            elif operation == "Input":
+                code = inputs[arguments]
+            elif (template := _OPERATIONS[operation][1]) is None:
+                return None
+            else:
+                code = template.format(*(f"v{i}" for i in arguments))
+            lines.append(f"const double v{position} = {code};")
+        return " ".join([*lines, f"return v{self.outputs[0]};"])
+
+    def _step(self, operation: str, arguments: Any) -> int:
+        step = (operation, arguments)
+        if step not in self._positions:
+            self._positions[step] = len(self._steps)
+            self._steps.append(step)
+        return self._positions[step]
+
+    def _lower(self, node: Any, component: tuple[int, ...], indices: dict[int, int]) -> int:
+        key = (id(node), component, tuple(indices[i] for i in node.ufl_free_indices))
+        if key not in self._lowered:
+            self._lowered[key] = self._translate(node, component, indices)
+        return self._lowered[key]
+
+    def _translate(self, node: Any, component: tuple[int, ...], indices: dict[int, int]) -> int:
+        operands, name = node.ufl_operands, type(node).__name__
+        match name:
+            case "Zero" | "Imag":
+                return self._step("Number", 0.0)
+            case "IntValue" | "FloatValue":
+                return self._step("Number", float(node))
+            case "Identity" | "PermutationSymbol":
+                return self._step("Number", float(node[component]))
+            case "Variable" | "Conj" | "Real":
+                return self._lower(operands[0], component, indices)
+            case "ListTensor":
+                return self._lower(operands[component[0]], component[1:], indices)
+            case "Indexed":
+                chosen = [
+                    int(i) if isinstance(i, classes.FixedIndex) else indices[i.count()] for i in operands[1]
+                ]
+                return self._lower(operands[0], tuple(chosen), indices)
+            case "ComponentTensor":
+                return self._lower(
+                    operands[0], (), indices | {i.count(): c for i, c in zip(operands[1], component)}
+                )
+            case "IndexSum":
+                index = operands[1][0].count()
+                terms = [
+                    self._lower(operands[0], component, indices | {index: i}) for i in range(node.dimension())
+                ]
+                return reduce(lambda left, right: self._step("Sum", (left, right)), terms)
+            case "Conditional":
+                branches = (self._lower(branch, component, indices) for branch in operands[1:])
+                return self._step(name, (self._lower(operands[0], (), indices), *branches))
+            case "Power" if isinstance(operands[1], classes.ScalarValue) and float(operands[1]) == 2:
+                return self._step("Product", (self._lower(operands[0], (), indices),) * 2)
+        if name in _OPERATIONS:
+            return self._step(name, tuple(self._lower(operand, component, indices) for operand in operands))
+        if Input(node, component) not in self.inputs:
+            self.inputs.append(Input(node, component))
+        return self._step("Input", self.inputs.index(Input(node, component)))
+
+
+def filled(value: Any, shape: tuple[int, ...]) -> Array:
+    """A new array of this shape, from a result that may be a number or one of the inputs."""
+    result = np.empty(shape)
+    result[...] = value
+    return result
+
+
+def symbol(shape: tuple[int, ...] = ()) -> Any:
+    """A UFL placeholder for a function's argument. Unlike a ``Constant``, ``math.exp`` cannot evaluate it."""
+    cell = ufl.interval
+    domain = ufl.Mesh(finat.ufl.VectorElement("Lagrange", cell, 1))
+    element = finat.ufl.FiniteElement("Lagrange", cell, 1)
+    return ufl.Coefficient(
+        ufl.FunctionSpace(domain, finat.ufl.VectorElement(element, dim=shape[0]) if shape else element)
+    )
+
+
+def traced(function: Callable[[], Any], name: str) -> Any:
+    """The scalar expression that a user's function builds from symbols."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            result = function()
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(
+            f"{name} could not be evaluated symbolically ({type(error).__name__}: {error}). Write it with "
+            "UFL's exp, sqrt, dot, conditional and so on, not with NumPy, math or Python's if."
+        ) from error
+    return as_expression(result, name)

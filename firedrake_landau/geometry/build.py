@@ -1,0 +1,109 @@
+"""Building a mesh's graph, and keeping it while the mesh stays where it is."""
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from .. import internals
+from ..arrays import Array, norms, sum_into
+from ..errors import MeshError
+from ..parallel import Delivery, Halo, Numbering, everywhere, largest, total
+from . import orthogonal, topology
+from .graph import Boundary, Edges, Graph
+from .patch import patch_of
+from .voronoi import voronoi_interfaces
+
+CLOSURE_TOLERANCE = 1e-6
+# Interfaces this much smaller than their cells' perimeters are the round-off of a tie.
+_NEGLIGIBLE = 1e-12
+
+
+def graph_of(mesh: internals.Mesh) -> Graph:
+    """The mesh's cell graph. It is built once, and again if the coordinates have changed."""
+    if not isinstance(mesh, internals.Mesh):
+        raise MeshError(f"Expected a Firedrake mesh, not {type(mesh).__name__}.")
+    cache = internals.cache_of(mesh)
+    if "graph" not in cache or not _fits(mesh, cache["graph"]):
+        with PETSc.Log.Event("LandauGeometry"):
+            cache["graph"] = _build(mesh)
+    return cache["graph"]
+
+
+def require_unmoved(mesh: internals.Mesh, graph: Graph, owner: str) -> None:
+    if not _fits(mesh, graph):
+        raise MeshError(f"The mesh's coordinates have changed since this {owner} was made. Make a new one.")
+
+
+def _fits(mesh: internals.Mesh, graph: Graph) -> bool:
+    return everywhere(mesh.comm, np.array_equal(mesh.coordinates.dat.data_ro, graph.coordinates))
+
+
+def _build(mesh: internals.Mesh) -> Graph:
+    patch = patch_of(mesh)
+    numbering, dimension = patch.numbering, mesh.geometric_dimension
+    is_orthogonal = orthogonal.is_orthogonal(patch)
+    if is_orthogonal:
+        interfaces, near, far, pieces = orthogonal.facet_interfaces(patch)
+    else:
+        interfaces, pieces = _without_slivers(numbering, *voronoi_interfaces(patch))
+        near = far = norms(interfaces["offset"]) / 2
+
+    cut = ~numbering.owns(interfaces["head"])
+    delivery = Delivery(mesh.comm, numbering.owners(interfaces["head"][cut]))
+    interfaces, near, far = (
+        np.concatenate([rows, delivery.send(rows[cut])]) for rows in (interfaces, near, far)
+    )
+    halo = Halo(numbering, np.concatenate([interfaces["tail"], interfaces["head"], pieces["cell"]]))
+    tails, heads = (halo.local_numbers(interfaces[end]).astype(np.int32) for end in ("tail", "head"))
+    order = np.argsort(tails.astype(np.int64) * halo.size + heads)
+    edges = Edges(
+        tails[order],
+        heads[order],
+        (interfaces["area"] / (near + far))[order],
+        interfaces["offset"][order, :dimension],
+        (near / (near + far))[order],
+    )
+    boundary = Boundary(
+        halo.local_numbers(pieces["cell"]),
+        pieces["host"].copy(),
+        pieces["area"].copy(),
+        pieces["centre"][:, :dimension].copy(),
+        pieces["normal"][:, :dimension].copy(),
+        pieces["arm"][:, :dimension].copy(),
+        topology.boundary_masks(mesh, patch.cells.shape, pieces["host"], pieces["facet"]),
+    )
+    graph = Graph(
+        halo,
+        patch.cells,
+        patch.volumes,
+        patch.centroids,
+        edges,
+        boundary,
+        patch.periods,
+        is_orthogonal,
+        mesh.coordinates.dat.data_ro.copy(),
+    )
+    if patch.cells.is_flat:
+        _check_closure(graph)
+    return graph
+
+
+def _without_slivers(numbering: Numbering, interfaces: Array, pieces: Array) -> tuple[Array, Array]:
+    ends = np.concatenate([interfaces["tail"], interfaces["head"], pieces["cell"]])
+    areas = np.concatenate([interfaces["area"], interfaces["area"], pieces["area"]])
+    halo = Halo(numbering, ends)
+    ends = halo.local_numbers(ends)
+    perimeters = halo.extend(halo.collect(sum_into(ends, areas, halo.size)))
+    count = len(interfaces)
+    at_tail, at_head, on_boundary = np.split(areas > _NEGLIGIBLE * perimeters[ends], [count, 2 * count])
+    return interfaces[at_tail | at_head], pieces[on_boundary]
+
+
+def _check_closure(graph: Graph) -> None:
+    defects = graph.closure_defects
+    count = total(graph.comm, int(np.sum(~(defects <= CLOSURE_TOLERANCE))))
+    if count:
+        raise MeshError(
+            f"The control volumes of {count} cells do not close (by up to {largest(graph.comm, defects):.1e} "
+            "of the perimeter), so fluxes would be wrong. The mesh may overlap itself, or have cells "
+            "too thin for the precision of their coordinates."
+        )

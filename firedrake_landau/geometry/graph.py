@@ -1,0 +1,174 @@
+"""The weighted graph on which every scheme works."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import Array, dots, norms, offsets_of, sum_into
+from ..errors import InputError
+from ..parallel import Comm, Delivery, Halo, anywhere, total
+from .cells import Cells
+from .parts import Parts
+
+
+@dataclass(frozen=True)
+class Edges:
+    """Every edge with an owned end. One that is cut by the partition is the same on both ranks."""
+
+    tails: Array  # local cell numbers, ghosts included, as int32
+    heads: Array
+    weights: Array  # the interface's measure over the distance between the centroids
+    offsets: Array  # from the tail's centroid to the head's, across any periodic seam
+    fractions: Array  # how far along the offset the interface lies
+
+
+@dataclass(frozen=True)
+class Boundary:
+    """The pieces of this rank's exterior facets. Each belongs to the control volume of ``cells``."""
+
+    cells: Array  # local cell numbers, ghosts included
+    hosts: Array  # the owned mesh cell whose facet holds the piece
+    areas: Array
+    centres: Array
+    normals: Array
+    arms: Array  # from the centroid of the piece's cell to its centre
+    masks: dict[int | str, Array]
+
+    @cached_property
+    def _facing(self) -> Array:
+        return dots(self.arms, self.normals) > 1e-12 * norms(self.arms)
+
+    @cached_property
+    def distances(self) -> Array:
+        """From the centroid to the foot. They are positive even where a piece faces away."""
+        return np.where(self._facing, dots(self.arms, self.normals), norms(self.arms))
+
+    @cached_property
+    def feet(self) -> Array:
+        """The centroid's projection on the piece's plane, or the centre of a piece that faces away."""
+        feet = self.centres + (self.distances[:, None] * self.normals - self.arms)
+        return np.where(self._facing[:, None], feet, self.centres)
+
+
+@dataclass(frozen=True, eq=False)
+class Graph:
+    """One rank's share of the graph. Cell data is ordered as in a DG0 ``Function``."""
+
+    halo: Halo
+    cells: Cells
+    volumes: Array
+    centroids: Array
+    edges: Edges
+    boundary: Boundary
+    periods: Array  # one translation a row
+    is_orthogonal: bool  # whether the interfaces are the mesh's own facets
+    coordinates: Array  # the mesh's, as they were when the graph was built
+
+    @property
+    def comm(self) -> Comm:
+        return self.halo.numbering.comm
+
+    @property
+    def size(self) -> int:
+        return self.halo.numbering.size
+
+    @property
+    def global_size(self) -> int:
+        return self.halo.numbering.total
+
+    @property
+    def dimension(self) -> int:
+        return self.cells.shape.dimension
+
+    @cached_property
+    def parts(self) -> Parts:
+        return Parts(self.halo, self.edges.tails, self.edges.heads)
+
+    @cached_property
+    def adjacency(self) -> tuple[Array, Array]:
+        """The neighbours of cell i are ``neighbours[starts[i]:starts[i + 1]]``."""
+        cells = np.concatenate([self.edges.tails, self.edges.heads])
+        neighbours = np.concatenate([self.edges.heads, self.edges.tails])[np.argsort(cells, kind="stable")]
+        return offsets_of(np.bincount(cells, minlength=self.size)), neighbours
+
+    @cached_property
+    def face_points(self) -> Array:
+        """Where each edge crosses its interface, in the coordinates of its tail."""
+        edges = self.edges
+        return self.halo.extend(self.centroids)[edges.tails] + edges.fractions[:, None] * edges.offsets
+
+    @cached_property
+    def _twins(self) -> tuple[Array, Delivery, Array]:
+        """The cut edges with an owned tail, their way to the head's rank, and their places there."""
+        edges, numbers = self.edges, self.halo.global_numbers
+        keys = np.column_stack([numbers[edges.tails], numbers[edges.heads], edges.offsets])
+        outgoing, incoming = (
+            np.flatnonzero(edges.heads >= self.size),
+            np.flatnonzero(edges.tails >= self.size),
+        )
+        delivery = Delivery(self.comm, self.halo.numbering.owners(numbers[edges.heads[outgoing]]))
+        places = np.empty_like(incoming)
+        places[np.lexsort(delivery.send(keys[outgoing]).T)] = incoming[np.lexsort(keys[incoming].T)]
+        return outgoing, delivery, places
+
+    def complete_edges(self, values: Array) -> Array:
+        """Values on all edges, from those on the edges with an owned tail, which come first."""
+        outgoing, delivery, places = self._twins
+        result = np.pad(values, (0, len(places)))
+        result[places] = delivery.send(values[outgoing])
+        return result
+
+    def integrate(self, values: Array) -> float:
+        return float(total(self.comm, np.sum(values * self.volumes)))
+
+    def sum_edges(self, values: Array) -> float:
+        """The sum over all edges of the mesh, each counted once."""
+        return float(total(self.comm, np.sum(values, where=self.edges.tails < self.size)))
+
+    def differences(self, values: Array) -> Array:
+        """The value at each edge's head, less that at its tail."""
+        extended = self.halo.extend(values)
+        return extended[self.edges.heads] - extended[self.edges.tails]
+
+    def ends(self, values: Array) -> tuple[Array, Array]:
+        extended = self.halo.extend(values)
+        return extended[self.edges.tails], extended[self.edges.heads]
+
+    def sum_at_cells(self, at_tails: Array, at_heads: Array) -> Array:
+        edges, size = self.edges, self.halo.size
+        return (sum_into(edges.tails, at_tails, size) + sum_into(edges.heads, at_heads, size))[: self.size]
+
+    def sum_pieces(self, values: Array) -> Array:
+        """Add up values on the boundary pieces for each owned cell."""
+        return self.halo.collect(sum_into(self.boundary.cells, values, self.halo.size))
+
+    def pieces_of(self, ids: object) -> Array:
+        """A mask of the boundary pieces with these ids, given as for ``DirichletBC``."""
+        masks = self.boundary.masks
+        names = list(ids) if isinstance(ids, list | tuple | set | range | np.ndarray) else [ids]
+        if not names:
+            raise InputError("The list of boundary ids is empty.")
+        for name in names:
+            if not isinstance(name, int | np.integer | str) or not anywhere(
+                self.comm, np.any(masks.get(name))
+            ):
+                known = [known for known, mask in masks.items() if anywhere(self.comm, mask.any())]
+                raise InputError(f"Unknown boundary id {name!r}: this mesh's boundary has {known}.")
+        return np.logical_or.reduce([masks[name] for name in names])
+
+    @cached_property
+    def closure_defects(self) -> Array:
+        """|Σ weight × offset + Σ area × normal| over the perimeter, for each control volume.
+
+        On a flat mesh this vanishes exactly when the fluxes of linear functions balance.
+        """
+        edges, boundary = self.edges, self.boundary
+        gaps = [
+            self.sum_at_cells(edges.weights * offset, -edges.weights * offset)
+            + self.sum_pieces(boundary.areas * normal)
+            for offset, normal in zip(edges.offsets.T, boundary.normals.T)
+        ]
+        areas = edges.weights * norms(edges.offsets)
+        perimeters = self.sum_at_cells(areas, areas) + self.sum_pieces(boundary.areas)
+        return norms(np.column_stack(gaps)) / np.where(perimeters > 0, perimeters, 1)

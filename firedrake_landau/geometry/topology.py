@@ -1,0 +1,60 @@
+"""Which cell lies across each facet, and which facets carry each boundary id."""
+
+import operator
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import ufl
+
+from .. import internals
+from ..arrays import Array
+from .shapes import Shape
+
+
+def neighbours_of(mesh: internals.Mesh, shape: Shape, size: int) -> tuple[Array, Array]:
+    """For each cell and facet, the cell across it (or -1) and the facet's number in that cell."""
+    count = internals.layer_count(mesh)
+    neighbours = np.full((size, len(shape.facets)), -1, np.int64)
+    mirrors = np.zeros_like(neighbours)
+    columns, facets = internals.interior_facets(mesh)
+    cells = (columns[:, None, :] * count + np.arange(count)[:, None]).reshape(-1, 2)
+    facets = np.repeat(facets, count, axis=0)
+    neighbours[cells, facets] = cells[:, ::-1]
+    mirrors[cells, facets] = facets[:, ::-1]
+    if mesh.extruded:
+        grid = np.arange(size).reshape(-1, count)
+        below, above = np.roll(grid, 1, axis=1), np.roll(grid, -1, axis=1)
+        if not mesh.extruded_periodic:
+            below[:, 0] = above[:, -1] = -1
+        neighbours[:, -2], neighbours[:, -1] = below.ravel(), above.ravel()
+        mirrors[:, -2], mirrors[:, -1] = len(shape.facets) - 1, len(shape.facets) - 2
+    return neighbours, mirrors
+
+
+def boundary_masks(mesh: internals.Mesh, shape: Shape, hosts: Array, facets: Array) -> dict[int | str, Array]:
+    """For each name that ``DirichletBC`` accepts, which of these exterior facets it selects."""
+    count, width = internals.layer_count(mesh), len(shape.facets)
+    keys = hosts // count * width + facets
+    masks: dict[int | str, Array] = {
+        marker: np.isin(keys, cells * width + local)
+        for marker, (cells, local) in internals.marked_exterior_facets(mesh).items()
+    }
+    masks["on_boundary"] = facets < width - (2 if mesh.extruded else 0)
+    if mesh.extruded:
+        masks["bottom"], masks["top"] = facets == width - 2, facets == width - 1
+    return masks
+
+
+def facet_measures(mesh: internals.Mesh, degree: int) -> tuple[Any, Any]:
+    """Measures over all interior facets, and over all exterior ones."""
+    interior, exterior = ["dS"], ["ds"]
+    if mesh.extruded:
+        interior, exterior = (
+            ["dS_v", "dS_h"],
+            ["ds_v"] if mesh.extruded_periodic else ["ds_v", "ds_b", "ds_t"],
+        )
+    measures = (
+        [getattr(ufl, name)(domain=mesh, degree=degree) for name in names] for names in (interior, exterior)
+    )
+    return tuple(reduce(operator.add, group) for group in measures)

@@ -1,0 +1,53 @@
+"""Interfaces from the Voronoi diagram of the centroids, restricted to the mesh. See voronoi.c."""
+
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array, padded
+from ..native import Library, library_beside
+from ..parallel import Delivery, anywhere, require
+from .patch import Patch
+from .records import INTERFACE, PIECE
+
+_OFFER = np.dtype([("cell", "i8"), ("position", "f8", 3), ("site", "i8")])
+
+
+def _take(library: Library, name: str, diagram: Any, layout: np.dtype) -> Array:
+    rows = np.empty(library(name, diagram, None), layout)
+    library(name, diagram, rows)
+    return rows
+
+
+def voronoi_interfaces(patch: Patch) -> tuple[Array, Array]:
+    """The interfaces with an owned tail, and the boundary pieces in owned cells."""
+    numbering, comm = patch.numbering, patch.numbering.comm
+    shape = patch.cells.shape
+    split = shape.subdivision
+    nodes, centroids = padded(split.nodes(patch.cells.vertices)), padded(patch.centroids)
+    shifts = None if patch.shifts is None else padded(patch.shifts)
+    library = library_beside(__file__, comm)
+    # fmt: off
+    diagram = library.handle(
+        "diagram_create", shape.dimension, numbering.size, numbering.first, centroids,
+        nodes.shape[1], nodes, len(shape.facets), patch.neighbours, shifts,
+        len(split.simplices), split.simplices, len(split.facet_of), split.facet_simplices, split.facet_of,
+    )
+    # fmt: on
+    try:
+        while anywhere(comm, library("diagram_sweep", diagram)):
+            offers = _take(library, "diagram_take_offers", diagram, _OFFER)
+            offers = Delivery(comm, numbering.owners(offers["cell"])).send(offers)
+            library("diagram_accept", diagram, len(offers), offers)
+        library("diagram_measure", diagram)
+        if comm.size > 1:
+            interfaces = _take(library, "diagram_take_interfaces", diagram, INTERFACE)
+            interfaces = Delivery(comm, numbering.owners(interfaces["tail"])).send(interfaces)
+            library("diagram_add_interfaces", diagram, len(interfaces), interfaces)
+        require(
+            comm, not library("diagram_failed", diagram), "Out of memory for the cell graph.", MemoryError
+        )
+        interfaces = _take(library, "diagram_take_interfaces", diagram, INTERFACE)
+        return interfaces, _take(library, "diagram_take_pieces", diagram, PIECE)
+    finally:
+        library("diagram_destroy", diagram)

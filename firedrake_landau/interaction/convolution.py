@@ -1,0 +1,181 @@
+"""Choosing, checking and applying a method for W∗ρ."""
+
+import copy
+import math
+from collections.abc import Iterator
+from functools import cached_property
+
+import firedrake
+import numpy as np
+from firedrake.petsc import PETSc
+
+from .. import internals
+from ..arrays import Array
+from ..density import values_of
+from ..errors import ConvergenceError, InputError
+from ..expressions import Live, Watch
+from ..geometry import Graph, graph_of, require_unmoved
+from ..kernels import Kernel
+from ..parallel import require
+from . import checks, singularity
+from .cloud import Cloud, Sum, Unsuitable
+from .direct import DirectSum
+from .evaluator import Evaluator
+from .fft import FourierSum
+from .lowrank import LowRankSum
+from .tree import TreeSum
+
+METHODS = ("direct", "fft", "lowrank", "tree")
+# Up to these numbers of points, by dimension, a stored matrix is as fast as anything.
+_SMALL = {1: 300, 2: 1500, 3: 4000}
+_PRODUCT = PETSc.Log.Event("LandauConvolve")
+
+
+class Operator:
+    """A kernel's profile summed over a mesh's centroids, and optionally evaluated at its faces too."""
+
+    def __init__(
+        self, kernel: Evaluator, graph: Graph, tolerance: float, method: str, at_faces: bool
+    ) -> None:
+        self._graph, self._kernel, self._tolerance, self._at_faces = graph, kernel, tolerance, at_faces
+        points, volumes = graph.centroids, graph.volumes
+        if at_faces:
+            faces = graph.face_points[graph.edges.tails < graph.size]
+            points, volumes = np.concatenate([points, faces]), np.pad(volumes, (0, len(faces)))
+        self._cloud = Cloud(graph.comm, points, volumes)
+        kernel.refresh()
+        kernel.is_singular = singularity.is_singular(kernel, graph)
+        checks.require_symmetric(kernel, self._cloud)
+        self._self_terms = singularity.self_terms(kernel, graph) if kernel.is_singular else None
+        self._choose(method)
+
+    def _choose(self, requested: str) -> None:
+        kernel, cloud = self._kernel, self._cloud
+        is_small = cloud.global_size <= _SMALL[cloud.dimension]
+        if requested == "tree" or not is_small:
+            kernel.compile(cloud.comm)
+        rows = checks.SampleRows(kernel, cloud)
+        preferred = (
+            ("direct",) if cloud.global_size <= _SMALL[1] else ("fft", "direct") if is_small else METHODS[1:]
+        )
+        self.error = math.inf
+        for self.method in preferred if requested == "auto" else (requested,):
+            try:
+                for self.sum in self._attempts(self.method, rows):
+                    self.error = rows.error_of(self.sum)
+                    # The margin is for the rows that were not sampled.
+                    if self.error <= self._tolerance / 2:
+                        return
+                    del self.sum
+            except Unsuitable as reason:
+                if requested != "auto":
+                    raise InputError(f"The {requested} method does not apply: {reason}.") from None
+        raise ConvergenceError(
+            f"The {self.method} convolution has an error of {self.error:.1e}, which misses the tolerance "
+            f"{self._tolerance:.1e}. Use a larger tolerance or method='direct'."
+        )
+
+    def _attempts(self, method: str, rows: checks.SampleRows) -> Iterator[Sum]:
+        kernel, cloud, tolerance = self._kernel, self._cloud, self._tolerance
+        if method == "tree":
+            # Rounded, so that round-off in the mean cannot make the tree depend on the partition.
+            scale = 2.0 ** round(math.log2(rows.mean_magnitude or 1.0) + 0.1)
+            for tightening in (1, 8, 100):
+                yield TreeSum(kernel, cloud, max(tolerance / tightening, 1e-14), scale)
+        elif method == "lowrank":
+            for tightening in (1, 1000):
+                yield LowRankSum(kernel, cloud, tolerance / tightening)
+        else:
+            yield (FourierSum if method == "fft" else DirectSum)(kernel, cloud)
+
+    def apply(self, density: Array) -> Array:
+        """The values at the centroids, followed by those at the edges if they were asked for."""
+        graph = self._graph
+        with _PRODUCT:
+            masses = graph.volumes * density
+            values = self.sum.apply(
+                np.pad(masses, (0, self._cloud.size - graph.size)) if self._at_faces else masses
+            )
+            if self._self_terms is not None:
+                values[: graph.size] += self._self_terms * masses
+            if self._at_faces:
+                values = np.concatenate([values[: graph.size], graph.complete_edges(values[graph.size :])])
+        return values
+
+
+class Convolution:
+    """W∗ρ at the centroids of a mesh, as a reusable symmetric operator.
+
+    The error is at most ``tolerance`` times the largest value of |W|∗|ρ|, which is checked against
+    exactly summed rows. ``method`` is "auto", "direct", "fft", "lowrank" or "tree". The kernel's
+    ``Constant``s stay live; those that only scale it change nothing but a factor.
+    """
+
+    def __init__(
+        self, kernel: Kernel, mesh: internals.Mesh, tolerance: float = 1e-6, *, method: str = "auto"
+    ) -> None:
+        if not isinstance(kernel, Kernel):
+            raise InputError(
+                f"Expected a Kernel, not {type(kernel).__name__}. Wrap a function in Kernel(...)."
+            )
+        if not 1e-14 <= tolerance < 1:
+            raise InputError(f"The tolerance must lie between 1e-14 and 1, not {tolerance}.")
+        if method not in ("auto", *METHODS):
+            raise InputError(f"Unknown method {method!r}; choose 'auto' or one of {METHODS}.")
+        self.kernel, self.mesh, self.tolerance = kernel, mesh, tolerance
+        self._requested, self._graph = method, graph_of(mesh)
+        self._evaluator = Evaluator(kernel, mesh.geometric_dimension, self._graph.periods)
+        self.expressions = self._evaluator.strength_expression, self._evaluator.profile_expression
+        self.strength = Live(Watch(mesh.comm, self.expressions[0]), self._read_strength)
+        self._at_cells = self._live_operator(at_faces=False)
+        self._at_cells()
+
+    def _read_strength(self) -> float:
+        strength = self._evaluator.strength()
+        require(self.mesh.comm, math.isfinite(strength), "The kernel's strength is NaN or infinite.")
+        return strength
+
+    def _live_operator(self, at_faces: bool) -> Live[Operator]:
+        evaluator, graph, tolerance, method = self._evaluator, self._graph, self.tolerance, self._requested
+
+        def build() -> Operator:
+            with PETSc.Log.Event("LandauConvSetUp"):
+                return Operator(copy.copy(evaluator), graph, tolerance, method, at_faces)
+
+        return Live(Watch(graph.comm, evaluator.profile_expression), build)
+
+    @cached_property
+    def _at_cells_and_faces(self) -> Live[Operator]:
+        return self._live_operator(at_faces=True)
+
+    def operator(self, at_faces: bool = False) -> Operator:
+        """The current operator on arrays, without the factor ``strength()``."""
+        return self._at_cells_and_faces() if at_faces else self._at_cells()
+
+    def require_mesh(self, mesh: internals.Mesh) -> None:
+        if mesh is not self.mesh:
+            raise InputError("The Convolution was built on another mesh than the density's.")
+        require_unmoved(mesh, self._graph, "Convolution")
+
+    @property
+    def method(self) -> str:
+        """The method in use."""
+        return self.operator().method
+
+    @property
+    def error(self) -> float:
+        """The relative error on the sample rows."""
+        return self.operator().error
+
+    @property
+    def bytes(self) -> int:
+        """The memory that the operator keeps on this rank."""
+        return self.operator().sum.bytes
+
+    def apply(self, rho: firedrake.Function) -> firedrake.Function:
+        """W∗ρ as a new DG0 ``Function``. ``rho`` may have either sign."""
+        values = values_of(rho, may_be_negative=True)
+        self.require_mesh(rho.function_space().mesh())
+        result = firedrake.Function(rho.function_space(), name="convolution")
+        result.dat.data[:] = self.strength() * self.operator().apply(values)
+        return result

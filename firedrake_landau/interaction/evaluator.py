@@ -1,0 +1,133 @@
+"""A kernel as numbers: a strength that may change freely, times a profile."""
+
+import ctypes
+from typing import Any
+
+import numpy as np
+from ufl import classes
+from ufl.algorithms import extract_coefficients
+
+from ..arrays import Array, chunks
+from ..errors import InputError
+from ..expressions.program import Program, filled, symbol, traced
+from ..kernels import Kernel
+from ..native import Library, source_beside
+from ..parallel import Comm
+
+_POINTER = ctypes.POINTER(ctypes.c_double)
+_ROW = ctypes.CFUNCTYPE(None, _POINTER, _POINTER, ctypes.c_int64, _POINTER, ctypes.c_int64, _POINTER)
+
+
+def _axis_lengths(periods: Array) -> dict[int, float]:
+    if np.count_nonzero(periods) != len(periods):
+        raise InputError("Interaction on a periodic mesh needs periods along the coordinate axes.")
+    return {int(axis): abs(float(periods[row, axis])) for row, axis in zip(*np.nonzero(periods))}
+
+
+def _factored(expression: Any, symbols: set[Any]) -> tuple[Any, Any]:
+    """Split off the factors that hold none of the symbols."""
+    one, operands = classes.FloatValue(1.0), expression.ufl_operands
+    if symbols.isdisjoint(extract_coefficients(expression)):
+        return expression, one
+    if isinstance(expression, classes.Product | classes.Division) and not operands[0].ufl_free_indices:
+        left, right = (_factored(operand, symbols) for operand in operands)
+        return type(expression)(left[0], right[0]), type(expression)(left[1], right[1])
+    if isinstance(expression, classes.Conditional | classes.Sum):
+        parts = [(o, o) if isinstance(o, classes.Zero) else _factored(o, symbols) for o in operands[-2:]]
+        factors = [factor for factor, rest in parts if not isinstance(rest, classes.Zero)]
+        if factors and factors[0] == factors[-1]:
+            return factors[0], type(expression)(*operands[:-2], *(rest for _, rest in parts))
+    return one, expression
+
+
+class Evaluator:
+    """``pairs`` and ``block`` give the profile, with its ``Constant``s as at the last ``refresh``."""
+
+    def __init__(self, kernel: Kernel, dimension: int, periods: Array) -> None:
+        self.dimension = dimension
+        self.periods = _axis_lengths(periods)
+        self._symbols = x, y, z = [symbol((dimension,)) for _ in range(3)]
+        expression = traced(lambda: kernel.expression(x, y, z, self.periods), "The kernel")
+        self.strength_expression, self.profile_expression = _factored(expression, {x, y, z})
+        self._strength, self._profile = Program(self.strength_expression), Program(self.profile_expression)
+        for source in self._strength.inputs + self._profile.inputs:
+            if not (source.is_parameter or source.node in self._symbols):
+                raise InputError("A kernel may hold only its arguments, numbers and Constants.")
+        self.is_translation_invariant = not any(source.node in (x, y) for source in self._profile.inputs)
+        self._library: Library | None = None
+        self.refresh()
+
+    def refresh(self) -> None:
+        """Read the profile's ``Constant``s."""
+        values = [source.parameter_value() if source.is_parameter else 0.0 for source in self._profile.inputs]
+        self.parameters = np.array([0.0, *values])
+
+    @property
+    def is_singular(self) -> bool:
+        """If set, coincident points give zero, and the caller adds the cells' own terms."""
+        return bool(self.parameters[0])
+
+    @is_singular.setter
+    def is_singular(self, value: bool) -> None:
+        self.parameters[0] = value
+
+    def strength(self) -> float:
+        return float(self._strength.run([source.parameter_value() for source in self._strength.inputs])[0])
+
+    def nearest_image(self, z: Array) -> Array:
+        z = z.copy() if self.periods else z
+        for axis, length in self.periods.items():
+            z[..., axis] -= length * np.rint(z[..., axis] / length)
+        return z
+
+    def pairs(self, x: Array, y: Array) -> Array:
+        """The profile at points that broadcast against each other."""
+        z = self.nearest_image(x - y)
+        arguments = dict(zip(self._symbols, (x, y, z)))
+        inputs = [
+            value if source.is_parameter else arguments[source.node][..., source.component[0]]
+            for source, value in zip(self._profile.inputs, self.parameters[1:])
+        ]
+        values = filled(self._profile.run(inputs)[0], z.shape[:-1])
+        if self.is_singular:
+            values[~z.any(axis=-1)] = 0
+        return values
+
+    def block(self, x: Array, y: Array) -> Array:
+        """The profile with a row for each of ``x`` and a column for each of ``y``."""
+        result = np.empty((len(x), len(y)))
+        if self._library is None:
+            for chunk in chunks(len(x), 8 * len(y)):
+                result[chunk] = self.pairs(x[chunk, None], y)
+        else:
+            x, columns = np.ascontiguousarray(x), np.ascontiguousarray(y.T)
+            self._library("kernel_block", self.parameters, len(x), x, len(y), columns, result)
+        return result
+
+    def compile(self, comm: Comm) -> None:
+        """Speed up ``block`` and ``row_function``, at the cost of a call to the compiler."""
+        names = dict(zip(self._symbols, "xyz"))
+        inputs = [
+            f"parameters[{1 + position}]"
+            if source.is_parameter
+            else f"{names[source.node]}[{source.component[0]}]"
+            for position, source in enumerate(self._profile.inputs)
+        ]
+        body = self._profile.as_c(inputs)
+        if body is not None and self._library is None:
+            periods = ", ".join(repr(self.periods.get(axis, 0.0)) for axis in range(self.dimension))
+            defines = f"#define DIM {self.dimension}\n#define PERIODS {{{periods}}}\n#define PROFILE {body}\n"
+            self._library = Library(defines + source_beside(__file__), comm, strict=False)
+
+    def row_function(self) -> Any:
+        """A C function pointer like ``kernel_row`` in evaluator.c."""
+        if self._library is not None:
+            return self._library.function("kernel_row")
+
+        def row(_: Any, x: Any, count: int, columns: Any, stride: int, result: Any) -> None:
+            y = np.ctypeslib.as_array(columns, (self.dimension, stride))[:, :count].T
+            np.ctypeslib.as_array(result, (count,))[:] = self.pairs(
+                np.ctypeslib.as_array(x, (self.dimension,)), y
+            )
+
+        return _ROW(row)

@@ -1,0 +1,36 @@
+"""Kernels that are a short sum of products, found by Nyström's method from a few landmark points."""
+
+import numpy as np
+
+from ..arrays import Array, chunks
+from ..memory import require_memory
+from ..parallel import gather_all, total
+from .cloud import Cloud, Unsuitable
+from .evaluator import Evaluator
+
+_LANDMARKS = 384
+_LARGEST_RANK = 128
+
+
+class LowRankSum:
+    def __init__(self, kernel: Evaluator, cloud: Cloud, tolerance: float) -> None:
+        self._comm = cloud.comm
+        if kernel.is_singular:
+            raise Unsuitable("the kernel is singular")
+        landmarks = gather_all(cloud.comm, cloud.points[cloud.sample(_LANDMARKS, seed=40)])
+        spectrum = np.linalg.eigh(kernel.block(landmarks, landmarks)) if cloud.comm.rank == 0 else None
+        values, vectors = cloud.comm.bcast(spectrum)
+        kept = np.abs(values) > max(1e-4 * tolerance, 3e-15) * np.abs(values).max()
+        if kept.sum() > _LARGEST_RANK:
+            raise Unsuitable(f"the kernel's rank on this mesh is above {_LARGEST_RANK}")
+        self.bytes = 8 * int(kept.sum()) * cloud.size
+        require_memory(
+            cloud.comm, self.bytes, "The low-rank convolution", "Use a larger tolerance or more nodes."
+        )
+        self._weights = 1 / values[kept]
+        self._factors = np.empty((kept.sum(), cloud.size))
+        for chunk in chunks(cloud.size, len(landmarks)):
+            self._factors[:, chunk] = vectors[:, kept].T @ kernel.block(landmarks, cloud.points[chunk])
+
+    def apply(self, masses: Array) -> Array:
+        return (self._weights * total(self._comm, self._factors @ masses)) @ self._factors

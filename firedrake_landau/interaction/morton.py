@@ -1,0 +1,71 @@
+"""Points sorted along a Morton curve across all ranks, so that every box is a range of them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array
+from ..parallel import Delivery, Fetch, Numbering, gather_all
+from .cloud import Cloud
+
+
+@dataclass(frozen=True)
+class Boxes:
+    """Boxes of one level: their Morton codes, and their ranges of globally sorted points."""
+
+    codes: Array
+    starts: Array
+    counts: Array
+
+
+class MortonOrder:
+    def __init__(self, cloud: Cloud) -> None:
+        self.comm, self.dimension = cloud.comm, cloud.dimension
+        self.depth = min(40, 62 // self.dimension)
+        # The odd margins keep the points of regular meshes off the sides of the boxes.
+        self.origin, self.width = cloud.low - 0.0003719 * cloud.extent, 1.0009173 * cloud.extent
+        codes = self._encode(((cloud.points - self.origin) * (2**self.depth / self.width)).astype(np.int64))
+        self._splitters = self._choose_splitters(codes, cloud.global_size)
+        delivery = Delivery(self.comm, self._ranks_of(codes))
+        codes = delivery.send(codes)
+        order = np.argsort(codes, kind="stable")
+        self._codes, self.points = codes[order], delivery.send(cloud.points)[order]
+        self.numbering = Numbering(self.comm, len(codes))
+        callers = Numbering(self.comm, cloud.size)
+        # ``get`` sorts a caller's values, and ``add`` brings sorted ones back.
+        self.sorting = Fetch(callers, delivery.send(callers.first + np.arange(cloud.size))[order])
+
+    def _choose_splitters(self, codes: Array, global_size: int) -> Array:
+        stride = max(1, global_size // (512 * self.comm.size))
+        samples = np.sort(gather_all(self.comm, np.sort(codes)[stride // 2 :: stride]))
+        return samples[np.arange(1, self.comm.size) * len(samples) // self.comm.size]
+
+    def _ranks_of(self, codes: Array) -> Array:
+        return np.searchsorted(self._splitters, codes, side="right")
+
+    def _encode(self, indices: Array) -> Array:
+        codes = np.zeros(len(indices), np.int64)
+        for axis, column in enumerate(np.ascontiguousarray(indices.T)):
+            for bit in range(self.depth):
+                codes |= ((column >> bit) & 1) << (bit * self.dimension + axis)
+        return codes
+
+    def indices(self, codes: Array, level: int) -> Array:
+        """The position of each box of a level along each axis."""
+        indices = np.zeros((len(codes), self.dimension), np.int64)
+        for bit in range(level):
+            indices |= ((codes[:, None] >> (bit * self.dimension + np.arange(self.dimension))) & 1) << bit
+        return indices
+
+    def boxes(self, codes: Array, level: int) -> Boxes:
+        bounds = np.concatenate([codes, codes + 1]) << (self.dimension * (self.depth - level))
+        question = Delivery(self.comm, self._ranks_of(bounds))
+        answers = self.numbering.first + np.searchsorted(self._codes, question.send(bounds))
+        starts, ends = np.split(question.reply(answers), 2)
+        return Boxes(codes, starts, ends - starts)
+
+    def local_ranges(self, starts: Array, counts: Array) -> tuple[Array, Array]:
+        """The parts of global ranges that this rank holds, as local starts and counts."""
+        first, size = self.numbering.first, self.numbering.size
+        low, high = np.clip(starts - first, 0, size), np.clip(starts + counts - first, 0, size)
+        return low, high - low

@@ -1,0 +1,72 @@
+"""The pairs of boxes that the tree sums exactly."""
+
+import numpy as np
+
+from ..arrays import Array, offsets_of, ranges
+from ..memory import share_of_memory
+from ..native import Library
+from ..parallel import Halo, anywhere
+from .evaluator import Evaluator
+from .morton import MortonOrder
+
+# Beyond both limits the entries are computed afresh in every product.
+_STORED_BYTES_A_POINT = 4096
+_STORED_BYTES = 2**29
+
+
+class NearField:
+    """Blocks of rows, each with runs of columns. A pair of local boxes is stored once and used twice."""
+
+    def __init__(self, kernel: Evaluator, order: MortonOrder, library: Library, pairs: Array) -> None:
+        """Each row of ``pairs`` has the global start and count of a target box, then of a source box."""
+        self._kernel, self._library = kernel, library
+        numbering = order.numbering
+        rows = np.column_stack(order.local_ranges(pairs[:, 0], pairs[:, 1]))
+        starts, ends = pairs[:, 2], pairs[:, 2] + pairs[:, 3]
+        first, last = numbering.first, numbering.first + numbering.size
+        foreign = np.concatenate(
+            [
+                np.column_stack([rows, starts, np.minimum(ends, first) - starts])[starts < first],
+                np.column_stack([rows, np.maximum(starts, last), ends - np.maximum(starts, last)])[
+                    ends > last
+                ],
+            ]
+        )
+        self._halo = Halo(numbering, ranges(*np.unique(foreign[:, 2:], axis=0).T))
+        foreign[:, 2] = self._halo.local_numbers(foreign[:, 2])
+        local = np.column_stack([rows, *order.local_ranges(starts, pairs[:, 3])])
+        local = local[(local[:, 3] > 0) & (local[:, 2] >= local[:, 0])]
+        is_one_way = np.concatenate([local[:, 2] == local[:, 0], np.ones(len(foreign), bool)])
+        runs = np.column_stack([np.concatenate([local, foreign]), is_one_way])
+        runs = runs[np.lexsort([runs[:, 2], runs[:, 4], runs[:, 1], runs[:, 0]])]
+
+        _, beginnings = np.unique(runs[:, 0] * (numbering.size + 1) + runs[:, 1], return_index=True)
+        self._blocks = np.column_stack([runs[beginnings, :2], beginnings, np.diff([*beginnings, len(runs)])])
+        self._blocks = np.ascontiguousarray(self._blocks, np.int64)
+        self._runs = np.ascontiguousarray(runs[:, 2:], np.int32)
+        self._points = np.ascontiguousarray(self._halo.extend(order.points))
+        self._row = kernel.row_function()
+        self.entry_count = int(offsets_of(runs[:, 1] * runs[:, 3])[-1])
+        size = 8 * self.entry_count
+        too_large = anywhere(order.comm, size > max(_STORED_BYTES, _STORED_BYTES_A_POINT * numbering.size))
+        self._entries = (
+            None if too_large or share_of_memory(order.comm, size) > 0.5 else np.empty(self.entry_count)
+        )
+        if self._entries is not None:
+            self._call(None, None)
+        stored = 0 if self._entries is None else size
+        self.bytes = stored + self._blocks.nbytes + self._runs.nbytes + self._points.nbytes
+
+    def _call(self, masses: Array | None, result: Array | None) -> None:
+        # fmt: off
+        self._library(
+            "near_field", len(self._blocks), self._blocks, self._runs, self._points,
+            self._row, self._kernel.parameters, self._entries, masses, result,
+        )
+        # fmt: on
+
+    def extend(self, masses: Array) -> Array:
+        return self._halo.extend(masses)
+
+    def add_to(self, result: Array, extended_masses: Array) -> None:
+        self._call(extended_masses, result)

@@ -1,0 +1,203 @@
+"""A kernel-independent fast multipole method.
+
+Pairs of boxes are split until the kernel between them is negligible, or polynomial to within
+the tolerance, or until they are small enough to sum. The error is measured, not assumed, so
+singularities, kinks, compact support and periodic images need no special cases.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array, ranges
+from ..memory import require_memory
+from ..native import Library, source_beside
+from ..parallel import Delivery, Fetch, Numbering, anywhere
+from .chebyshev import Interpolation
+from .cloud import Cloud
+from .evaluator import Evaluator
+from .morton import Boxes, MortonOrder
+from .nearfield import NearField
+from .translations import ROUGH, SMOOTH, Translations
+
+_BYTES_A_PAIR = 200  # of work arrays during the traversal
+
+
+@dataclass
+class Level:
+    """The boxes of one level that hold local points, and their far interactions."""
+
+    children: list[tuple[Array, Array]]  # by position in the parent: the boxes, and their parents
+    leaves: Array  # box, first point and number of points, for boxes that are not split here
+    centres: Array  # of the leaves
+    radius: float
+    size: int
+    basis: Array
+    matrices: Array
+    pairs: Array  # matrix, target box and fetched source, sorted by matrix
+    homes: Fetch  # the slot where each box's moments are added up over the ranks
+    sources: Fetch
+
+
+class TreeSum:
+    def __init__(self, kernel: Evaluator, cloud: Cloud, tolerance: float, scale: float) -> None:
+        """Entries are right to the tolerance, relative to their own size or to ``scale`` if that is larger."""
+        self._kernel, self._tolerance, self._scale = kernel, tolerance, scale
+        dimension = cloud.dimension
+        # Between separated boxes each further node gains a factor of 3 + √8 on the Newtonian kernels.
+        nodes = max(3, math.ceil(math.log((0.5, 0.5, 1.0)[dimension - 1] / tolerance, 3 + math.sqrt(8))))
+        self._interpolation = Interpolation(nodes, dimension)
+        require_memory(
+            cloud.comm, 300 * self._interpolation.size**2, "The tree convolution", "Use a larger tolerance."
+        )
+        # Pairs with fewer entries than the first are not worth splitting; than the second, interpolating.
+        self._split_limit = (2 * nodes, 4 * nodes, 4 * nodes**2)[dimension - 1] ** 2
+        self._far_limit = self._split_limit // 16
+        defines = f"#define DIM {dimension}\n#define NODES {nodes}\n"
+        self._library = Library(defines + source_beside(__file__), cloud.comm, strict=False)
+        self._order = MortonOrder(cloud)
+        self._levels: list[Level] = []
+        self._near = NearField(kernel, self._order, self._library, self._traverse())
+        self.bytes = self._near.bytes + self._order.points.nbytes + 16 * cloud.size
+        self.bytes += sum(level.matrices.nbytes + level.pairs.nbytes for level in self._levels)
+
+    def _traverse(self) -> Array:
+        """Build the levels from pairs of a box with local points and any box; return the near pairs."""
+        order, near = self._order, []
+        boxes = order.boxes(np.zeros(1, np.int64), 0)
+        targets = sources = np.zeros(min(1, order.numbering.size), np.int64)
+        own_parents = np.zeros(0, np.int64)
+        for level in range(order.depth + 1):
+            indices = order.indices(boxes.codes, level)
+            work = boxes.counts[targets] * boxes.counts[sources].astype(float)
+            translations = Translations(
+                self._kernel, order, self._interpolation, level, self._tolerance, self._scale
+            )
+            is_counted = order.numbering.owns(boxes.starts)[targets]
+            verdicts = translations.classify(indices[targets], indices[sources], work, is_counted)
+            far = (verdicts == SMOOTH) & (work > self._far_limit)
+            split = (verdicts == ROUGH) & (work > self._split_limit) & (level < order.depth)
+            direct = (verdicts <= SMOOTH) & ~far & ~split
+            spans = np.column_stack([boxes.starts, boxes.counts])
+            near.append(np.hstack([spans[targets[direct]], spans[sources[direct]]]))
+
+            own = np.unique(targets)
+            is_leaf = ~np.isin(own, targets[split])
+            pairs = np.searchsorted(own, targets[far]), sources[far]
+            self._add_level(boxes, indices, own, own_parents, is_leaf, pairs, translations.matrices(far))
+            if not anywhere(order.comm, split.any()):
+                break
+            own_parents = boxes.codes[own]
+            boxes, targets, sources = self._descend(
+                boxes.codes[targets[split]], boxes.codes[sources[split]], level + 1
+            )
+        return np.concatenate(near)
+
+    def _descend(self, targets: Array, sources: Array, level: int) -> tuple[Boxes, Array, Array]:
+        """All pairs of children of the given pairs of codes, for the children that hold points."""
+        order, brood = self._order, 2**self._order.dimension
+        parents = np.union1d(targets, sources)
+        children = order.boxes((parents[:, None] * brood + np.arange(brood)).ravel(), level)
+        kept = children.counts > 0
+        boxes = Boxes(children.codes[kept], children.starts[kept], children.counts[kept])
+        own = np.flatnonzero(order.local_ranges(boxes.starts, boxes.counts)[1])
+
+        def families(codes: Array, parents: Array) -> tuple[Array, Array]:
+            first = np.searchsorted(codes, parents * brood)
+            return first, np.searchsorted(codes, (parents + 1) * brood) - first
+
+        (target_first, target_count), (first, count) = (
+            families(boxes.codes[own], targets),
+            families(boxes.codes, sources),
+        )
+        require_memory(
+            order.comm,
+            _BYTES_A_PAIR * float(target_count @ count),
+            "The tree convolution",
+            "A kernel with a kink or a jump away from zero is costly: smooth it, or use a larger tolerance.",
+        )
+        first, count = np.repeat(first, target_count), np.repeat(count, target_count)
+        return boxes, np.repeat(own[ranges(target_first, target_count)], count), ranges(first, count)
+
+    def _add_level(
+        self,
+        boxes: Boxes,
+        indices: Array,
+        own: Array,
+        parent_codes: Array,
+        is_leaf: Array,
+        far_pairs: tuple[Array, Array],
+        translations: tuple[Array, Array, Array],
+    ) -> None:
+        order, brood = self._order, 2**self._order.dimension
+        codes, radius = boxes.codes[own], order.width / 2 ** (len(self._levels) + 1)
+        slots = Numbering(order.comm, len(own))
+
+        def home_slots(which: Array) -> Fetch:
+            # A box's home is the rank with its first point. By symmetry that rank lists the box too.
+            question = Delivery(order.comm, order.numbering.owners(boxes.starts[which]))
+            return Fetch(
+                slots, question.reply(slots.first + np.searchsorted(codes, question.send(boxes.codes[which])))
+            )
+
+        basis, matrices, kinds = translations
+        needed, sources = np.unique(far_pairs[1], return_inverse=True)
+        # Stretches of targets whose expansions fit in cache, and within each one matrix at a time.
+        sequence = np.argsort(far_pairs[0] // 512 * (2 * len(matrices)) + kinds, kind="stable")
+        pairs = np.ascontiguousarray(np.column_stack([kinds, far_pairs[0], sources])[sequence], np.int32)
+        families = [np.flatnonzero(codes % brood == child) for child in range(brood if self._levels else 0)]
+        leaves = own[is_leaf]
+        self._levels.append(
+            Level(
+                [(family, np.searchsorted(parent_codes, codes[family] // brood)) for family in families],
+                np.column_stack(
+                    [np.flatnonzero(is_leaf), *order.local_ranges(boxes.starts[leaves], boxes.counts[leaves])]
+                ),
+                order.origin + radius * (2 * indices[leaves] + 1),
+                radius,
+                len(own),
+                basis,
+                matrices,
+                pairs,
+                home_slots(own),
+                home_slots(needed),
+            )
+        )
+
+    def _at_leaves(self, name: str, level: Level, expansions: Array, values: Array) -> None:
+        # fmt: off
+        self._library(
+            name, len(level.leaves), level.leaves, level.centres, level.radius,
+            self._interpolation.coefficients, self._order.points, expansions, values,
+        )
+        # fmt: on
+
+    def apply(self, masses: Array) -> Array:
+        masses = self._order.sorting.get(masses)
+        size, to_children = self._interpolation.size, self._interpolation.to_children
+        moments = [np.zeros((level.size, size)) for level in self._levels]
+        for depth, level in reversed(list(enumerate(self._levels))):
+            self._at_leaves("gather_moments", level, moments[depth], masses)
+            for (boxes, parents), matrix in zip(level.children, to_children):
+                moments[depth - 1][parents] += moments[depth][boxes] @ matrix
+            moments[depth] = moments[depth] @ level.basis
+
+        # All messages go together, so that ranks with work on different levels do not wait in turn.
+        if self._order.comm.size > 1:
+            moments = [level.homes.add(rows) for level, rows in zip(self._levels, moments)]
+        moments = [level.sources.get(rows) for level, rows in zip(self._levels, moments)]
+        extended_masses = self._near.extend(masses)
+
+        result, above = np.zeros(len(masses)), np.zeros((0, size))
+        for level, sources in zip(self._levels, moments):
+            rank = level.basis.shape[1]
+            far = np.zeros((level.size, rank))
+            self._library("translate", len(level.pairs), level.pairs, rank, level.matrices, sources, far)
+            expansions = far @ level.basis.T
+            for (boxes, parents), matrix in zip(level.children, to_children):
+                expansions[boxes] += above[parents] @ matrix.T
+            self._at_leaves("evaluate_expansions", level, expansions, result)
+            above = expansions
+        self._near.add_to(result, extended_masses)
+        return self._order.sorting.add(result)

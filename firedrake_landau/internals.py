@@ -1,0 +1,113 @@
+"""Every use of Firedrake and PyOP2 that goes below their documented interface."""
+
+import ctypes
+from typing import Any
+
+import finat
+import firedrake
+import numpy as np
+from firedrake.cython.dmcommon import FACE_SETS_LABEL
+from pyop2 import compilation
+
+from .arrays import Array, row_products
+from .parallel import Comm
+
+Mesh = firedrake.MeshGeometry
+
+
+def compile_c(source: str, flags: tuple[str, ...], comm: Comm) -> ctypes.CDLL:
+    return compilation.load(source, "c", cppargs=flags, ldargs=("-lm",), comm=comm)
+
+
+def cache_of(mesh: Mesh) -> dict[str, Any]:
+    """Storage that lives as long as the mesh does."""
+    return mesh.__dict__.setdefault("_firedrake_landau_cache", {})
+
+
+def layer_count(mesh: Mesh) -> int:
+    return int(mesh.layers) - 1 if mesh.extruded else 1
+
+
+def has_facet_halo(mesh: Mesh) -> bool:
+    kind, depth = mesh.topology._distribution_parameters["overlap_type"]
+    # A mesh from a checkpoint or a hierarchy asks for no overlap because it already has one.
+    asked = kind != firedrake.DistributedMeshOverlapType.NONE and depth > 0
+    return mesh.comm.size == 1 or asked or mesh.topology_dm.getOverlap() > 0
+
+
+def cell_nodes(space: Any) -> Array:
+    """The nodes of each cell, halo included. Row ``i`` is the cell that holds DG0 value ``i``."""
+    mesh = space.mesh()
+    node_map = space.cell_node_map()
+    nodes = node_map.values_with_halo
+    if not mesh.extruded:
+        return nodes
+    count = layer_count(mesh)
+    layers = np.arange(count)[None, :, None]
+    if mesh.extruded_periodic and node_map.offset_quotient is not None:
+        quotient = np.asarray(node_map.offset_quotient)
+        layers = (layers + quotient) % count - quotient % count
+    return (nodes[:, None, :] + layers * np.asarray(node_map.offset)).reshape(-1, nodes.shape[1])
+
+
+def _base_topology(mesh: Mesh) -> Any:
+    return mesh.topology._base_mesh if mesh.extruded else mesh.topology
+
+
+def interior_facets(mesh: Mesh) -> tuple[Array, Array]:
+    """The two cells of each interior facet of the (base) mesh, and its number within each."""
+    facets = _base_topology(mesh).interior_facets
+    cells = facets.facet_cell.reshape(-1, 2)
+    local = facets.local_facet_dat.data_ro_with_halos.reshape(-1, 2)
+    complete = (cells >= 0).all(axis=1)
+    return cells[complete].astype(np.int64), local[complete].astype(np.int64)
+
+
+def marked_exterior_facets(mesh: Mesh) -> dict[int, tuple[Array, Array]]:
+    """For each boundary id, the cells of the (base) mesh that carry it and their local facets."""
+    facets = _base_topology(mesh).exterior_facets
+    cells = facets.facet_cell.reshape(-1).astype(np.int64)
+    local = facets.local_facet_dat.data_ro_with_halos.reshape(-1).astype(np.int64)
+    plex = mesh.topology_dm
+    marked = {}
+    for marker in map(int, facets.unique_markers):
+        present = plex.getStratumSize(FACE_SETS_LABEL, marker) > 0
+        chosen = np.isin(facets.facets, plex.getStratumIS(FACE_SETS_LABEL, marker).indices if present else [])
+        marked[marker] = cells[chosen], local[chosen]
+    return marked
+
+
+def tabulate(space: Any, reference_points: Array) -> Array:
+    """The value of each basis function (columns) at each point (rows) of the reference cell."""
+    return _tabulate(space.finat_element, reference_points)
+
+
+def _tabulate(element: Any, points: Array) -> Array:
+    if not len(points):
+        return np.empty((0, element.space_dimension()))
+    if isinstance(element, finat.DiscontinuousElement):
+        return _tabulate(element.element, points)
+    if isinstance(element, finat.cube.FlattenedDimensions):
+        return _tabulate(element.product, points)
+    if isinstance(element, finat.TensorProductElement):  # FIAT's own product takes only two factors.
+        ends = np.cumsum([factor.cell.get_spatial_dimension() for factor in element.factors])
+        return row_products(map(_tabulate, element.factors, np.split(points, ends[:-1], axis=1)))
+    return next(iter(element.fiat_equivalent.tabulate(0, points).values())).T
+
+
+def set_parameter(parameter: Any, value: float) -> None:
+    """Set a ``Constant`` or a Real-space ``Function`` without recording it for the adjoint."""
+    parameter.dat.data[...] = value
+
+
+def constrained_nodes(conditions: Any, size: int) -> Array:
+    """A mask of the owned nodes that these ``DirichletBC``s fix."""
+    mask = np.zeros(size, bool)
+    for condition in conditions:
+        mask[condition.nodes[condition.nodes < size]] = True
+    return mask
+
+
+def value_of_condition(condition: firedrake.DirichletBC) -> Any:
+    """The expression that the user gave, not Firedrake's interpolant of it."""
+    return condition._original_arg

@@ -1,0 +1,128 @@
+"""Interaction kernels W. Their parameters may be numbers or ``Constant``s, which stay live."""
+
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import ufl
+
+from .errors import InputError
+from .expressions import as_expression
+from .green import fundamental_solution
+
+__all__ = ["Gaussian", "Kernel", "MaierSaupe", "Morse", "Newtonian", "PowerLaw"]
+
+
+class Kernel:
+    """W as UFL of the difference vector: ``Kernel(lambda z: exp(-dot(z, z)))``.
+
+    It must be symmetric, and may have an integrable singularity at zero. On a periodic mesh
+    ``z`` is the difference to the nearest image.
+    """
+
+    def __init__(self, function: Callable[[Any], Any]) -> None:
+        if not callable(function) or isinstance(function, ufl.classes.Expr):
+            raise InputError(
+                "A kernel is a Python function that returns UFL, such as lambda z: exp(-dot(z, z))."
+            )
+        self._function = function
+
+    @staticmethod
+    def between(function: Callable[[Any, Any], Any]) -> "Kernel":
+        """A symmetric kernel of two points: ``Kernel.between(lambda x, y: -dot(x, y))``."""
+        return _Between(function)  # type: ignore[arg-type]
+
+    def expression(self, x: Any, y: Any, z: Any, periods: dict[int, float]) -> Any:
+        """W for the symbols ``x``, ``y`` and ``z = x - y``; ``periods`` maps axes to their lengths."""
+        return self._function(z)
+
+
+class _Between(Kernel):
+    def expression(self, x: Any, y: Any, z: Any, periods: dict[int, float]) -> Any:
+        return self._function(x, y)  # type: ignore[call-arg]
+
+
+def _length(value: Any, name: str) -> Any:
+    if isinstance(value, numbers.Real) and not float(value) > 0:
+        raise InputError(f"{name} must be positive, not {value}.")
+    return as_expression(value, name)
+
+
+class Newtonian(Kernel):
+    """``strength`` times |z|/2, log|z|/2π or -1/(4π|z|), by the dimension of the surrounding space.
+
+    Positive strength attracts. On a periodic mesh this is the periodic Green's function.
+    """
+
+    def __init__(self, strength: Any = 1.0) -> None:
+        self._strength = as_expression(strength, "strength")
+
+    def expression(self, x: Any, y: Any, z: Any, periods: dict[int, float]) -> Any:
+        return self._strength * fundamental_solution(z, periods)
+
+
+class Gaussian(Kernel):
+    """``-strength * exp(-|z|² / (2 width²))``. Positive strength attracts."""
+
+    def __init__(self, strength: Any = 1.0, width: Any = 1.0) -> None:
+        strength, width = as_expression(strength, "strength"), _length(width, "width")
+        super().__init__(lambda z: -strength * ufl.exp(-ufl.dot(z, z) / (2 * width**2)))
+
+
+class Morse(Kernel):
+    """``repulsion * exp(-|z| / repulsion_length) - attraction * exp(-|z| / attraction_length)``."""
+
+    def __init__(
+        self,
+        attraction: Any = 1.0,
+        attraction_length: Any = 1.0,
+        repulsion: Any = 0.0,
+        repulsion_length: Any = 1.0,
+    ) -> None:
+        terms = [
+            (-as_expression(attraction, "attraction"), _length(attraction_length, "attraction_length")),
+            (as_expression(repulsion, "repulsion"), _length(repulsion_length, "repulsion_length")),
+        ]
+        super().__init__(
+            lambda z: sum(size * ufl.exp(-ufl.sqrt(ufl.dot(z, z)) / length) for size, length in terms)
+        )
+
+
+class PowerLaw(Kernel):
+    """``strength * (|z|^a / a - |z|^b / b)`` for ``a = exponent`` and ``b = repulsive_exponent``.
+
+    The second term is optional, and an exponent of zero means log|z|.
+    """
+
+    def __init__(self, exponent: Any, strength: Any = 1.0, repulsive_exponent: Any = None) -> None:
+        strength = as_expression(strength, "strength")
+        terms = [(1, as_expression(exponent, "exponent"))]
+        if repulsive_exponent is not None:
+            terms.append((-1, as_expression(repulsive_exponent, "repulsive_exponent")))
+        super().__init__(
+            lambda z: strength * sum(sign * _power(ufl.dot(z, z), power) for sign, power in terms)
+        )
+
+
+def _power(squared: Any, exponent: Any) -> Any:
+    logarithm = ufl.ln(squared) / 2
+    if isinstance(exponent, ufl.classes.Zero):
+        return logarithm
+    power = squared ** (exponent / 2) / exponent
+    is_number = isinstance(exponent, ufl.classes.ScalarValue)
+    return power if is_number else ufl.conditional(ufl.eq(exponent, 0), logarithm, power)
+
+
+class MaierSaupe(Kernel):
+    """``strength * sin²`` of the angle between two directions.
+
+    On an interval the coordinate is the angle. Elsewhere a point stands for its direction from the origin.
+    """
+
+    def __init__(self, strength: Any = 1.0) -> None:
+        self._strength = as_expression(strength, "strength")
+
+    def expression(self, x: Any, y: Any, z: Any, periods: dict[int, float]) -> Any:
+        if len(z) == 1:
+            return self._strength * ufl.sin(z[0]) ** 2
+        return self._strength * (1 - ufl.dot(x, y) ** 2 / (ufl.dot(x, x) * ufl.dot(y, y)))

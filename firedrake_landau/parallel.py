@@ -1,0 +1,201 @@
+"""Collective building blocks: reductions, errors on every rank, and moving rows between ranks."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+
+from .arrays import Array, offsets_of, sum_into
+from .errors import InputError
+
+Comm = MPI.Comm
+
+
+def _reduce(comm: Comm, local: Any, operation: MPI.Op) -> Any:
+    if comm.size == 1:
+        return local
+    result = np.array(local, order="C")
+    comm.Allreduce(MPI.IN_PLACE, result, operation)
+    return result if result.ndim else result.item()
+
+
+def total(comm: Comm, local: Any) -> Any:
+    """The sum over ranks of a number or an array, whose type must be the same on each."""
+    return _reduce(comm, local, MPI.SUM)
+
+
+def largest(comm: Comm, values: Any, initial: float = -math.inf) -> float:
+    return float(_reduce(comm, float(np.max(np.asarray(values, float), initial=initial)), MPI.MAX))
+
+
+def smallest(comm: Comm, values: Any) -> float:
+    return float(_reduce(comm, float(np.min(np.asarray(values, float), initial=math.inf)), MPI.MIN))
+
+
+def bounding_box(comm: Comm, points: Array) -> tuple[Array, Array]:
+    return (
+        _reduce(comm, points.min(axis=0, initial=math.inf), MPI.MIN),
+        _reduce(comm, points.max(axis=0, initial=-math.inf), MPI.MAX),
+    )
+
+
+def anywhere(comm: Comm, condition: Any) -> bool:
+    return bool(_reduce(comm, int(bool(condition)), MPI.MAX))
+
+
+def everywhere(comm: Comm, condition: Any) -> bool:
+    return not anywhere(comm, not condition)
+
+
+def require(comm: Comm, condition: Any, message: str, error: type[Exception] = InputError) -> None:
+    """Raise on every rank unless the condition holds on every rank."""
+    if not everywhere(comm, condition):
+        raise error(message)
+
+
+@contextmanager
+def failing_together(comm: Comm) -> Iterator[None]:
+    """Raise on every rank what the block, which must not communicate, raises on any."""
+    failure = None
+    try:
+        yield
+    except Exception as error:
+        failure = error
+    if anywhere(comm, failure is not None):
+        failures = comm.allgather(failure)
+        raise failure or next(found for found in failures if found is not None)
+
+
+def gather_all(comm: Comm, rows: Array) -> Array:
+    """Every rank's rows on every rank. Only for data much smaller than the mesh."""
+    return rows if comm.size == 1 else np.concatenate(comm.allgather(rows))
+
+
+class Delivery:
+    """A plan that sends row ``i`` of any array to rank ``destinations[i]``, and replies back."""
+
+    def __init__(self, comm: Comm, destinations: Array) -> None:
+        self._comm = comm
+        self._order = np.argsort(destinations, kind="stable")
+        self._sent = np.bincount(destinations, minlength=comm.size).astype(np.int64)
+        self._received = np.empty_like(self._sent)
+        comm.Alltoall(self._sent, self._received)
+
+    def send(self, rows: Array) -> Array:
+        """The rows sent to this rank, ordered by sender."""
+        return self._exchange(rows[self._order], self._sent, self._received)
+
+    def reply(self, rows: Array) -> Array:
+        """Take one answer for each row received; return one for each row sent, in its place."""
+        answers = self._exchange(rows, self._received, self._sent)
+        result = np.empty_like(answers)
+        result[self._order] = answers
+        return result
+
+    def _exchange(self, rows: Array, sent: Array, received: Array) -> Array:
+        result = np.empty((received.sum(), *rows.shape[1:]), rows.dtype)
+        # Counting whole rows keeps large messages within MPI's 32-bit counts.
+        unit = MPI.BYTE.Create_contiguous(rows.itemsize * math.prod(rows.shape[1:])).Commit()
+        self._comm.Alltoallv(
+            [np.ascontiguousarray(rows).reshape(-1).view(np.uint8), (sent, offsets_of(sent)[:-1]), unit],
+            [result.reshape(-1).view(np.uint8), (received, offsets_of(received)[:-1]), unit],
+        )
+        unit.Free()
+        return result
+
+
+class Numbering:
+    """Global numbers for items that the ranks own in consecutive blocks."""
+
+    def __init__(self, comm: Comm, size: int) -> None:
+        self.comm, self.size = comm, size
+        self.starts = offsets_of(np.array(comm.allgather(size)))
+        self.first, self.total = int(self.starts[comm.rank]), int(self.starts[-1])
+
+    def owners(self, numbers: Array) -> Array:
+        return np.searchsorted(self.starts, numbers, side="right") - 1
+
+    def owns(self, numbers: Array) -> Array:
+        return (numbers >= self.first) & (numbers < self.first + self.size)
+
+
+_UNITS: dict[int, MPI.Datatype] = {1: MPI.DOUBLE}
+
+
+def _row_type(rows: Array) -> MPI.Datatype:
+    width = math.prod(rows.shape[1:])
+    if width not in _UNITS:
+        _UNITS[width] = MPI.DOUBLE.Create_contiguous(width).Commit()
+    return _UNITS[width]
+
+
+class Fetch:
+    """Repeated access to the rows with given global numbers, through a PETSc star forest."""
+
+    def __init__(self, numbering: Numbering, numbers: Array) -> None:
+        self._numbering, self._numbers = numbering, numbers
+        self._forest = None
+        if numbering.comm.size > 1:
+            owners = numbering.owners(numbers)
+            remote = np.column_stack([owners, numbers - numbering.starts[owners]]).astype(PETSc.IntType)
+            self._forest = PETSc.SF().create(numbering.comm)
+            self._forest.setGraph(numbering.size, None, remote)
+
+    def get(self, owned: Array) -> Array:
+        owned = np.ascontiguousarray(owned, float)
+        if self._forest is None:
+            return owned[self._numbers]
+        result = np.empty((len(self._numbers), *owned.shape[1:]))
+        self._forest.bcastBegin(_row_type(owned), owned, result, MPI.REPLACE)
+        self._forest.bcastEnd(_row_type(owned), owned, result, MPI.REPLACE)
+        return result
+
+    def add(self, rows: Array) -> Array:
+        """The transpose of ``get``: each owner receives the sum of the rows for its items."""
+        rows = np.ascontiguousarray(rows, float)
+        if self._forest is None and rows.ndim == 1:
+            return sum_into(self._numbers, rows, self._numbering.size)
+        result = np.zeros((self._numbering.size, *rows.shape[1:]))
+        if self._forest is None:
+            np.add.at(result, self._numbers, rows)
+        else:
+            self._forest.reduceBegin(_row_type(rows), rows, result, MPI.SUM)
+            self._forest.reduceEnd(_row_type(rows), rows, result, MPI.SUM)
+        return result
+
+
+class Halo:
+    """Local numbers for the owned items, followed by ghost copies of others that are needed."""
+
+    def __init__(self, numbering: Numbering, needed: Array) -> None:
+        self.numbering = numbering
+        self.ghosts = np.unique(needed[~numbering.owns(needed)])
+        self.size = numbering.size + len(self.ghosts)
+        self._fetch = Fetch(numbering, self.ghosts)
+
+    @property
+    def global_numbers(self) -> Array:
+        return np.concatenate([self.numbering.first + np.arange(self.numbering.size), self.ghosts])
+
+    def local_numbers(self, numbers: Array) -> Array:
+        local = numbers - self.numbering.first
+        foreign = ~self.numbering.owns(numbers)
+        local[foreign] = self.numbering.size + np.searchsorted(self.ghosts, numbers[foreign])
+        return local
+
+    def extend(self, owned: Array) -> Array:
+        """The owned values followed by the ghosts' values. It may be the argument itself."""
+        if self.numbering.comm.size == 1:
+            return owned
+        return np.concatenate([owned, self._fetch.get(owned)])
+
+    def collect(self, extended: Array) -> Array:
+        """The owned values, plus what other ranks hold in their ghosts."""
+        if self.numbering.comm.size == 1:
+            return extended
+        size = self.numbering.size
+        return extended[:size] + self._fetch.add(extended[size:])

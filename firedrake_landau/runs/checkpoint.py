@@ -1,0 +1,147 @@
+"""Checkpoints, as Firedrake ``CheckpointFile``s. docs/runs.md describes the format."""
+
+import json
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import firedrake
+import h5py
+import numpy as np
+from firedrake.petsc import PETSc
+
+from ..discrete.system import System
+from ..errors import CheckpointError, InputError
+from ..parallel import Comm, failing_together
+from ..state import State
+
+FORMAT_VERSION = 1
+_GROUP = "/firedrake_landau"
+
+
+def _density_name(age: int, species: int) -> str:
+    return f"landau_density_{age}_{species}"
+
+
+def _flush_to_disk(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def write(
+    path: str | os.PathLike[str],
+    system: System,
+    state: State,
+    t: float,
+    dt: float,
+    functions: Mapping[str, Any],
+) -> None:
+    """Write beside the target and then rename, so that the file at ``path`` is always whole."""
+    comm, target = system.graph.comm, Path(path)
+    partial = target.with_name(target.name + ".partial")
+    for name, function in functions.items():
+        if (
+            not isinstance(function, firedrake.Function)
+            or function.function_space().mesh() is not system.mesh
+        ):
+            raise InputError(f"{name!r} cannot be checkpointed: it must be a Function on the density's mesh.")
+    contents = {
+        "mesh": system.mesh.name,
+        "t": t,
+        "dt": dt,
+        "species": [function.name() for function in system.functions],
+        "is_mixture": system.is_mixture,
+        "past_steps": [step for _, step in state.past],
+        "functions": list(functions),
+    }
+    try:
+        with failing_together(comm):
+            if comm.rank == 0:
+                target.parent.mkdir(parents=True, exist_ok=True)
+                partial.unlink(missing_ok=True)
+                partial.touch()
+        with firedrake.CheckpointFile(str(partial), "w", comm=comm) as file:
+            file.save_mesh(system.mesh)
+            scratch = firedrake.Function(firedrake.FunctionSpace(system.mesh, "DG", 0))
+            for age, densities in enumerate([state.densities, *(densities for densities, _ in state.past)]):
+                for species, row in enumerate(densities):
+                    scratch.dat.data_wo[:] = row
+                    file.save_function(scratch, name=_density_name(age, species))
+            for index, function in enumerate(functions.values()):
+                file.save_function(function, name=f"landau_function_{index}")
+            file.require_group(_GROUP)
+            file.set_attr(_GROUP, "format_version", FORMAT_VERSION)
+            file.set_attr(_GROUP, "contents", np.bytes_(json.dumps(contents)))
+        comm.barrier()
+        with failing_together(comm):
+            if comm.rank == 0:
+                _flush_to_disk(partial)
+                partial.replace(target)
+                _flush_to_disk(target.parent)
+    except (OSError, PETSc.Error) as error:
+        raise CheckpointError(f"Could not write the checkpoint {target}: {error}") from error
+
+
+def _read_contents(path: Path) -> dict[str, Any]:
+    if not path.is_file():
+        raise CheckpointError(f"There is no checkpoint at {path}.")
+    try:
+        with h5py.File(path, "r") as file:
+            attributes = dict(file[_GROUP].attrs) if _GROUP in file else {}
+    except OSError as error:
+        raise CheckpointError(f"{path} is truncated, damaged or not a checkpoint: {error}") from error
+    if "format_version" not in attributes:
+        raise CheckpointError(f"{path} is an HDF5 file, but not a checkpoint of firedrake_landau.")
+    if (version := int(attributes["format_version"])) > FORMAT_VERSION:
+        raise CheckpointError(
+            f"{path} has checkpoint format {version}, and this release reads up to {FORMAT_VERSION}. "
+            "Upgrade firedrake_landau."
+        )
+    return json.loads(attributes["contents"])
+
+
+class Checkpoint:
+    """A saved run, opened on any number of ranks.
+
+    Build the model on ``mesh`` with ``t``, make a ``Stepper`` from ``t``, ``dt`` and ``rho``, and call
+    its ``resume`` with this checkpoint. ``functions`` holds whatever else was saved, by name.
+    """
+
+    def __init__(self, path: str | os.PathLike[str], comm: Comm = firedrake.COMM_WORLD) -> None:
+        with failing_together(comm):
+            contents = _read_contents(Path(path)) if comm.rank == 0 else None
+        contents = comm.bcast(contents)
+        self.time, self.step, self._past_steps = contents["t"], contents["dt"], contents["past_steps"]
+        names = contents["species"]
+        try:
+            with firedrake.CheckpointFile(os.fspath(path), "r", comm=comm) as file:
+                self.mesh = file.load_mesh(contents["mesh"])
+                levels = [
+                    [
+                        file.load_function(self.mesh, _density_name(age, species))
+                        for species in range(len(names))
+                    ]
+                    for age in range(1 + len(self._past_steps))
+                ]
+                self.functions = {
+                    name: file.load_function(self.mesh, f"landau_function_{index}")
+                    for index, name in enumerate(contents["functions"])
+                }
+        except (OSError, KeyError, RuntimeError) as error:
+            raise CheckpointError(f"{path} is damaged: {error}") from error
+        for name, function in [*zip(names, levels[0]), *self.functions.items()]:
+            function.rename(name)
+        self._levels = [np.stack([function.dat.data_ro for function in level]) for level in levels]
+        self.rho = levels[0] if contents["is_mixture"] else levels[0][0]
+        self.t, self.dt = firedrake.Constant(self.time), firedrake.Constant(self.step)
+
+    def state_for(self, system: System) -> State:
+        if system.mesh is not self.mesh or len(system.functions) != len(self._levels[0]):
+            raise InputError(
+                "To resume, the stepper must be built on checkpoint.mesh, with the same number of species."
+            )
+        return State(self._levels[0], tuple(zip(self._levels[1:], self._past_steps)))

@@ -1,0 +1,123 @@
+"""Choosing the steps of a run."""
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .. import internals
+from ..arrays import EPSILON, Array
+from ..discrete import diagnostics
+from ..errors import ConvergenceError, StepError
+from ..schemes import Step
+from ..state import State
+
+if TYPE_CHECKING:
+    from ..stepper import Stepper
+
+_SAFETY, _MOST_GROWTH, _MOST_SHRINKAGE = 0.85, 2.5, 0.1
+_MOST_REJECTIONS = 40
+
+
+def _round_off(t: float, target: float) -> float:
+    return 4 * EPSILON * max(abs(t), abs(target))
+
+
+class FixedSteps:
+    rejected = 0
+
+    def __init__(self, stepper: "Stepper") -> None:
+        self._stepper = stepper
+        self._origin, self._dt, self._count = math.nan, math.nan, 0
+
+    def step_towards(self, target: float) -> float:
+        """Take one step, no further than the target, and return the time reached."""
+        stepper = self._stepper
+        t, dt = stepper.clock()
+        if dt != self._dt or t != self._origin + self._count * dt:
+            # Counting steps from an origin keeps round-off from piling up in the time.
+            self._origin, self._dt, self._count = t, dt, 0
+        self._count += 1
+        reached = self._origin + self._count * dt
+        if reached >= target - 1e-6 * dt:
+            # A step that fits up to round-off keeps its length, and so its factors.
+            reached, dt = target, dt if abs(reached - target) <= 4 * _round_off(t, target) else target - t
+        if reached == t:
+            raise StepError(f"dt = {dt:g} is too small to move t = {t:g}.")
+        state = stepper.state
+        stepper.accept(state, stepper.attempt(state, t, dt), t, dt)
+        return reached
+
+
+class AdaptiveSteps:
+    """The local error is estimated from the distance to the extrapolated past, which costs no solve."""
+
+    def __init__(self, stepper: "Stepper", tolerance: float, max_dt: float) -> None:
+        self._stepper, self._tolerance, self._max_dt = stepper, tolerance, max_dt
+        self.rejected = 0
+
+    def step_towards(self, target: float) -> float:
+        stepper = self._stepper
+        (t, wanted), state = stepper.clock(), stepper.state
+        wanted, growth = min(wanted, self._max_dt), _MOST_GROWTH
+        failure: StepError | None = None
+        for _ in range(_MOST_REJECTIONS):
+            remaining = target - t
+            dt = remaining if remaining <= wanted * (1 + 1e-9) else min(wanted, remaining / 2)
+            if dt < remaining and dt <= 4 * _round_off(t, t):
+                break
+            try:
+                step = stepper.attempt(state, t, dt)
+                error, order = self._error(state, step, t, dt)
+                factor = _SAFETY * (self._tolerance / max(error, 1e-300)) ** (1 / (order + 1))
+                if error <= self._tolerance:
+                    self._require_falling_energy(state, step)
+                    stepper.accept(state, step, t, dt)
+                    # A step that was cut short to land does not hold back the next.
+                    proposal = min(dt * factor, max(growth * dt, wanted), self._max_dt)
+                    internals.set_parameter(
+                        stepper.dt, wanted if wanted <= proposal < 1.15 * wanted else proposal
+                    )
+                    return target if dt == remaining else t + dt
+            except StepError as error:
+                failure, factor = error, 0.25
+            self.rejected += 1
+            wanted, growth = dt * max(factor, _MOST_SHRINKAGE), 1.0
+        raise failure or ConvergenceError(
+            f"No step from t = {t:g} meets the tolerance; the last tried was {dt:.3g}."
+        )
+
+    def _error(self, state: State, step: Step, t: float, dt: float) -> tuple[float, int]:
+        """The relative l1 error of the step, and the order of that estimate."""
+        stepper = self._stepper
+        order = min(stepper.scheme.order, len(state.past))
+        if not order:
+            half = State(stepper.attempt(state, t, dt / 2).densities)
+            return 2 * self._distance(step.densities, stepper.attempt(half, t + dt / 2, dt / 2).densities), 1
+        # Milne's device: the scheme's error is dt²ρ″/2 or dt³ρ‴/12, and the extrapolation's is known too.
+        spans = dt + np.cumsum([0, *(length for _, length in state.past[:order])])
+        own = dt ** (order + 1) / (2, 12)[order - 1]
+        share = own / (own + spans.prod() / math.factorial(order + 1))
+        return share * self._distance(step.densities, state.extrapolated(dt, order)) + self._limited(
+            step
+        ), order
+
+    def _distance(self, densities: Array, others: Array) -> float:
+        integrate = self._stepper.system.graph.integrate
+        return max(
+            integrate(np.abs(row - other)) / (integrate(np.maximum(np.abs(row), np.abs(other))) or 1.0)
+            for row, other in zip(densities, others)
+        )
+
+    def _limited(self, step: Step) -> float:
+        moved = step.limiter.mass_moved
+        return moved and moved / self._stepper.system.graph.integrate(step.densities)
+
+    def _require_falling_energy(self, state: State, step: Step) -> None:
+        system = self._stepper.system
+        if system.is_gradient_flow:
+            before, after = (
+                diagnostics.free_energy(system, each) for each in (state.densities, step.densities)
+            )
+            if after - before > 1e-13 * diagnostics.energy_scale(system, step.densities):
+                raise StepError("Every step that was tried raises the free energy.")

@@ -1,0 +1,113 @@
+"""What a run does on a schedule. It lands exactly on every scheduled time."""
+
+import bisect
+import math
+import os
+from collections.abc import Callable, Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import firedrake
+
+from ..arrays import EPSILON
+from ..errors import InputError
+
+if TYPE_CHECKING:
+    from ..stepper import Stepper
+
+# Times this close, relative to their size, are the same time.
+SAME_TIME = 64 * EPSILON
+
+
+class Callback:
+    """Call ``function(stepper)`` at the multiples of ``every``, at the given ``times``, or after each step.
+
+    A schedule includes the start of the run if that is one of its times.
+    """
+
+    def __init__(
+        self,
+        function: Callable[["Stepper"], Any],
+        *,
+        every: float | None = None,
+        times: Iterable[float] | None = None,
+    ) -> None:
+        if not callable(function):
+            raise InputError(f"A callback must be a function of the stepper, not {type(function).__name__}.")
+        self._function, self._every = function, None if every is None else float(every)
+        self._times = None if times is None else sorted(map(float, times))
+        if self._every is not None and (times is not None or not 0 < self._every < math.inf):
+            raise InputError("Give either times, or a positive and finite interval as every.")
+        if not all(map(math.isfinite, self._times or ())):
+            raise InputError("Output times must be finite.")
+        self.is_scheduled = every is not None or times is not None
+
+    def __call__(self, stepper: "Stepper") -> None:
+        self._function(stepper)
+
+    def next_time(self, t: float) -> float:
+        t += SAME_TIME * abs(t)
+        if self._every is not None:
+            count = math.floor(t / self._every)
+            return next(k * self._every for k in range(count, count + 3) if k * self._every > t)
+        index = bisect.bisect_right(self._times or [], t)
+        return self._times[index] if self._times and index < len(self._times) else math.inf
+
+    def is_due(self, t: float) -> bool:
+        slack = SAME_TIME * abs(t) + 1e-300
+        return not self.is_scheduled or self.next_time(t - 2 * slack) <= t + slack
+
+    def finish(self, stepper: "Stepper") -> None:
+        """Called when a run ends at a time that is not on the schedule."""
+
+
+class WriteVTK(Callback):
+    """Write the densities and any further ``functions`` to a ``.pvd`` series, and also when a run ends."""
+
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        every: float | None = None,
+        times: Iterable[float] | None = None,
+        functions: Iterable[firedrake.Function] = (),
+    ) -> None:
+        super().__init__(self.finish, every=every, times=times)
+        self._path, self._functions = os.fspath(path), list(functions)
+        if not self._path.endswith(".pvd"):
+            raise InputError(f"A VTK series must be named *.pvd, not {self._path}.")
+        self._file: Any = None
+        self._written = math.nan
+
+    def finish(self, stepper: "Stepper") -> None:
+        if float(stepper.t) == self._written:
+            return
+        self._file = self._file or firedrake.VTKFile(self._path, comm=stepper.comm)
+        functions = [*stepper.system.functions, *self._functions]
+        names = [function.name() for function in functions]
+        # VTK would keep only one of several arrays with the same name.
+        views = [
+            firedrake.Function(
+                f.function_space(), val=f.dat, name=f"{name}_{i}" if names.count(name) > 1 else name
+            )
+            for i, (f, name) in enumerate(zip(functions, names))
+        ]
+        self._written = float(stepper.t)
+        self._file.write(*views, time=self._written)
+
+
+class WriteCheckpoint(Callback):
+    """Replace the checkpoint at ``path`` on the schedule, and also when a run ends."""
+
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        every: float | None = None,
+        times: Iterable[float] | None = None,
+        functions: Mapping[str, firedrake.Function] | None = None,
+    ) -> None:
+        super().__init__(self.finish, every=every, times=times)
+        self._path, self._functions = path, functions
+
+    def finish(self, stepper: "Stepper") -> None:
+        stepper.save(self._path, self._functions)

@@ -1,0 +1,1 @@
+"""Linear and nonlinear solves through PETSc. Nothing here knows about the physics."""

@@ -1,0 +1,138 @@
+"""Solving with the matrix of a step, to a residual that is checked independently of the KSP."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from ..arrays import EPSILON, Array
+from ..errors import ConvergenceError
+from ..geometry import Graph
+from ..parallel import total
+from .inverse import Inverse
+from .matrix import CellMatrix, Stencil
+from .options import SolverOptions
+
+_PASSES = 12
+# A direct solve is refined when its round-off may exceed this fraction of the solution.
+_REFINED = 1e-12
+_SOLVE = PETSc.Log.Event("LandauSolve")
+
+
+class Residual(NamedTuple):
+    values: Array
+    norm: float  # l1, like the next
+    noise: float  # what round-off alone may leave
+
+    @property
+    def bound(self) -> float:
+        """For an M-matrix, a bound on the l1 error of ``diagonal * x``."""
+        return self.norm + self.noise
+
+
+def balanced(
+    graph: Graph, weights: Array, values: Array, targets: Array, shape: Array
+) -> tuple[Array, float]:
+    """Add to each part the multiple of ``shape`` that gives it the target sum of ``weights * values``.
+
+    Also returns the total of the changes.
+    """
+    parts = graph.parts
+    sums = parts.sums(weights * values)
+    sizes = sums if shape is values else parts.sums(weights * shape)
+    factors = np.divide(targets - sums, sizes, out=np.zeros_like(sums), where=sizes > 0)
+    return values + parts.spread(factors) * shape, float(np.abs(targets - sums).sum())
+
+
+class LinearSolver:
+    def __init__(self, graph: Graph, options: SolverOptions, is_reused: bool) -> None:
+        self.graph = graph
+        self.matrix = CellMatrix(graph)
+        self.inverse = Inverse(graph, self.matrix.mat, options, is_reused)
+        self._stencil: Stencil | None = None
+        self.solves = 0
+
+    def use(self, stencil: Stencil) -> None:
+        """Take the next system's matrix. The very same stencil as before keeps the factors."""
+        last, self._stencil = self._stencil, None
+        is_similar = last is not None and 0.5 < stencil.step / last.step < 2
+        if stencil is not last:
+            self.matrix.assemble(stencil, self.matrix.scale if is_similar else None)
+        self.inverse.announce(last is not None and stencil is not last, is_similar)
+        self._stencil = stencil
+
+    def residual(self, stencil: Stencil, rhs: Array, solution: Array) -> Residual:
+        values, gross = self.matrix.sums.outflow(stencil.forward, stencil.backward, solution)
+        held = stencil.diagonal * solution
+        values *= -stencil.step
+        values += rhs - held
+        sums = total(
+            self.graph.comm, np.array([np.abs(values).sum(), np.abs(held).sum() + 2 * stencil.step * gross])
+        )
+        return Residual(values, float(sums[0]), 2 * EPSILON * float(sums[1]))
+
+    def solve(
+        self, rhs: Array, guess: Array | None = None, shape: Array | None = None, targets: Array | None = None
+    ) -> tuple[Array, Residual]:
+        """Solve with the stencil in use.
+
+        At long steps the matrix is nearly singular, and the error lies along the equilibrium.
+        Between passes it is removed along ``shape``, by default the solution itself.
+        ``targets`` are the sums of ``rhs`` over the parts, if they are known more exactly.
+        """
+        size = float(total(self.graph.comm, np.abs(rhs).sum()))
+        if size == 0:
+            return np.zeros_like(rhs), Residual(np.zeros_like(rhs), 0.0, 0.0)
+        if not math.isfinite(size):
+            raise ConvergenceError("The step's equations hold NaN or infinite values.")
+        self.solves += 1
+        with _SOLVE:
+            while (result := self._passes(rhs, size, guess, shape, targets)) is None:
+                if not self.inverse.escalate():
+                    raise ConvergenceError(
+                        "The linear solver returned without solving the step's equations. "
+                        "Check solver_parameters, or try 'direct' or a shorter step."
+                    )
+        return result
+
+    def _apply_inverse(self, rhs: Array, size: float, tolerance: float) -> Array:
+        return self.inverse.solve(rhs * (1 / size), tolerance) * (size * self.matrix.scale)
+
+    def _passes(
+        self, rhs: Array, size: float, guess: Array | None, shape: Array | None, targets: Array | None
+    ) -> tuple[Array, Residual] | None:
+        stencil, inverse, padding = self._stencil, self.inverse, self.matrix.padding
+        assert stencil is not None
+        solution = np.zeros_like(rhs) if guess is None else guess
+        if inverse.is_direct:
+            # Not solved as a correction: this way even the tiniest densities keep their relative accuracy.
+            solution = self._apply_inverse(rhs if padding is None else rhs + padding * solution, size, 0.5)
+        change, last_change = math.inf, math.inf
+        for done in range(_PASSES):
+            residual = self.residual(stencil, rhs, solution)
+            if not math.isfinite(residual.bound):
+                return None
+            target = inverse.tolerance * size + residual.noise
+            if inverse.is_direct:
+                is_settled = (
+                    residual.noise <= _REFINED * size or change <= _REFINED or change > last_change / 2
+                )
+            else:
+                is_settled = done > 0
+            if residual.norm == 0 or (is_settled and residual.norm <= 10 * target - 9 * residual.noise):
+                return solution, residual
+            # At least two digits, so that changes far smaller than the density are not lost.
+            tolerance = min(1e-2, max(inverse.tolerance, 0.5 * target / residual.norm))
+            corrected = solution + self._apply_inverse(residual.values, residual.norm, tolerance)
+            if residual.noise > _REFINED * size:
+                along = np.abs(corrected) if shape is None else shape
+                targets = self.graph.parts.sums(rhs) if targets is None else targets
+                corrected = balanced(self.graph, stencil.diagonal, corrected, targets, along)[0]
+                sizes = (
+                    self.graph.integrate(np.abs(corrected - solution)),
+                    self.graph.integrate(np.abs(corrected)),
+                )
+                change, last_change = sizes[0] / (sizes[1] or 1.0), change
+            solution = corrected
+        return None

@@ -1,0 +1,218 @@
+"""The stepper: the user's handle on a model, a scheme, a clock and the densities."""
+
+import math
+import os
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import firedrake
+import numpy as np
+from firedrake.petsc import PETSc
+from pyadjoint import annotate_tape
+
+from . import internals
+from .density import values_of
+from .discrete import diagnostics
+from .discrete.system import Fluxes, System
+from .errors import AccuracyWarning, InputError, StepError
+from .expressions.program import is_parameter
+from .implicit import ImplicitSolver
+from .limiter import LimiterReport
+from .model import Mixture, Model
+from .parallel import largest, require, smallest
+from .runs import History, Run, checkpoint
+from .schemes import Scheme, Step
+from .solvers.options import SolverOptions
+from .state import State
+
+_STEP = PETSc.Log.Event("LandauStep")
+
+
+class Stepper:
+    """Advances ``rho`` in place. For a ``Mixture``, ``rho`` is a list with a function for each species.
+
+    ``t`` and ``dt`` are the caller's ``Constant``s or Real-space ``Function``s. ``face_value`` is
+    "harmonic" (Scharfetter-Gummel) or "pointwise" (the paper's). ``solver_parameters`` is a
+    dictionary of PETSc options, "direct" or "iterative".
+    """
+
+    def __init__(
+        self,
+        model: Model | Mixture,
+        scheme: Scheme,
+        t: Any,
+        dt: Any,
+        rho: Any,
+        *,
+        face_value: str = "harmonic",
+        solver_parameters: Mapping[str, Any] | str | None = None,
+        options_prefix: str | None = None,
+    ) -> None:
+        if not isinstance(scheme, Scheme):
+            raise InputError(
+                f"The scheme must be an instance such as FirstOrder() or SecondOrder(), not {scheme!r}."
+            )
+        for name, value in (("t", t), ("dt", dt)):
+            if not is_parameter(value) or value.ufl_shape:
+                raise InputError(
+                    f"{name} must be a scalar Constant or Real-space Function, not {type(value).__name__}: "
+                    f"write {name} = Constant(...), so that both you and the stepper can change it."
+                )
+        if t is dt:
+            raise InputError("t and dt must be two different Constants.")
+        options = SolverOptions(solver_parameters, options_prefix)
+        self.model, self.scheme, self.t, self.dt, self.rho = model, scheme, t, dt, rho
+        self.system = System(model, rho, t, face_value)
+        self.comm = self.system.graph.comm
+        self._solver = ImplicitSolver(self.system, options)
+        self._state = State(self.system.read(may_be_negative=scheme.allows_negative))
+        self._last: Step | None = None
+        self.clock()
+
+    def advance(self) -> None:
+        """Take one step of ``dt``. ``t`` is left as it was."""
+        t, dt = self.clock()
+        state = self.state
+        self.accept(state, self.attempt(state, t, dt), t, dt)
+
+    def run(
+        self,
+        until: float,
+        *,
+        tolerance: float | None = None,
+        max_dt: float = math.inf,
+        callbacks: Sequence[Callable[["Stepper"], Any]] | Callable[["Stepper"], Any] = (),
+        stop_when: Callable[["Stepper"], bool] | None = None,
+        stop_when_steady: float | None = None,
+        stop_at_collapse: bool = False,
+        progress: bool | None = None,
+    ) -> History:
+        """Step to exactly ``until``, moving ``t``, and return the history.
+
+        With a ``tolerance``, steps up to ``max_dt`` are chosen to keep the relative l1 error of each
+        below it; ``dt`` is the first to try and ends as the next. ``callbacks`` are functions of the
+        stepper, called after each step, or ``Callback``, ``WriteVTK`` and ``WriteCheckpoint`` on a
+        schedule. The run ends early when ``stop_when(stepper)`` is true, when ρ changes at a relative
+        rate below ``stop_when_steady``, or at collapse to the mesh's scale; ``history.reason`` says which.
+        The progress bar is by default shown only on a terminal.
+        """
+        run = Run(self, until, tolerance, max_dt, callbacks, stop_when, stop_when_steady, stop_at_collapse)
+        return run.execute(progress)
+
+    def mass(self, species: int | None = None) -> float:
+        """The mass of all species, or of one."""
+        densities = self.state.densities
+        return self.system.graph.integrate(densities if species is None else densities[species])
+
+    def minimum(self) -> float:
+        return smallest(self.comm, self.state.densities)
+
+    def free_energy(self) -> float:
+        """∫ H(ρ) + Vρ + ρ W∗ρ / 2, summed over species, plus the energy of the fields."""
+        return diagnostics.free_energy(self.system, self.state.densities)
+
+    def dissipation(self) -> float:
+        """The rate at which the present state's fluxes lower the free energy."""
+        return diagnostics.dissipation(self.system, self.state.densities)
+
+    def outflow(self, ids: Any, species: int | None = None) -> float:
+        """Mass leaving through these boundaries in unit time, as the last step computed it.
+
+        Before the first step, and after the density has been changed, it is the present state's.
+        """
+        pieces = self.system.graph.pieces_of(ids)
+        return sum(diagnostics.outflow(own, fluxes, pieces) for own, fluxes in zip(*self._fluxes(species)))
+
+    def budget(self, species: int | None = None) -> diagnostics.Budget:
+        """The source, decay and outflow of the last step, each as mass in unit time."""
+        return diagnostics.budget(*self._fluxes(species))
+
+    def rhs(self, rho: Any = None) -> Any:
+        """The semi-discrete dρ/dt at the time ``t``, for ``rho`` or the stepper's own density, of either sign."""
+        system = self.system
+        if rho is None:
+            densities = system.read(self._state.densities, may_be_negative=True)
+        else:
+            functions = system.functions_in(rho)
+            densities = np.stack([values_of(function, may_be_negative=True) for function in functions])
+            system.require_own_mesh(functions)
+        with system.assuming(None, densities):
+            return system.as_functions(system.rate_of_change(system.fluxes(densities)))
+
+    def positivity_bound(self) -> float:
+        """The longest next step that is sure to stay non-negative without the limiter or negative sources."""
+        return self.scheme.positivity_bound(self.system, self.state, *self.clock())
+
+    def save(
+        self, path: str | os.PathLike[str], functions: Mapping[str, firedrake.Function] | None = None
+    ) -> None:
+        """Write a checkpoint, with any further ``functions`` by name. ``Checkpoint(path)`` opens it."""
+        checkpoint.write(path, self.system, self.state, *self.clock(), functions or {})
+
+    def resume(self, saved: checkpoint.Checkpoint) -> None:
+        """Take the densities, ``t``, ``dt`` and the memory of earlier steps from a checkpoint."""
+        state = saved.state_for(self.system)
+        self.system.publish(state.densities, saved.time)
+        self._state, self._last = state, None
+        internals.set_parameter(self.t, saved.time)
+        internals.set_parameter(self.dt, saved.step)
+
+    @property
+    def limiter_report(self) -> LimiterReport:
+        """What the limiter did in the last step."""
+        return LimiterReport() if self._last is None else self._last.limiter
+
+    @property
+    def ksp(self) -> PETSc.KSP:
+        """The (first species') linear solver. The default solver replaces it when it changes method."""
+        return self._solver.species[0].linear.inverse.ksp
+
+    @property
+    def solves(self) -> int:
+        """The number of implicit solves so far, those of rejected steps and Newton iterations included."""
+        return self._solver.steps_solved
+
+    # What follows is the interface for ``Run``.
+
+    @property
+    def state(self) -> State:
+        """The present state. Its memory is dropped if the user has changed the density."""
+        densities = self.system.read(self._state.densities, self.scheme.allows_negative)
+        if densities is not self._state.densities:
+            self._state, self._last = State(densities), None
+        return self._state
+
+    def clock(self) -> tuple[float, float]:
+        t, dt = (float(value.dat.data_ro[0]) for value in (self.t, self.dt))
+        problem = largest(self.comm, 2 * (not math.isfinite(t)) + (not 0 < dt < math.inf))
+        if problem:
+            raise InputError(
+                f"t must be finite, not {t}." if problem > 1 else f"dt must be positive and finite, not {dt}."
+            )
+        return t, dt
+
+    def attempt(self, state: State, t: float, dt: float) -> Step:
+        if annotate_tape():
+            warnings.warn(
+                "The stepper is not recorded for firedrake.adjoint; use form().",
+                AccuracyWarning,
+                stacklevel=3,
+            )
+        with _STEP:
+            step = self.scheme.step(self.system, self._solver, state, t, dt)
+            require(self.comm, np.isfinite(step.densities).all(), "The step overflowed.", StepError)
+        return step
+
+    def accept(self, state: State, step: Step, t: float, dt: float) -> None:
+        self.system.publish(step.densities, t + dt)
+        self._state, self._last = state.advanced(step.densities, dt), step
+
+    def _fluxes(self, species: int | None) -> tuple[list[Any], list[Fluxes]]:
+        densities = self.state.densities
+        fluxes = self.system.fluxes(densities) if self._last is None else self._last.fluxes
+        return (
+            (self.system.species, fluxes)
+            if species is None
+            else ([self.system.species[species]], [fluxes[species]])
+        )

@@ -1,0 +1,37 @@
+"""Tests marked ``mpi`` run in serial here, and again on several ranks through test_mpi.py."""
+
+import os
+import sys
+from pathlib import Path
+
+os.environ.setdefault("PYOP2_SPMD_STRICT", "1")
+
+# PETSc would read pytest's arguments, and warn at exit that it did not use them.
+arguments, sys.argv = sys.argv, sys.argv[:1]
+import irksome  # noqa: E402, F401  (it must be imported before any form is processed)
+import pytest  # noqa: E402
+from firedrake import COMM_WORLD  # noqa: E402
+
+sys.argv = arguments
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "mpi: also run on 2 and 3 ranks")
+    config.addinivalue_line("markers", "many_ranks: also run on 5 and 8 ranks")
+
+
+def pytest_runtest_logreport(report):
+    if report.failed and COMM_WORLD.size > 1:
+        # The other ranks may be waiting for this one.
+        print(
+            f"\nFAILED on rank {COMM_WORLD.rank}: {report.nodeid}\n{report.longreprtext}", file=sys.__stderr__
+        )
+        sys.__stderr__.flush()
+        COMM_WORLD.Abort(1)
+
+
+@pytest.fixture
+def folder(tmp_path):
+    """A temporary folder that is the same on every rank."""
+    yield Path(COMM_WORLD.bcast(tmp_path))
+    COMM_WORLD.barrier()
