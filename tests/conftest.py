@@ -1,16 +1,19 @@
 """Tests marked ``mpi`` run in serial here, and again on several ranks through test_mpi.py."""
 
+import importlib
 import os
 import sys
 from pathlib import Path
+
+import pytest
 
 os.environ.setdefault("PYOP2_SPMD_STRICT", "1")
 
 # PETSc would read pytest's arguments, and warn at exit that it did not use them.
 arguments, sys.argv = sys.argv, sys.argv[:1]
-import irksome  # noqa: E402, F401  (it must be imported before any form is processed)
-import pytest  # noqa: E402
 from firedrake import COMM_WORLD  # noqa: E402
+
+importlib.import_module("irksome")  # It must be imported before any form is processed.
 
 sys.argv = arguments
 

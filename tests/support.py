@@ -69,7 +69,7 @@ MESHES = {
     "quadrilaterals": lambda n, comm: jittered(
         fd.UnitSquareMesh(n, n, quadrilateral=True, comm=comm), 0.2 / n
     ),
-    "graded": lambda n, comm: moved(make("triangles", n, comm), lambda x: np.expm1(7.5 * x) / np.expm1(7.5)),
+    "graded": lambda n, comm: moved(make("triangles", n, comm), lambda x: np.expm1(8 * x) / np.expm1(8)),
     "notched": lambda n, comm: from_cells(*grid_cells(n, lambda c: (c < 0.5).any(axis=1)), comm),
     "two parts": lambda n, comm: two_parts(10, comm),
     "split cubes": lambda n, comm: fd.UnitCubeMesh(n, n, n, comm=comm),

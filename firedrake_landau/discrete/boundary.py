@@ -110,12 +110,14 @@ class _Reader:
         self.program = BoundProgram(ufl.as_ufl(expression), mesh, name, on_boundary=True)
         self._centres = Sites.on_pieces(graph, mask, graph.boundary.centres)
         self._feet = Sites.on_pieces(graph, mask, graph.boundary.feet)
+        self._inside = Sites.on_pieces(graph, mask, graph.centroids[graph.boundary.hosts])
 
     def read(self, at_feet: bool, may_be_negative: bool) -> Array:
         values = checked(self._comm, self._centres.evaluate(self.program), self._name)
         if not may_be_negative:
             # Data that vanishes on the boundary, like sin(πx), may be negative by round-off.
-            noise = 1e-14 * largest(self._comm, values, 1.0)
+            inside = np.nan_to_num(self._inside.evaluate(self.program), posinf=0, neginf=0)
+            noise = 1e-10 * largest(self._comm, np.abs([values, inside]), 0.0)
             require(self._comm, (values >= -noise).all(), f"{self._name} is negative somewhere.")
             values = np.maximum(values, 0)
         if at_feet:

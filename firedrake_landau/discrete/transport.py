@@ -190,13 +190,9 @@ class Transport:
             forward, backward = self._flux.rates(conductance, bias)
         else:
             tails, heads = self.graph.ends(density)
-            ends = (
-                np.concatenate([tails, boundary.at_cells(density)]),
-                np.concatenate([heads, coefficients.outside]),
-            )
-            forward, backward = (self.energy.slopes if slopes else self.energy.rates)(
-                *ends, conductance, bias
-            )
+            ends = np.hstack([[tails, heads], [boundary.at_cells(density), coefficients.outside]])
+            linearised = self.energy.slopes if slopes else self.energy.rates
+            forward, backward = linearised(ends, conductance, bias)
         rates = Rates(
             forward[:count], backward[:count], forward[count:], backward[count:], coefficients.decay, None
         )

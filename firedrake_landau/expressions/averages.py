@@ -1,6 +1,7 @@
 """Cell averages by quadrature, with cells cut along the jumps of discontinuous data."""
 
 import math
+from functools import cached_property
 from typing import Any
 
 import firedrake
@@ -18,6 +19,11 @@ from .bound import BoundProgram
 from .program import as_expression, filled
 
 DEFAULT_REFINEMENTS = {1: 16, 2: 3, 3: 1}
+
+
+def _canonical_order(vertices: Array) -> Array:
+    """An order for each simplex's vertices. Firedrake's own depends on the partition, and would show in results."""
+    return np.argsort(vertices @ np.array([0.8191, 0.5257, 0.2293])[: vertices.shape[-1]], axis=1)
 
 
 class Averager:
@@ -40,18 +46,42 @@ class Averager:
                 self._correct_cut_cells(averages)
         return averages
 
-    def _by_quadrature(self) -> Array:
-        points, weights = self._rule
-        bases = {i: internals.tabulate(field.space, points).T for i, field in self._program.fields.items()}
-        averages = np.empty(len(self._cells))
-        for chunk in chunks(len(averages), 16 * len(points)):
-            cells = self._cells[chunk]
-            fields = {i: self._nodal[i][chunk] @ basis for i, basis in bases.items()}
-            values = filled(
-                self._program.at(cells.positions(points), fields.__getitem__)[0], (len(cells), len(points))
+    @cached_property
+    def _rules(self) -> list[tuple[Array, Array]]:
+        """Groups of cells, each with the reference points that put the rule in its canonical position."""
+        points, shape = self._rule[0], self._cells.shape
+        count = shape.factors[0] + 1
+        if count == 2 or len(points) == 1:
+            return [(np.arange(len(self._cells)), points)]
+        places = np.argsort(
+            _canonical_order(self._cells.vertices[:, :: len(shape.vertices) // count]), axis=1
+        )
+        barycentric = np.column_stack([1 - points[:, : count - 1].sum(axis=1), points[:, : count - 1]])
+        _, first, kinds = np.unique(
+            places @ count ** np.arange(count), return_index=True, return_inverse=True
+        )
+        return [
+            (
+                np.flatnonzero(kinds == kind),
+                np.hstack([barycentric[:, places[cell, 1:]], points[:, count - 1 :]]),
             )
-            masses = weights if cells.shape.is_simplex else weights * measures(cells.frames(points))
-            averages[chunk] = dots(values, masses / masses.sum(axis=-1, keepdims=True))
+            for kind, cell in enumerate(first)
+        ]
+
+    def _by_quadrature(self) -> Array:
+        weights, averages = self._rule[1], np.empty(len(self._cells))
+        for group, points in self._rules:
+            bases = {
+                i: internals.tabulate(field.space, points).T for i, field in self._program.fields.items()
+            }
+            for chunk in chunks(len(group), 16 * len(points)):
+                chosen = group[chunk]
+                cells = self._cells[chosen]
+                fields = {i: self._nodal[i][chosen] @ basis for i, basis in bases.items()}
+                values = self._program.at(cells.positions(points), fields.__getitem__)[0]
+                masses = weights if cells.shape.is_simplex else weights * measures(cells.frames(points))
+                shares = masses / masses.sum(axis=-1, keepdims=True)
+                averages[chosen] = dots(filled(values, (len(cells), len(points))), shares)
         return averages
 
     def _at(self, cells: Array, points: Array, wanted: list[int] | None = None) -> list[Array]:
@@ -86,9 +116,9 @@ class Averager:
         for chunk in chunks(len(near), 8 * growth):
             chosen = near[chunk]
             vertices = split.nodes(cells.vertices[chosen])[:, split.simplices]
-            whole = Simplices(
-                np.repeat(chosen, len(split.simplices)), vertices.reshape(-1, *vertices.shape[2:])
-            )
+            vertices = vertices.reshape(-1, *vertices.shape[2:])
+            vertices = np.take_along_axis(vertices, _canonical_order(vertices)[:, :, None], axis=1)
+            whole = Simplices(np.repeat(chosen, len(split.simplices)), vertices)
             hosts, vertices = cut_at_switches(
                 whole, self._switches, len(self._program.switches()), self._refinements * dimension
             )

@@ -82,7 +82,8 @@ class SpeciesSolver:
                 return balanced(self.graph, stencil.diagonal, density, targets, np.abs(density))[0]
             density = np.maximum(density, 0)
         density, shift = balanced(self.graph, stencil.diagonal, density, np.maximum(targets, 0), density)
-        if deficit > residual.bound or shift > 2 * residual.bound + 32 * EPSILON * np.abs(targets).sum():
+        mass = np.abs(targets).sum()
+        if deficit > residual.bound or shift > min(2 * residual.bound + 32 * EPSILON * mass, 0.01 * mass + deficit):
             raise ConvergenceError(
                 f"The solve left a negative mass of {deficit:.1e} and a mass error of {shift:.1e}, "
                 f"more than its residual of {residual.bound:.1e} explains."
@@ -125,16 +126,12 @@ class SpeciesSolver:
                 return Solved(self, Fluxes(problem.data, rates, density), problem.forces, step)
             slopes = self.stencil(transport.rates(coefficients, problem.forces, density, slopes=True), step)
             self.linear.use(slopes)
-            missing = targets - graph.parts.sums(stencil.diagonal * density)
-            try:
-                correction = self.linear.solve(residual.values, shape=density, targets=missing)[0]
-            except ConvergenceError:
-                if not done:
-                    raise
-                return None
+            correction = self.linear.estimate(residual.values, residual.norm)
             density = self._restrained(
                 density, density + correction, largest(graph.comm, coefficients.outside, 0.0)
             )
+            if not transport.is_open:
+                density = balanced(graph, stencil.diagonal, density, np.maximum(targets, 0), density)[0]
         return None
 
     def _restrained(self, density: Array, proposed: Array, outside: float) -> Array:

@@ -41,8 +41,9 @@ def balanced(
     parts = graph.parts
     sums = parts.sums(weights * values)
     sizes = sums if shape is values else parts.sums(weights * shape)
-    factors = np.divide(targets - sums, sizes, out=np.zeros_like(sums), where=sizes > 0)
-    return values + parts.spread(factors) * shape, float(np.abs(targets - sums).sum())
+    wanted = targets if shape is values else targets - sums
+    scaled = parts.spread(np.divide(wanted, sizes, out=np.zeros_like(sums), where=sizes > 0)) * shape
+    return scaled if shape is values else values + scaled, float(np.abs(targets - sums).sum())
 
 
 class LinearSolver:
@@ -95,6 +96,12 @@ class LinearSolver:
                         "Check solver_parameters, or try 'direct' or a shorter step."
                     )
         return result
+
+    def estimate(self, rhs: Array, size: float) -> Array:
+        """A rough solution for a right-hand side of this l1 norm, for a caller that checks its own residual."""
+        with _SOLVE:
+            self.solves += 1
+            return self._apply_inverse(rhs, size, 1e-4)
 
     def _apply_inverse(self, rhs: Array, size: float, tolerance: float) -> Array:
         return self.inverse.solve(rhs * (1 / size), tolerance) * (size * self.matrix.scale)
