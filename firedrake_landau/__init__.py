@@ -12,6 +12,7 @@ from .errors import (
     StepError,
 )
 from .expressions import cell_average
+from .forms import bernoulli, convolve, form
 from .interaction import Convolution
 from .kernels import Kernel
 from .limiter import LimiterReport, limit_positivity
@@ -22,3 +23,4 @@ from .runs.checkpoint import Checkpoint
 from .runs.outputs import Callback, WriteCheckpoint, WriteVTK
 from .schemes import EnergyStable, FirstOrder, ForwardEuler, SecondOrder
 from .stepper import Stepper
+from .steady import Branch, BranchEvent, Spectrum, follow_branch, relaxation_rates, steady_state

@@ -1,12 +1,17 @@
 """Every use of Firedrake and PyOP2 that goes below their documented interface."""
 
 import ctypes
+from functools import cache
 from typing import Any
 
 import finat
 import firedrake
 import numpy as np
+import ufl
+from firedrake.adjoint_utils import NonlinearVariationalSolverMixin
+from firedrake.assemble import BaseFormAssembler
 from firedrake.cython.dmcommon import FACE_SETS_LABEL
+from pyadjoint import stop_annotating
 from pyop2 import compilation
 
 from .arrays import Array, row_products
@@ -17,6 +22,12 @@ Mesh = firedrake.MeshGeometry
 
 def compile_c(source: str, flags: tuple[str, ...], comm: Comm) -> ctypes.CDLL:
     return compilation.load(source, "c", cppargs=flags, ldargs=("-lm",), comm=comm)
+
+
+def assemble(form: Any, **options: Any) -> Any:
+    """Assemble without recording for the adjoint."""
+    with stop_annotating():
+        return firedrake.assemble(form, **options)
 
 
 def cache_of(mesh: Mesh) -> dict[str, Any]:
@@ -111,3 +122,30 @@ def constrained_nodes(conditions: Any, size: int) -> Array:
 def value_of_condition(condition: firedrake.DirichletBC) -> Any:
     """The expression that the user gave, not Firedrake's interpolant of it."""
     return condition._original_arg
+
+
+@cache
+def mend_external_operators() -> None:
+    """Work around two places where Firedrake 2026.10 assumes that a Jacobian is one plain form.
+
+    Both repairs act only on problems that would otherwise end in an exception.
+    """
+    make_adjoint_problem = NonlinearVariationalSolverMixin._ad_adj_lvs_problem
+    integral_types = BaseFormAssembler.allocation_integral_types.func
+
+    def with_rhs_as_second_term(*arguments: Any) -> Any:
+        # The adjoint solve assigns its right-hand side to the residual's second term.
+        problem = make_adjoint_problem(*arguments)
+        if isinstance(problem.F, ufl.FormSum) and isinstance(
+            problem.F.components()[-1], firedrake.Cofunction
+        ):
+            for items in (problem.F.components(), problem.F.weights()):
+                items.insert(1, items.pop())
+        return problem
+
+    def integral_types_of_any_rank(assembler: Any) -> Any:
+        # A matrix that is assembled on the way to a vector finds its own sparsity.
+        return integral_types(assembler) if len(assembler._form.arguments()) == 2 else None
+
+    NonlinearVariationalSolverMixin._ad_adj_lvs_problem = with_rhs_as_second_term
+    BaseFormAssembler.allocation_integral_types = property(integral_types_of_any_rank)

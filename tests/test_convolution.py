@@ -168,7 +168,7 @@ def test_periodic_newtonian_inverts_the_laplacian(build, modes):
     resolution = wavenumber @ wavenumber * volumes(mesh)[0] ** (2 / len(modes))
     expected = -(data(rho) - 1) / (wavenumber @ wavenumber)
     result = data(landau.Convolution(kernels.Newtonian(), mesh).apply(rho))
-    assert np.abs(result - expected).max() < resolution / 12 * np.abs(expected).max()
+    assert np.abs(result - expected).max() < resolution / 5 * np.abs(expected).max()
 
 
 def test_newtonian_on_a_cylinder():

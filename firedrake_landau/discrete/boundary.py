@@ -13,7 +13,7 @@ from ..conditions import Condition, Dirichlet, Inflow, Outflow, Robin
 from ..expressions import Live, Sites, Watch
 from ..expressions.bound import BoundProgram
 from ..expressions.live import checked
-from ..geometry import Graph
+from ..geometry import Graph, gradients
 from ..parallel import largest, require
 
 
@@ -22,10 +22,8 @@ class OpenBoundary:
 
     def __init__(self, conditions: Sequence[Condition], mesh: internals.Mesh, graph: Graph) -> None:
         self._graph, self._mesh, boundary = graph, mesh, graph.boundary
-        masks = [graph.pieces_of(condition.ids) for condition in conditions]
-        uses = sum(masks, np.zeros(len(boundary.areas), int))
-        require(graph.comm, (uses <= 1).all(), "A boundary id is used by more than one boundary condition.")
-        self.is_open = uses > 0
+        masks = graph.piece_masks([condition.ids for condition in conditions])
+        self.is_open = sum(masks, np.zeros(len(boundary.areas), int)) > 0
         self.cells, self.areas = boundary.cells[self.is_open], boundary.areas[self.is_open]
         self.weights = self.areas / boundary.distances[self.is_open]
         self._conditions = list(zip(conditions, masks))
@@ -82,24 +80,15 @@ class OpenBoundary:
 
     @cached_property
     def _gradient_weights(self) -> Array:
-        """Each piece's step to its foot, times the inverse moment matrix of its cell's edges."""
-        graph, edges, boundary = self._graph, self._graph.edges, self._graph.boundary
-        products = [edges.weights * a * b for a in edges.offsets.T for b in edges.offsets.T]
-        moments = self.at_cells(
-            np.column_stack([graph.sum_at_cells(product, product) for product in products])
-        )
+        boundary = self._graph.boundary
         steps = (boundary.arms + (boundary.feet - boundary.centres))[self.is_open]
-        inverses = np.linalg.pinv(
-            moments.reshape(len(steps), *[steps.shape[1]] * 2), rcond=1e-10, hermitian=True
+        return np.einsum(
+            "pij,pj->pi", gradients.inverses(self.at_cells(gradients.moments(self._graph))), steps
         )
-        return np.einsum("pij,pj->pi", inverses, steps)
 
     def extrapolated(self, jumps: Array) -> Array:
-        """The rise from centroid to foot, by a least-squares gradient of the jumps across edges."""
-        graph, edges = self._graph, self._graph.edges
-        products = [edges.weights * jumps * offset for offset in edges.offsets.T]
-        sums = self.at_cells(np.column_stack([graph.sum_at_cells(product, product) for product in products]))
-        return dots(self._gradient_weights, sums)
+        """The rise from centroid to foot, from the jumps across edges."""
+        return dots(self._gradient_weights, self.at_cells(gradients.weighted_sums(self._graph, jumps)))
 
 
 class _Reader:

@@ -23,21 +23,13 @@ from ..geometry import Graph
 from ..model import Field
 from ..parallel import largest, require, total
 from ..solvers.inverse import reason_name
+from ..solvers.matrix import multiply
+from ..geometry.topology import boundary_measure
 
 _LARGEST_FACTORED = {1: np.inf, 2: 2e6, 3: 1e5}
 _DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 _ITERATIVE = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-13}
 _SOLVE = PETSc.Log.Event("LandauField")
-
-
-def multiply(matrix: PETSc.Mat, values: Array, transposed: bool = False) -> Array:
-    vector, result = matrix.createVecs()[:: -1 if transposed else 1]
-    vector.array_w[:] = values
-    (matrix.multTranspose if transposed else matrix.mult)(vector, result)
-    product = result.array_r.copy()
-    vector.destroy()
-    result.destroy()
-    return product
 
 
 class FieldOperator:
@@ -122,7 +114,7 @@ class FieldEquation:
         self._load_forms = [] if field.source == 0 else [field.source * test * ufl.dx]
         for ids, flux in field.fluxes.items():
             graph.pieces_of(ids)
-            self._load_forms += [flux * test * _boundary_measure(mesh, ids)] if flux != 0 else []
+            self._load_forms += [flux * test * boundary_measure(mesh, ids)] if flux != 0 else []
         boundary_values = [ufl.as_ufl(internals.value_of_condition(condition)) for condition in field.bcs]
         data = [field.source, *field.fluxes.values(), *boundary_values]
         self.expressions = [field.permittivity, field.screening, *data]
@@ -152,10 +144,3 @@ class FieldEquation:
 
     def averages(self, nodes: Array) -> Array:
         return multiply(self._loads, nodes, transposed=True) / self._graph.volumes
-
-
-def _boundary_measure(mesh: internals.Mesh, ids: Any) -> Any:
-    if ids in ("top", "bottom"):
-        return ufl.ds_t if ids == "top" else ufl.ds_b
-    sides = ufl.ds_v if mesh.extruded else ufl.ds
-    return sides if ids == "on_boundary" else sides(ids)

@@ -100,7 +100,9 @@ class _Links:
 
     def exchange(self) -> Array:
         """The part of diffusion that goes both ways."""
-        secant = np.where(self._is_close, self._curvature.mean(axis=0), self._rise / (self._ends[1] - self._ends[0]))
+        secant = np.where(
+            self._is_close, self._curvature.mean(axis=0), self._rise / (self._ends[1] - self._ends[0])
+        )
         return np.nan_to_num(self._conductance * self._low * self._mean * secant, posinf=0.0)
 
     def slopes(self) -> Array:

@@ -23,7 +23,7 @@ class Polynomials:
         self._expression = node[source.component] if source.component else node
         degree = estimate_total_polynomial_degree(node)
         self.degree = max(degree) if isinstance(degree, tuple) else degree
-        self.space = firedrake.FunctionSpace(mesh, "DG", self.degree)
+        self.space = firedrake.FunctionSpace(mesh, "DG" if mesh.ufl_cell().is_simplex else "DQ", self.degree)
         self._is_cell_data = isinstance(node, firedrake.Function) and not node.ufl_shape and not self.degree
         self._interpolant = None if self._is_cell_data else firedrake.Function(self.space)
         self._nodes = internals.cell_nodes(self.space)

@@ -1,5 +1,6 @@
 """The weighted graph on which every scheme works."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -7,9 +8,10 @@ import numpy as np
 
 from ..arrays import Array, dots, norms, offsets_of, sum_into
 from ..errors import InputError
-from ..parallel import Comm, Delivery, Halo, anywhere, total
+from ..parallel import Comm, Delivery, Halo, anywhere, bounding_box, require, total
 from .cells import Cells
 from .parts import Parts
+from .topology import listed_ids
 
 
 @dataclass(frozen=True)
@@ -82,6 +84,12 @@ class Graph:
         return self.cells.shape.dimension
 
     @cached_property
+    def extent(self) -> float:
+        """The longest side of the mesh's bounding box."""
+        low, high = bounding_box(self.comm, self.cells.vertices.reshape(-1, self.centroids.shape[1]))
+        return float((high - low).max())
+
+    @cached_property
     def parts(self) -> Parts:
         return Parts(self.halo, self.edges.tails, self.edges.heads)
 
@@ -146,7 +154,7 @@ class Graph:
     def pieces_of(self, ids: object) -> Array:
         """A mask of the boundary pieces with these ids, given as for ``DirichletBC``."""
         masks = self.boundary.masks
-        names = list(ids) if isinstance(ids, list | tuple | set | range | np.ndarray) else [ids]
+        names = listed_ids(ids)
         if not names:
             raise InputError("The list of boundary ids is empty.")
         for name in names:
@@ -156,6 +164,13 @@ class Graph:
                 known = [known for known, mask in masks.items() if anywhere(self.comm, mask.any())]
                 raise InputError(f"Unknown boundary id {name!r}: this mesh's boundary has {known}.")
         return np.logical_or.reduce([masks[name] for name in names])
+
+    def piece_masks(self, groups: Sequence[object]) -> list[Array]:
+        """``pieces_of`` for the ids of several boundary conditions, which must not overlap."""
+        masks = [self.pieces_of(ids) for ids in groups]
+        is_single = np.all(sum(masks) <= 1)
+        require(self.comm, is_single, "A boundary id is used by more than one boundary condition.")
+        return masks
 
     @cached_property
     def closure_defects(self) -> Array:

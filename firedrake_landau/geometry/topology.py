@@ -58,3 +58,17 @@ def facet_measures(mesh: internals.Mesh, degree: int) -> tuple[Any, Any]:
         [getattr(ufl, name)(domain=mesh, degree=degree) for name in names] for names in (interior, exterior)
     )
     return tuple(reduce(operator.add, group) for group in measures)
+
+
+def boundary_measure(mesh: internals.Mesh, ids: Any, degree: int | None = None) -> Any:
+    """The measure of the boundaries with these ids, given as for ``DirichletBC``."""
+
+    def one(name: Any) -> Any:
+        measure = {"top": ufl.ds_t, "bottom": ufl.ds_b}.get(name, ufl.ds_v if mesh.extruded else ufl.ds)
+        return measure("everywhere" if isinstance(name, str) else int(name), domain=mesh, degree=degree)
+
+    return reduce(operator.add, map(one, dict.fromkeys(listed_ids(ids))))
+
+
+def listed_ids(ids: Any) -> list[Any]:
+    return list(ids) if isinstance(ids, list | tuple | set | range | np.ndarray) else [ids]

@@ -34,18 +34,27 @@ class Feedback:
     def __init__(self, system: System) -> None:
         self._system = system
         self._screening: Screening | None = None
-        self._products = 0
+        self._steps: Sequence[Solved] = ()
+        self._products, self._is_fresh = 0, False
 
     def linearise(self, steps: Sequence[Solved], terms: Weighted, seen: Array | None = None) -> None:
         """``seen`` are the densities that the coefficients saw, if their dependence on them counts too."""
+        is_new = steps is not self._steps
         self._steps, self._terms = steps, terms
         self._seen = seen if self._system.depends_on_density else None
         fields = [(weight, term) for weight, term in terms if isinstance(term, FieldTerm)]
         graph = self._system.graph
-        if fields and self._products > _PATIENCE and is_affordable(graph, len(steps) + len(fields)):
+        self._is_fresh &= not is_new
+        if (
+            fields
+            and not self._is_fresh
+            and self._products > _PATIENCE
+            and is_affordable(graph, len(steps) + len(fields))
+        ):
             self._screening = None
             PETSc.garbage_cleanup(graph.comm)
             self._screening = Screening(graph, steps, fields)
+            self._is_fresh = True
         self._products = 0
 
     def __call__(self, direction: Array) -> Array:

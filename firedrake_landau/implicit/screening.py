@@ -7,10 +7,9 @@ from firedrake.petsc import PETSc
 
 from ..arrays import Array
 from ..discrete.coupling import FieldTerm
-from ..discrete.field import multiply
 from ..geometry import Graph
 from ..memory import share_of_memory
-from ..solvers.matrix import CellMatrix, Stencil
+from ..solvers.matrix import CellMatrix, Stencil, multiply, scaled
 from ..solvers.options import factor_bytes
 from .species import Solved
 
@@ -43,12 +42,12 @@ class Screening:
         self._loads, self._inputs = [], []
         for f, (weight, term) in enumerate(fields, start=count):
             operator, (inputs, outputs) = term.operator(), term.weights()
-            loads = _scaled(operator.loads, 1.0 - operator.is_fixed)
-            averaging = _scaled(loads.transpose(PETSc.Mat()), 1 / graph.volumes)
+            loads = scaled(operator.loads, 1.0 - operator.is_fixed)
+            averaging = scaled(loads.transpose(PETSc.Mat()), 1 / graph.volumes)
             blocks[f][f] = operator.matrix
             for s, mobility in enumerate(mobilities):
-                blocks[s][f] = _scaled(mobility.matMult(averaging), weight * outputs[s])
-                blocks[f][s] = _scaled(loads, -inputs[s])
+                blocks[s][f] = scaled(mobility.matMult(averaging), weight * outputs[s])
+                blocks[f][s] = scaled(loads, -inputs[s])
             self._loads.append(loads)
             self._inputs.append(inputs)
         whole = PETSc.Mat().createNest(blocks, comm=graph.comm).convert("aij", PETSc.Mat())
@@ -67,10 +66,3 @@ class Screening:
         if self._ksp.getConvergedReason() < 0:
             return residual
         return residual + self._solution.array_r[: residual.size].reshape(residual.shape)
-
-
-def _scaled(matrix: PETSc.Mat, row_factors: Array | float) -> PETSc.Mat:
-    result, factors = matrix.copy(), matrix.createVecLeft()
-    factors.array_w[:] = row_factors
-    result.diagonalScale(factors)
-    return result

@@ -52,7 +52,7 @@ class SpeciesSolver:
     ) -> "Solved":
         """The new density is negative only where the old one or the supply makes it so.
 
-        ``is_sealed`` marks the parts whose supply is known to sum to zero.
+        ``is_sealed`` marks the parts whose supply sums to zero but for quadrature error.
         """
         problem = _Problem(self, data, forces, old, is_sealed)
         if self.transport.energy is not None:
@@ -83,7 +83,9 @@ class SpeciesSolver:
             density = np.maximum(density, 0)
         density, shift = balanced(self.graph, stencil.diagonal, density, np.maximum(targets, 0), density)
         mass = np.abs(targets).sum()
-        if deficit > residual.bound or shift > min(2 * residual.bound + 32 * EPSILON * mass, 0.01 * mass + deficit):
+        if deficit > residual.bound or shift > min(
+            2 * residual.bound + 32 * EPSILON * mass, 0.01 * mass + deficit
+        ):
             raise ConvergenceError(
                 f"The solve left a negative mass of {deficit:.1e} and a mass error of {shift:.1e}, "
                 f"more than its residual of {residual.bound:.1e} explains."
@@ -153,7 +155,12 @@ class _Problem:
         graph = self.solver.graph
         rhs, targets = graph.volumes * self.old, self.solver.masses_of(self.old)
         if (gain := self.solver.transport.gain(rates, self.data.supply)) is not None:
-            gained = graph.parts.sums(gain) * (1 if self.is_sealed is None else ~self.is_sealed)
+            gained, gross = graph.parts.sums(np.stack([gain, np.abs(gain)]))
+            if self.is_sealed is not None:
+                excess = np.divide(
+                    gained, gross, out=np.zeros_like(gross), where=self.is_sealed & (gross > 0)
+                )
+                gain, gained = gain - np.abs(gain) * graph.parts.spread(excess), gained * ~self.is_sealed
             rhs, targets = rhs + step * gain, targets + step * gained
         return self.solver.stencil(rates, step), rhs, targets
 

@@ -9,7 +9,7 @@ from firedrake.petsc import PETSc
 from ..arrays import EPSILON, Array
 from ..errors import ConvergenceError
 from ..geometry import Graph
-from ..parallel import total
+from ..parallel import anywhere, total
 from .inverse import Inverse
 from .matrix import CellMatrix, Stencil
 from .options import SolverOptions
@@ -24,6 +24,7 @@ class Residual(NamedTuple):
     values: Array
     norm: float  # l1, like the next
     noise: float  # what round-off alone may leave
+    is_stiff: bool  # whether that is large enough to show in the solution
 
     @property
     def bound(self) -> float:
@@ -68,10 +69,11 @@ class LinearSolver:
         held = stencil.diagonal * solution
         values *= -stencil.step
         values += rhs - held
-        sums = total(
-            self.graph.comm, np.array([np.abs(values).sum(), np.abs(held).sum() + 2 * stencil.step * gross])
+        norm, size, gross = total(
+            self.graph.comm, np.array([np.abs(values).sum(), np.abs(held).sum(), gross])
         )
-        return Residual(values, float(sums[0]), 2 * EPSILON * float(sums[1]))
+        noise = 2 * EPSILON * (size + 2 * stencil.step * gross)
+        return Residual(values, float(norm), float(noise), noise > _REFINED * size)
 
     def solve(
         self, rhs: Array, guess: Array | None = None, shape: Array | None = None, targets: Array | None = None
@@ -84,7 +86,7 @@ class LinearSolver:
         """
         size = float(total(self.graph.comm, np.abs(rhs).sum()))
         if size == 0:
-            return np.zeros_like(rhs), Residual(np.zeros_like(rhs), 0.0, 0.0)
+            return np.zeros_like(rhs), Residual(np.zeros_like(rhs), 0.0, 0.0, False)
         if not math.isfinite(size):
             raise ConvergenceError("The step's equations hold NaN or infinite values.")
         self.solves += 1
@@ -115,6 +117,14 @@ class LinearSolver:
         if inverse.is_direct:
             # Not solved as a correction: this way even the tiniest densities keep their relative accuracy.
             solution = self._apply_inverse(rhs if padding is None else rhs + padding * solution, size, 0.5)
+        if (
+            shape is None
+            and padding is not None
+            and guess is not None
+            and anywhere(self.graph.comm, (rhs < 0).any())
+        ):
+            # With sources of both signs the solution is not the equilibrium, which then has to be found.
+            shape = np.abs(self.estimate(padding, float(total(self.graph.comm, padding.sum()))))
         change, last_change = math.inf, math.inf
         for done in range(_PASSES):
             residual = self.residual(stencil, rhs, solution)
@@ -122,9 +132,7 @@ class LinearSolver:
                 return None
             target = inverse.tolerance * size + residual.noise
             if inverse.is_direct:
-                is_settled = (
-                    residual.noise <= _REFINED * size or change <= _REFINED or change > last_change / 2
-                )
+                is_settled = not residual.is_stiff or change <= _REFINED or change > last_change / 2
             else:
                 is_settled = done > 0
             if residual.norm == 0 or (is_settled and residual.norm <= 10 * target - 9 * residual.noise):
@@ -132,7 +140,7 @@ class LinearSolver:
             # At least two digits, so that changes far smaller than the density are not lost.
             tolerance = min(1e-2, max(inverse.tolerance, 0.5 * target / residual.norm))
             corrected = solution + self._apply_inverse(residual.values, residual.norm, tolerance)
-            if residual.noise > _REFINED * size:
+            if residual.is_stiff:
                 along = np.abs(corrected) if shape is None else shape
                 targets = self.graph.parts.sums(rhs) if targets is None else targets
                 corrected = balanced(self.graph, stencil.diagonal, corrected, targets, along)[0]

@@ -9,11 +9,28 @@ from firedrake.petsc import PETSc
 from ..arrays import Array
 from ..geometry import Graph
 from ..native import library_beside
-from ..parallel import largest
+from ..parallel import anywhere, largest
 
 # Below this fraction of a cell's outgoing rates, its diagonal term would be lost to round-off.
 _LEAST_DOMINANCE = 1e-13
 _ASSEMBLY = PETSc.Log.Event("LandauAssemble")
+
+
+def multiply(matrix: PETSc.Mat, values: Array, transposed: bool = False) -> Array:
+    vector, result = matrix.createVecs()[:: -1 if transposed else 1]
+    vector.array_w[:] = values
+    (matrix.multTranspose if transposed else matrix.mult)(vector, result)
+    product = result.array_r.copy()
+    vector.destroy()
+    result.destroy()
+    return product
+
+
+def scaled(matrix: PETSc.Mat, row_factors: Array | float) -> PETSc.Mat:
+    result, factors = matrix.copy(), matrix.createVecLeft()
+    factors.array_w[:] = row_factors
+    result.diagonalScale(factors)
+    return result
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +85,7 @@ class CellMatrix:
         self.scale = 1.0
         self.padding: Array | None = None
 
-    def assemble(self, stencil: Stencil, scale: float | None = None) -> None:
+    def assemble(self, stencil: Stencil, scale: float | None = None, is_padded: bool = True) -> None:
         """Without a scale, the largest entry is brought near one, so that units play no part."""
         size = self.graph.size
         with _ASSEMBLY:
@@ -77,7 +94,7 @@ class CellMatrix:
             diagonal = self.scale * stencil.diagonal
             least = _LEAST_DOMINANCE * outgoing
             self.padding = None
-            if (least > diagonal).any():
+            if is_padded and anywhere(self.graph.comm, (least > diagonal).any()):
                 self.padding = np.maximum(least - diagonal, 0) / self.scale
                 diagonal = np.maximum(diagonal, least)
             np.add(diagonal, outgoing, out=self._entries[:size])

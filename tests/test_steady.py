@@ -1,0 +1,191 @@
+import firedrake as fd
+import numpy as np
+import pytest
+from firedrake import conditional, cos, dot, exp, pi
+from scipy import special
+from support import cellwise, centroids, data, integral, shared, stepper_for
+
+import firedrake_landau as landau
+
+pytestmark = pytest.mark.mpi
+NEMATIC_ORDER = 1.474270
+
+
+def test_periodic_well():
+    mesh = fd.PeriodicUnitIntervalMesh(401)
+    rho = landau.cell_average(1, mesh)
+    landau.steady_state(landau.Model(potential=2 * cos(2 * pi * fd.SpatialCoordinate(mesh)[0])), rho)
+    assert data(rho).max() == pytest.approx(3.241404, rel=1e-6)
+
+
+def double_well(height):
+    mesh = fd.IntervalMesh(200, -2, 2)
+    (x,) = fd.SpatialCoordinate(mesh)
+    return (
+        landau.cell_average(conditional(abs(x + 1) < 0.5, 1, 0), mesh),
+        height * (x**2 - 1) ** 2,
+        centroids(mesh)[:, 0] < 0,
+    )
+
+
+@pytest.mark.parametrize("extra", [{}, {"interaction": landau.kernels.Gaussian(-1, 0.3)}])
+def test_double_well_splits_evenly_although_stepping_looks_stationary(extra):
+    rho, potential, is_left = double_well(30)
+    assert (
+        stepper_for(rho, 1.0, potential=potential, **extra).run(100, stop_when_steady=1e-8).reason == "steady"
+    )
+    assert integral(rho, is_left) > 0.999
+    landau.steady_state(landau.Model(potential=potential, **extra), rho)
+    assert integral(rho, is_left) == pytest.approx(0.5, abs=1e-9)
+    assert integral(rho) == pytest.approx(1, abs=1e-13)
+
+
+@pytest.mark.filterwarnings("error::firedrake_landau.AccuracyWarning")
+def test_a_barrier_beyond_round_off_is_reported_where_no_formula_applies():
+    rho, potential, is_left = double_well(12)
+    landau.steady_state(landau.Model(potential=potential, drift=0.0), rho)
+    assert integral(rho, is_left) == pytest.approx(0.5, abs=1e-8)
+    rho, potential, _ = double_well(100)
+    with pytest.raises((landau.AccuracyWarning, landau.ConvergenceError), match="barrier"):
+        landau.steady_state(landau.Model(potential=potential, drift=0.0), rho)
+
+
+def test_each_part_keeps_its_mass():
+    mesh = shared("two parts", 10)
+    x = fd.SpatialCoordinate(mesh)
+    is_left = centroids(mesh)[:, 0] < 0.45
+    for extra in ({}, {"drift": (0, 2)}, {"internal_energy": lambda r: r**2}):
+        rho = landau.cell_average(1 + 5 * x[0], mesh)
+        masses = integral(rho, is_left), integral(rho, ~is_left)
+        model = {"potential": 8 * x[1], "interaction": landau.kernels.Newtonian(-3.0), **extra}
+        landau.steady_state(landau.Model(**model), rho)
+        assert (integral(rho, is_left), integral(rho, ~is_left)) == pytest.approx(masses, rel=1e-12)
+        assert np.abs(data(stepper_for(rho, 1.0, **model).rhs())).max() < 1e-6
+
+
+def test_a_net_source_without_an_outlet_has_no_steady_state():
+    mesh = shared("triangles", 8)
+    rho = landau.cell_average(1, mesh)
+    with pytest.raises(landau.ConvergenceError, match="no steady state"):
+        landau.steady_state(landau.Model(source=1.0), rho)
+    assert (data(rho) == 1).all()
+    landau.steady_state(landau.Model(source=cos(pi * fd.SpatialCoordinate(mesh)[0])), rho)
+    np.testing.assert_allclose(data(rho), 1 + np.cos(np.pi * centroids(mesh)[:, 0]) / np.pi**2, atol=2e-3)
+
+
+def second_harmonic(rho):
+    angles = centroids(rho.function_space().mesh())[:, 0]
+    return np.hypot(integral(rho, np.cos(2 * angles)), integral(rho, np.sin(2 * angles)))
+
+
+@pytest.mark.parametrize("build", [fd.IntervalMesh, fd.PeriodicIntervalMesh])
+def test_nematic_state_and_its_family(build):
+    mesh = build(80, 2 * np.pi)
+    model = landau.Model(interaction=landau.kernels.MaierSaupe(5.0))
+    for stable, order in ((False, 0), (True, 2 * NEMATIC_ORDER / 5)):
+        rho = landau.cell_average(fd.SpatialCoordinate(mesh)[0] + 1, mesh, mass=1.0)
+        landau.steady_state(model, rho, stable=stable)
+        assert second_harmonic(rho) == pytest.approx(order, abs=1e-6)
+        spectrum = landau.relaxation_rates(model, rho)
+        assert spectrum.is_stable == stable
+    assert abs(spectrum.rates[0]) < 1e-6
+    assert list(spectrum.is_symmetry) == [True, False, False, False]
+
+
+def test_ornstein_uhlenbeck_rates():
+    mesh = fd.IntervalMesh(400, -8, 8)
+    (x,) = fd.SpatialCoordinate(mesh)
+    rho, model = landau.cell_average(1, mesh), landau.Model(potential=x**2 / 2)
+    landau.steady_state(model, rho)
+    spectrum = landau.relaxation_rates(model, rho, 3)
+    print(spectrum.rates)
+    np.testing.assert_allclose(spectrum.rates, [1, 2, 3], rtol=2e-3)
+    assert abs(np.corrcoef(data(spectrum.modes[0]), data(rho) * centroids(mesh)[:, 0])[0, 1]) > 0.9999
+
+
+def test_rates_match_the_dense_jacobian():
+    mesh = shared("triangles", 4)
+    x = fd.SpatialCoordinate(mesh)
+    rho = landau.cell_average(1 + x[0], mesh)
+    model = {
+        "interaction": landau.kernels.Gaussian(6, 0.3),
+        "drift": (20 * (x[1] - 0.5), -20 * (x[0] - 0.5)),
+        "decay": 1 + rho,
+        "bcs": landau.Dirichlet(2.0, 1),
+    }
+    stepper, points, columns = stepper_for(rho, 1.0, **model), centroids(mesh), []
+    for point in points:
+        bump = cellwise(mesh, lambda c, point=point: 1e-6 * (c == point).all(axis=1))
+        more, less = (
+            data(stepper.rhs(fd.Function(rho.function_space()).assign(rho + sign * bump))) for sign in (1, -1)
+        )
+        columns.append((less - more) / 2e-6)
+    exact = np.linalg.eigvals(np.column_stack(columns))
+    rates = landau.relaxation_rates(landau.Model(**model), rho, 3).rates
+    assert rates[0].real == pytest.approx(exact.real.min(), rel=1e-4)
+    assert np.iscomplexobj(rates)
+    assert max(np.abs(exact / rate - 1).min() for rate in rates) < 1e-4
+
+
+def test_a_violent_instability_is_not_missed():
+    rho = landau.cell_average(1, fd.PeriodicIntervalMesh(200, 2 * np.pi))
+    spectrum = landau.relaxation_rates(landau.Model(interaction=landau.kernels.MaierSaupe(500.0)), rho)
+    np.testing.assert_allclose(spectrum.rates, [4 - 1000 * np.pi] * 2 + [1, 1], rtol=1e-3)
+
+
+def test_transition_on_the_circle_and_the_switch_to_the_nematic_branch():
+    mesh = fd.PeriodicIntervalMesh(64, 2 * np.pi)
+    rho, alpha = landau.cell_average(1, mesh, mass=1.0), fd.Constant(3.0)
+    model = landau.Model(interaction=landau.kernels.MaierSaupe(alpha))
+    isotropic = landau.follow_branch(model, rho, alpha, 5.0, step=0.3)
+    (event,) = isotropic.events
+    print(event.parameter)
+    assert (event.kind, event.parameter) == ("bifurcation", pytest.approx(4, rel=1e-5))
+    assert (isotropic.is_stable == (isotropic.parameter < 4)).all()
+    nematic = landau.follow_branch(model, rho, alpha, 5.0, switch_at=event, step=0.3, measure=second_harmonic)
+    assert (nematic.reason, float(alpha)) == ("parameter", 5.0)
+    assert nematic.is_stable.all()
+    order = nematic.measure * nematic.parameter / 2
+    np.testing.assert_allclose(special.i1(order) / special.i0(order), nematic.measure, rtol=1e-6)
+    assert order[-1] == pytest.approx(NEMATIC_ORDER, rel=1e-6)
+
+
+def test_a_fold_in_an_open_model():
+    """Bratu's problem: ρ″ + λ exp(ρ) = 0 with ρ = 0 at both ends folds at λ = 3.513831."""
+    rho, rate = landau.cell_average(0, fd.UnitIntervalMesh(100)), fd.Constant(3.0)
+    model = landau.Model(source=rate * exp(rho), bcs=landau.Dirichlet(0, (1, 2)))
+    branch = landau.follow_branch(model, rho, rate, 9.0, step=0.1, max_points=10, rates=1)
+    assert [(event.kind, event.parameter) for event in branch.events] == [
+        ("fold", pytest.approx(3.513831, rel=2e-4))
+    ]
+    assert branch.is_stable[0] and not branch.is_stable[-1]
+    assert branch.reason == "max_points"
+
+
+def test_failure_leaves_the_density_and_the_parameter():
+    mesh = shared("triangles", 4)
+    x = fd.SpatialCoordinate(mesh)
+    rho, slope = landau.cell_average(1 + x[0], mesh), fd.Constant(1.0)
+    before = data(rho)
+    with pytest.raises(landau.InputError, match="negative"):
+        landau.follow_branch(
+            landau.Model(potential=slope * dot(x, x), diffusivity=2 - slope), rho, slope, 3.0, step=0.3
+        )
+    with pytest.raises(landau.InputError, match="that the model uses"):
+        landau.follow_branch(landau.Model(), rho, slope, 3.0)
+    assert float(slope) == 1
+    assert (data(rho) == before).all()
+
+
+def test_transition_and_fold_on_the_sphere():
+    rho, alpha = landau.cell_average(1, shared("sphere", 4), mass=1.0), fd.Constant(7.0)
+    model = landau.Model(interaction=landau.kernels.MaierSaupe(alpha))
+    (onset,) = landau.follow_branch(model, rho, alpha, 8.0, step=1.0).events
+    assert onset.parameter == pytest.approx(7.5, rel=1e-3)
+    prolate = landau.follow_branch(model, rho, alpha, 7.6, switch_at=onset, step=0.3, direction=1)
+    assert prolate.reason == "parameter"
+    assert [(event.kind, event.parameter) for event in prolate.events] == [
+        ("fold", pytest.approx(6.7315, rel=2e-3))
+    ]
+    assert not prolate.is_stable[0]
+    assert prolate.is_stable[-1]
