@@ -16,6 +16,7 @@ from .forms import bernoulli, convolve, form
 from .interaction import Convolution
 from .kernels import Kernel
 from .limiter import LimiterReport, limit_positivity
+from .meshfiles import read_mesh
 from .model import Field, Mixture, Model
 from .plotting import plot_density
 from .runs import History

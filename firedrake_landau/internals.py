@@ -2,15 +2,18 @@
 
 import ctypes
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import finat
 import firedrake
 import numpy as np
+import petsctools
 import ufl
 from firedrake.adjoint_utils import NonlinearVariationalSolverMixin
 from firedrake.assemble import BaseFormAssembler
-from firedrake.cython.dmcommon import FACE_SETS_LABEL
+from firedrake.cython.dmcommon import CELL_SETS_LABEL, FACE_SETS_LABEL
+from firedrake.petsc import PETSc
 from pyadjoint import stop_annotating
 from pyop2 import compilation
 
@@ -86,6 +89,24 @@ def marked_exterior_facets(mesh: Mesh) -> dict[int, tuple[Array, Array]]:
         chosen = np.isin(facets.facets, plex.getStratumIS(FACE_SETS_LABEL, marker).indices if present else [])
         marked[marker] = cells[chosen], local[chosen]
     return marked
+
+
+def read_gmsh(path: Path, dimension: int | None, comm: Comm) -> PETSc.DMPlex:
+    """Only rank 0 opens the file, and it gets all cells, in the file's order."""
+    options = {} if dimension is None else {"dm_plex_gmsh_spacedim": dimension}
+    with petsctools.OptionsManager(options, "").inserted_options():
+        plex = PETSc.DMPlex().createFromFile(str(path), comm=comm)
+    plex.setName(f"{firedrake.mesh.DEFAULT_MESH_NAME}_topology")
+    return plex
+
+
+def set_cell_tags(plex: PETSc.DMPlex, cells_by_tag: dict[int, Array]) -> None:
+    if plex.hasLabel(CELL_SETS_LABEL):
+        plex.removeLabel(CELL_SETS_LABEL)
+    plex.createLabel(CELL_SETS_LABEL)
+    for tag, cells in cells_by_tag.items():
+        members = PETSc.IS().createGeneral(cells.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
+        plex.getLabel(CELL_SETS_LABEL).setStratumIS(tag, members)
 
 
 def tabulate(space: Any, reference_points: Array) -> Array:
