@@ -2,6 +2,7 @@
 
 from . import environment, kernels  # noqa: F401  (the environment is checked first)
 from .conditions import Dirichlet, Inflow, Outflow, Robin
+from .density import cell_centroids, cell_volumes
 from .errors import (
     AccuracyWarning,
     CheckpointError,
@@ -23,5 +24,51 @@ from .runs import History
 from .runs.checkpoint import Checkpoint
 from .runs.outputs import Callback, WriteCheckpoint, WriteVTK
 from .schemes import EnergyStable, FirstOrder, ForwardEuler, SecondOrder
-from .stepper import Stepper
 from .steady import Branch, BranchEvent, Spectrum, follow_branch, relaxation_rates, steady_state
+from .stepper import Stepper
+
+__all__ = [
+    "AccuracyWarning",
+    "Branch",
+    "BranchEvent",
+    "Callback",
+    "Checkpoint",
+    "CheckpointError",
+    "ConvergenceError",
+    "Convolution",
+    "Dirichlet",
+    "EnergyStable",
+    "Field",
+    "FirstOrder",
+    "ForwardEuler",
+    "History",
+    "Inflow",
+    "InputError",
+    "Kernel",
+    "LimiterReport",
+    "MeshError",
+    "Mixture",
+    "Model",
+    "Outflow",
+    "PositivityError",
+    "Robin",
+    "SecondOrder",
+    "Spectrum",
+    "StepError",
+    "Stepper",
+    "WriteCheckpoint",
+    "WriteVTK",
+    "bernoulli",
+    "cell_average",
+    "cell_centroids",
+    "cell_volumes",
+    "convolve",
+    "follow_branch",
+    "form",
+    "kernels",
+    "limit_positivity",
+    "plot_density",
+    "read_mesh",
+    "relaxation_rates",
+    "steady_state",
+]

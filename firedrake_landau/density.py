@@ -1,4 +1,4 @@
-"""Reading a user's density, with the checks that every entry point makes."""
+"""Users' cell data: the checks that every entry point makes, and where the values lie."""
 
 from typing import Any
 
@@ -8,6 +8,7 @@ import numpy as np
 from . import internals
 from .arrays import Array
 from .errors import InputError
+from .geometry import graph_of
 from .parallel import require
 
 
@@ -42,3 +43,12 @@ def values_of(rho: Any, may_be_negative: bool = False) -> Array:
             "The density is negative somewhere. limit_positivity(rho) can repair it.",
         )
     return values
+
+
+def cell_centroids(mesh: internals.Mesh) -> Array:
+    """This rank's centroids, in the order of a DG0 function's ``dat.data``. Potentials are taken there."""
+    return graph_of(mesh).centroids.copy()
+
+
+def cell_volumes(mesh: internals.Mesh) -> Array:
+    return graph_of(mesh).volumes.copy()

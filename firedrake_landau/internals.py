@@ -8,7 +8,6 @@ from typing import Any
 import finat
 import firedrake
 import numpy as np
-import petsctools
 import ufl
 from firedrake.adjoint_utils import NonlinearVariationalSolverMixin
 from firedrake.assemble import BaseFormAssembler
@@ -93,9 +92,13 @@ def marked_exterior_facets(mesh: Mesh) -> dict[int, tuple[Array, Array]]:
 
 def read_gmsh(path: Path, dimension: int | None, comm: Comm) -> PETSc.DMPlex:
     """Only rank 0 opens the file, and it gets all cells, in the file's order."""
-    options = {} if dimension is None else {"dm_plex_gmsh_spacedim": dimension}
-    with petsctools.OptionsManager(options, "").inserted_options():
+    options, name = PETSc.Options(), "dm_plex_gmsh_spacedim"
+    try:
+        if dimension is not None:
+            options[name] = dimension
         plex = PETSc.DMPlex().createFromFile(str(path), comm=comm)
+    finally:
+        del options[name]
     plex.setName(f"{firedrake.mesh.DEFAULT_MESH_NAME}_topology")
     return plex
 

@@ -65,7 +65,7 @@ class FirstOrder(Scheme):
         old = state.densities
         with system.assuming(t + dt, old):
             data = system.data(supply_time=t + self.source_time * dt)
-            fluxes = solver.step(data, dt, old, state.guess(dt), [(1.0, old)], self._implicit_share)
+            fluxes = solver.step(data, dt, old, solver.guess(state, dt), [(1.0, old)], self._implicit_share)
         return Step(_densities(fluxes), fluxes)
 
 
@@ -127,7 +127,7 @@ class SecondOrder(Scheme):
         middle = state.extrapolated(dt / 2)
         with system.assuming(t + dt / 2, middle):
             fluxes = solver.step(
-                system.data(), dt / 2, state.densities, state.guess(dt / 2), state.blend(dt / 2)
+                system.data(), dt / 2, state.densities, solver.guess(state, dt / 2), state.blend(dt / 2)
             )
         return Step(2 * _densities(fluxes) - state.densities, fluxes)
 

@@ -30,8 +30,3 @@ class State:
     def extrapolated(self, ahead: float, degree: int = 1) -> Array:
         (weight, densities), *others = self.blend(ahead, degree)
         return sum((other * values for other, values in others), weight * densities) if others else densities
-
-    def guess(self, ahead: float) -> Array:
-        """A starting point for an iterative solve. Extrapolating far beyond the last step does harm."""
-        is_near = self.past and ahead <= 3 * self.past[0][1]
-        return self.extrapolated(ahead, degree=2) if is_near else self.densities

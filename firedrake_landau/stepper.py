@@ -16,7 +16,7 @@ from .density import values_of
 from .discrete import diagnostics
 from .discrete.system import Fluxes, System
 from .errors import AccuracyWarning, InputError, StepError
-from .expressions.program import is_parameter
+from .expressions import is_parameter
 from .implicit import ImplicitSolver
 from .limiter import LimiterReport
 from .model import Mixture, Model

@@ -101,8 +101,7 @@ class FieldTerm(Term):
         self.expressions = [*self.equation.expressions, field.strength, *field.charges]
 
     def _strength_and_charges(self) -> Array:
-        values = self._numbers.run([source.parameter_value() for source in self._numbers.inputs])
-        return checked(self._graph.comm, np.array(values, float), "A Field's strength or charge")
+        return checked(self._graph.comm, np.array(self._numbers.numbers()), "A Field's strength or charge")
 
     @property
     def is_implicit(self) -> bool:  # type: ignore[override]

@@ -20,11 +20,11 @@ from ..errors import ConvergenceError, InputError
 from ..expressions import Live, Memo, Sites, Watch, sampled
 from ..expressions.live import checked
 from ..geometry import Graph
+from ..geometry.topology import boundary_measure
 from ..model import Field
 from ..parallel import largest, require, total
 from ..solvers.inverse import reason_name
 from ..solvers.matrix import multiply
-from ..geometry.topology import boundary_measure
 
 _LARGEST_FACTORED = {1: np.inf, 2: 2e6, 3: 1e5}
 _DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}

@@ -13,7 +13,8 @@ import ufl
 
 from ..arrays import Array
 from ..errors import InputError
-from ..expressions.program import Program, filled, symbol, traced
+from ..expressions.program import Program, filled
+from ..expressions.symbolic import symbol, traced
 from ..parallel import Comm, largest, require
 
 # H is evaluated no lower than this, since ρ log ρ and its slope are not defined in vacuum.

@@ -1,9 +1,10 @@
 """Evaluating users' UFL expressions at arbitrary points and as cell averages."""
 
 from .averages import cell_average
-from .live import Live, Memo, Watch, averaged, sampled, terminals_of
-from .program import Program, as_expression
+from .live import Live, Memo, Watch, averaged, sampled
+from .program import Program
 from .sites import Sites
+from .symbolic import as_expression, is_parameter, terminals_of
 
 __all__ = [
     "Live",
@@ -14,6 +15,7 @@ __all__ = [
     "as_expression",
     "averaged",
     "cell_average",
+    "is_parameter",
     "sampled",
     "terminals_of",
 ]

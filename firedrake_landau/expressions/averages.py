@@ -14,9 +14,10 @@ from ..errors import InputError, MeshError
 from ..geometry.cells import Cells, cells_of, measures, volumes_of
 from ..geometry.shapes import shape_with
 from ..parallel import require, total
-from .cutting import Simplices, cut_at_switches, may_be_cut
 from .bound import BoundProgram
-from .program import as_expression, filled
+from .cutting import Simplices, cut_at_switches, may_be_cut
+from .program import filled
+from .symbolic import as_expression
 
 DEFAULT_REFINEMENTS = {1: 16, 2: 3, 3: 1}
 

@@ -3,9 +3,8 @@
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
-import firedrake
 import numpy as np
-from ufl.corealg.traversal import traverse_unique_terminals
+from ufl.classes import ConstantValue, MultiIndex
 
 from .. import internals
 from ..arrays import Array
@@ -13,16 +12,12 @@ from ..geometry import Graph
 from ..parallel import Comm, anywhere, require
 from .averages import Averager
 from .bound import BoundProgram
+from .program import Program
 from .sites import Sites
+from .symbolic import factored, is_parameter, terminals_of
 
 Value = TypeVar("Value")
 _SOURCE_DEGREE = 5
-
-
-def terminals_of(*expressions: Any) -> list[Any]:
-    """The ``Constant``s and ``Function``s in the expressions."""
-    found = (terminal for expression in expressions for terminal in traverse_unique_terminals(expression))
-    return list(dict.fromkeys(t for t in found if isinstance(t, firedrake.Function | firedrake.Constant)))
 
 
 class Watch:
@@ -90,5 +85,17 @@ def sampled(
 
 
 def averaged(expression: Any, mesh: internals.Mesh, graph: Graph, name: str) -> Live[Array]:
-    averager = Averager(BoundProgram(expression, mesh, name), graph.cells, _SOURCE_DEGREE)
-    return Live(Watch(mesh.comm, expression), lambda: checked(mesh.comm, averager(), name))
+    """A factor that is uniform in space, such as a function of time, changes without new quadrature."""
+    factor, shape = factored(
+        expression, lambda t: not (is_parameter(t) or isinstance(t, ConstantValue | MultiIndex))
+    )
+    size = Program(factor)
+    averages = Live(
+        Watch(mesh.comm, shape), Averager(BoundProgram(shape, mesh, name), graph.cells, _SOURCE_DEGREE)
+    )
+
+    def compute() -> Array:
+        with np.errstate(invalid="ignore", over="ignore"):
+            return checked(mesh.comm, size.numbers()[0] * averages(), name)
+
+    return Live(Watch(mesh.comm, expression), compute)

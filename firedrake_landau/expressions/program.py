@@ -4,23 +4,18 @@ Firedrake evaluates expressions at the nodes of an element. The schemes need the
 faces, boundary feet and, for kernels, at pairs of points that belong to no mesh.
 """
 
-import numbers
-import warnings
 from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any, NamedTuple
 
-import finat.ufl
-import firedrake
 import numpy as np
-import ufl
 from scipy import special
 from ufl import classes
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 
 from ..arrays import Array
-from ..errors import InputError
+from .symbolic import is_parameter
 
 # For each UFL class name: the NumPy function, and the C expression if there is one.
 _OPERATIONS: dict[str, tuple[Callable[..., Any], str | None]] = {
@@ -77,33 +72,6 @@ class Input(NamedTuple):
         return float(self.node.dat.data_ro.reshape(self.node.ufl_shape)[self.component])
 
 
-def is_parameter(node: Any) -> bool:
-    """Whether this is a ``Constant`` or a ``Function`` in the Real space."""
-    if isinstance(node, firedrake.Function):
-        return node.ufl_element().family() == "Real"
-    return isinstance(node, firedrake.Constant)
-
-
-def as_expression(value: Any, name: str, shape: tuple[int, ...] | None = ()) -> Any:
-    """The value as a UFL expression, checked to have the given shape."""
-    try:
-        if isinstance(value, np.ndarray):
-            value = value.tolist()
-        if isinstance(value, list | tuple):
-            value = ufl.as_tensor(value)
-        expression = ufl.as_ufl(float(value) if isinstance(value, numbers.Real) else value)
-    except (ValueError, TypeError, AttributeError):
-        expression = None
-    if not isinstance(expression, classes.Expr) or isinstance(expression, classes.ComplexValue):
-        raise InputError(f"{name} must be a real number or a UFL expression, not {type(value).__name__}.")
-    if isinstance(expression, classes.Condition):
-        raise InputError(f"{name} is a condition; use conditional(condition, 1, 0) for its value.")
-    if shape is not None and (expression.ufl_shape != shape or expression.ufl_free_indices):
-        wanted = f"have shape {shape}" if shape else "be a scalar"
-        raise InputError(f"{name} must {wanted}, but it has shape {expression.ufl_shape}.")
-    return expression
-
-
 class Program:
     """Steps are ``(operation, arguments)``; an argument is the position of an earlier step."""
 
@@ -117,6 +85,10 @@ class Program:
         self.outputs = [self._lower(expression, part, {}) for part in np.ndindex(expression.ufl_shape)]
         self._lowered.clear()
         self.has_jumps = any(operation in _COMPARISONS for operation, _ in self._steps)
+
+    def numbers(self) -> list[float]:
+        """The outputs of a program that holds only ``Constant``s."""
+        return [float(value) for value in self.run([source.parameter_value() for source in self.inputs])]
 
     def run(self, inputs: Sequence[Any], wanted: Sequence[int] | None = None) -> list[Any]:
         """The values of the wanted steps, by default the outputs. They broadcast against the inputs."""
@@ -211,29 +183,3 @@ def filled(value: Any, shape: tuple[int, ...]) -> Array:
     result = np.empty(shape)
     result[...] = value
     return result
-
-
-def symbol(shape: tuple[int, ...] = ()) -> Any:
-    """A UFL placeholder for a function's argument. Unlike a ``Constant``, ``math.exp`` cannot evaluate it."""
-    cell = ufl.interval
-    domain = ufl.Mesh(finat.ufl.VectorElement("Lagrange", cell, 1))
-    element = finat.ufl.FiniteElement("Lagrange", cell, 1)
-    return ufl.Coefficient(
-        ufl.FunctionSpace(domain, finat.ufl.VectorElement(element, dim=shape[0]) if shape else element)
-    )
-
-
-def traced(function: Callable[[], Any], name: str) -> Any:
-    """The scalar expression that a user's function builds from symbols."""
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            result = function()
-    except InputError:
-        raise
-    except Exception as error:
-        raise InputError(
-            f"{name} could not be evaluated symbolically ({type(error).__name__}: {error}). Write it with "
-            "UFL's exp, sqrt, dot, conditional and so on, not with NumPy, math or Python's if."
-        ) from error
-    return as_expression(result, name)

@@ -10,6 +10,7 @@ from ..discrete.system import Data, Fluxes, System
 from ..errors import ConvergenceError
 from ..solvers import krylov
 from ..solvers.options import SolverOptions
+from ..state import State
 from .feedback import Feedback, Weighted, norm_weights
 from .species import Solved, SpeciesSolver
 
@@ -62,6 +63,14 @@ class ImplicitSolver:
         self._newton_options = options.nonlinear_manager(_NEWTON)
         self._feedback = Feedback(system)
         self.steps_solved = 0
+
+    def guess(self, state: State, ahead: float) -> Array:
+        """A starting point, if the solvers need one. Extrapolating far beyond the last step does harm."""
+        is_near = state.past and ahead <= 3 * state.past[0][1]
+        is_needed = any(
+            solver.transport.energy or not solver.linear.inverse.is_direct for solver in self.species
+        )
+        return state.extrapolated(ahead, degree=2) if is_near and is_needed else state.densities
 
     def step(
         self, data: Sequence[Data], step: float, old: Array, guess: Array, blend: Blend, share: float = 0.0

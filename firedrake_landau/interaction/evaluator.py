@@ -4,12 +4,11 @@ import ctypes
 from typing import Any
 
 import numpy as np
-from ufl import classes
-from ufl.algorithms import extract_coefficients
 
 from ..arrays import Array, chunks
 from ..errors import InputError
-from ..expressions.program import Program, filled, symbol, traced
+from ..expressions.program import Program, filled
+from ..expressions.symbolic import factored, symbol, traced
 from ..kernels import Kernel
 from ..native import Library, source_beside
 from ..parallel import Comm
@@ -24,22 +23,6 @@ def _axis_lengths(periods: Array) -> dict[int, float]:
     return {int(axis): abs(float(periods[row, axis])) for row, axis in zip(*np.nonzero(periods))}
 
 
-def _factored(expression: Any, symbols: set[Any]) -> tuple[Any, Any]:
-    """Split off the factors that hold none of the symbols."""
-    one, operands = classes.FloatValue(1.0), expression.ufl_operands
-    if symbols.isdisjoint(extract_coefficients(expression)):
-        return expression, one
-    if isinstance(expression, classes.Product | classes.Division) and not operands[0].ufl_free_indices:
-        left, right = (_factored(operand, symbols) for operand in operands)
-        return type(expression)(left[0], right[0]), type(expression)(left[1], right[1])
-    if isinstance(expression, classes.Conditional | classes.Sum):
-        parts = [(o, o) if isinstance(o, classes.Zero) else _factored(o, symbols) for o in operands[-2:]]
-        factors = [factor for factor, rest in parts if not isinstance(rest, classes.Zero)]
-        if factors and factors[0] == factors[-1]:
-            return factors[0], type(expression)(*operands[:-2], *(rest for _, rest in parts))
-    return one, expression
-
-
 class Evaluator:
     """``pairs`` and ``block`` give the profile, with its ``Constant``s as at the last ``refresh``."""
 
@@ -48,7 +31,9 @@ class Evaluator:
         self.periods = _axis_lengths(periods)
         self._symbols = x, y, z = [symbol((dimension,)) for _ in range(3)]
         expression = traced(lambda: kernel.expression(x, y, z, self.periods), "The kernel")
-        self.strength_expression, self.profile_expression = _factored(expression, {x, y, z})
+        self.strength_expression, self.profile_expression = factored(
+            expression, lambda terminal: terminal in {x, y, z}
+        )
         self._strength, self._profile = Program(self.strength_expression), Program(self.profile_expression)
         for source in self._strength.inputs + self._profile.inputs:
             if not (source.is_parameter or source.node in self._symbols):
@@ -72,7 +57,7 @@ class Evaluator:
         self.parameters[0] = value
 
     def strength(self) -> float:
-        return float(self._strength.run([source.parameter_value() for source in self._strength.inputs])[0])
+        return self._strength.numbers()[0]
 
     def nearest_image(self, z: Array) -> Array:
         z = z.copy() if self.periods else z

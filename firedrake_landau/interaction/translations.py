@@ -10,6 +10,7 @@ from .evaluator import Evaluator
 from .morton import MortonOrder
 
 ROUGH, SMOOTH, NEGLIGIBLE = range(3)
+_TRUNCATION = 0.1
 _LANES = 8  # tree.c works on this many coefficients at a time
 
 
@@ -93,7 +94,7 @@ class Translations:
         smooth = np.flatnonzero(self._verdicts == SMOOTH)
         if not self._is_shared or not len(smooth):
             return np.eye(size, size if len(smooth) or not self._is_shared else 1)
-        sketch = np.zeros((size, size + 8))
+        sketch = np.zeros((size, min(size, 5 * self._interpolation.order**2) + 8))
         for index in self._my_share(smooth):
             matrix = self._matrix(index) / self._allowances[index]
             random = np.random.default_rng(index).uniform(-1, 1, (2, *sketch.shape))
@@ -120,6 +121,3 @@ class Translations:
             matrix = basis.T @ self._matrix(index) @ basis
             matrices[position] = matrix.T, matrix
         return basis, matrices, 2 * members + self._is_mirrored[chosen]
-
-
-_TRUNCATION = 0.1

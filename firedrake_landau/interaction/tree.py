@@ -45,15 +45,18 @@ class TreeSum:
         """Entries are right to the tolerance, relative to their own size or to ``scale`` if that is larger."""
         self._kernel, self._tolerance, self._scale = kernel, tolerance, scale
         dimension = cloud.dimension
+        if kernel.is_singular:
+            # A concentrated mass is measured against its own potential, which dwarfs that between boxes.
+            self._tolerance *= 4
         # Between separated boxes each further node gains a factor of 3 + √8 on the Newtonian kernels.
-        nodes = max(3, math.ceil(math.log((0.5, 0.5, 1.0)[dimension - 1] / tolerance, 3 + math.sqrt(8))))
+        nodes = max(3, math.ceil(math.log(0.8 / self._tolerance, 3 + math.sqrt(8))))
         self._interpolation = Interpolation(nodes, dimension)
         require_memory(
             cloud.comm, 300 * self._interpolation.size**2, "The tree convolution", "Use a larger tolerance."
         )
         # Pairs with fewer entries than the first are not worth splitting; than the second, interpolating.
-        self._split_limit = (2 * nodes, 4 * nodes, 4 * nodes**2)[dimension - 1] ** 2
-        self._far_limit = self._split_limit // 16
+        self._split_limit = (2 * nodes, 6 * nodes, 4 * nodes**2)[dimension - 1] ** 2
+        self._far_limit = self._split_limit // (16, 25, 80)[dimension - 1]
         defines = f"#define DIM {dimension}\n#define NODES {nodes}\n"
         self._library = Library(defines + source_beside(__file__), cloud.comm, strict=False)
         self._order = MortonOrder(cloud)

@@ -13,7 +13,7 @@ from ..arrays import Array
 from ..discrete import diagnostics
 from ..discrete.system import System
 from ..errors import ConvergenceError, InputError, StepError
-from ..expressions.program import is_parameter
+from ..expressions import is_parameter
 from ..implicit.feedback import norm_weights
 from ..model import Mixture, Model
 from ..parallel import gather_all, largest, total
@@ -21,7 +21,6 @@ from .arclength import Curve, Vector
 from .balance import Balance
 from .spectrum import Spectrum, leading_modes
 from .states import settle
-
 
 # Rates this close, relative to that of diffusion, are taken for one that the mesh has split.
 _CLOSE = 1e-2

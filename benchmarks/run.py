@@ -1,0 +1,26 @@
+"""Run the benchmarks, or those that are named. docs/benchmarks.md explains the figures."""
+
+import argparse
+import importlib
+import subprocess
+import sys
+
+from common import HERE
+
+NAMES = ("geometry", "grid", "triangles", "convolution", "scaling", "long_runs")
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(NAMES))
+    names = parser.parse_args().names or NAMES
+    if unknown := set(names) - set(NAMES):
+        parser.error(f"unknown benchmarks: {sorted(unknown)}")
+    subprocess.run(
+        [sys.executable, HERE.parent / "scripts/install_missing.py", HERE.parent / "setup.cfg", "peers"],
+        check=True,
+    )
+    sys.stdout.reconfigure(line_buffering=True)
+    for name in names:
+        module = importlib.import_module(name)
+        print(f"\n== {name}: {module.__doc__.splitlines()[0]}")
+        module.main()

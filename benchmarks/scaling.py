@@ -1,0 +1,81 @@
+"""Interacting steps on large unstructured meshes: growth with size, and with ranks.
+
+Keller-Segel with mass 4π in the unit square or cube, second order, dt = 1e-4 on every mesh.
+"""
+
+import numpy as np
+from common import child, gmsh_box, peak_bytes, seconds
+
+WARM_UP = 4
+
+
+def measure(path, steps):
+    import firedrake as fd
+    from firedrake.petsc import PETSc
+
+    import firedrake_landau as landau
+
+    PETSc.Log.begin()
+    mesh = fd.Mesh(path)
+    x = fd.SpatialCoordinate(mesh)
+    rho = landau.cell_average(fd.exp(-20 * sum((c - 0.45) ** 2 for c in x)), mesh, mass=4 * np.pi, degree=3)
+    made = []
+    set_up = seconds(lambda: made.append(landau.Convolution(landau.kernels.Newtonian(), mesh)))
+    stepper = landau.Stepper(
+        landau.Model(interaction=made[0]), landau.SecondOrder(), fd.Constant(0.0), fd.Constant(1e-4), rho
+    )
+    seconds(stepper.advance, WARM_UP)
+    events = [PETSc.Log.Event(name) for name in ("LandauStep", "LandauConvolve", "LandauSolve")]
+    before = [event.getPerfInfo() for event in events]
+    elapsed = seconds(lambda: [stepper.advance() for _ in range(steps)]) / steps
+
+    def most(index, key):
+        return max(mesh.comm.allgather((events[index].getPerfInfo()[key] - before[index][key]) / steps))
+
+    return {
+        "cells": rho.function_space().dim(),
+        "step": elapsed,
+        "set-up": set_up,
+        "product": most(1, "time"),
+        "solve": most(2, "time"),
+        "iterations": stepper.ksp.getIterationNumber(),
+        "peak": mesh.comm.allgather(peak_bytes()),
+        "operator": max(mesh.comm.allgather(made[0].bytes)),
+        # PETSc counts each message at both ends.
+        "product bytes": most(1, "messageLength") / 2,
+        "solve bytes": most(2, "messageLength") / 2,
+        "messages": most(0, "numMessages") / 2,
+        "reductions": most(0, "numReductions"),
+    }
+
+
+def describe(result):
+    return (
+        f"{result['cells']} cells: {result['step']:.3f} s a step (product {result['product']:.3f}, solve {result['solve']:.3f}, "
+        f"{result['iterations']} iterations), set-up {result['set-up']:.0f} s, peak {max(result['peak']) / 1e9:.2f} GB"
+    )
+
+
+def main():
+    small, large, solid = gmsh_box(2, "1", 100_000), gmsh_box(2, "1", 1_000_000), gmsh_box(3, "1", 500_000)
+    alone = {
+        path: child(__file__, "measure", path, steps)
+        for path, steps in ((small, 20), (large, 20), (solid, 5))
+    }
+    for result in alone.values():
+        print(describe(result))
+    print(
+        f"growth: time {alone[large]['step'] / alone[small]['step']:.1f}, memory {alone[large]['peak'][0] / alone[small]['peak'][0]:.1f}"
+    )
+    for path in (large, solid):
+        for ranks in (2, 4, 8):
+            result = child(
+                __file__, "measure", path, (20 if path == large else 5) if ranks == 2 else 2, ranks=ranks
+            )
+            speed = f"speed-up {alone[path]['step'] / result['step']:.2f}, " if ranks == 2 else ""
+            print(
+                f"{result['cells']} cells on {ranks} ranks: {speed}peak {result['peak'][0] / 1e9:.2f} GB on rank 0 and "
+                f"{max(result['peak'][1:]) / 1e9:.2f} on others, operator {result['operator'] / 1e6:.0f} MB; a step sends "
+                f"{result['product bytes'] / 1e6:.2f} MB for W∗ρ and {result['solve bytes'] / 1e6:.2f} for the solve in "
+                f"{result['messages']:.0f} messages, with {result['reductions']:.0f} reductions"
+            )

@@ -1,0 +1,90 @@
+"""Checking and taking apart users' UFL expressions."""
+
+import numbers
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import finat.ufl
+import firedrake
+import numpy as np
+import ufl
+from ufl import classes
+from ufl.corealg.traversal import traverse_unique_terminals
+
+from ..errors import InputError
+
+
+def is_parameter(node: Any) -> bool:
+    """Whether this is a ``Constant`` or a ``Function`` in the Real space."""
+    if isinstance(node, firedrake.Function):
+        return node.ufl_element().family() == "Real"
+    return isinstance(node, firedrake.Constant)
+
+
+def as_expression(value: Any, name: str, shape: tuple[int, ...] | None = ()) -> Any:
+    """The value as a UFL expression, checked to have the given shape."""
+    try:
+        if isinstance(value, np.ndarray):
+            value = value.tolist()
+        if isinstance(value, list | tuple):
+            value = ufl.as_tensor(value)
+        expression = ufl.as_ufl(float(value) if isinstance(value, numbers.Real) else value)
+    except (ValueError, TypeError, AttributeError):
+        expression = None
+    if not isinstance(expression, classes.Expr) or isinstance(expression, classes.ComplexValue):
+        raise InputError(f"{name} must be a real number or a UFL expression, not {type(value).__name__}.")
+    if isinstance(expression, classes.Condition):
+        raise InputError(f"{name} is a condition; use conditional(condition, 1, 0) for its value.")
+    if shape is not None and (expression.ufl_shape != shape or expression.ufl_free_indices):
+        wanted = f"have shape {shape}" if shape else "be a scalar"
+        raise InputError(f"{name} must {wanted}, but it has shape {expression.ufl_shape}.")
+    return expression
+
+
+def symbol(shape: tuple[int, ...] = ()) -> Any:
+    """A UFL placeholder for a function's argument. Unlike a ``Constant``, ``math.exp`` cannot evaluate it."""
+    cell = ufl.interval
+    domain = ufl.Mesh(finat.ufl.VectorElement("Lagrange", cell, 1))
+    element = finat.ufl.FiniteElement("Lagrange", cell, 1)
+    return ufl.Coefficient(
+        ufl.FunctionSpace(domain, finat.ufl.VectorElement(element, dim=shape[0]) if shape else element)
+    )
+
+
+def traced(function: Callable[[], Any], name: str) -> Any:
+    """The scalar expression that a user's function builds from symbols."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            result = function()
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(
+            f"{name} could not be evaluated symbolically ({type(error).__name__}: {error}). Write it with "
+            "UFL's exp, sqrt, dot, conditional and so on, not with NumPy, math or Python's if."
+        ) from error
+    return as_expression(result, name)
+
+
+def terminals_of(*expressions: Any) -> list[Any]:
+    """The ``Constant``s and ``Function``s in the expressions."""
+    found = (terminal for expression in expressions for terminal in traverse_unique_terminals(expression))
+    return list(dict.fromkeys(t for t in found if isinstance(t, firedrake.Function | firedrake.Constant)))
+
+
+def factored(expression: Any, varies: Callable[[Any], bool]) -> tuple[Any, Any]:
+    """Write a scalar as the product of a factor in which no terminal varies, and the rest."""
+    one, operands = classes.FloatValue(1.0), expression.ufl_operands
+    if not any(map(varies, traverse_unique_terminals(expression))):
+        return expression, one
+    if isinstance(expression, classes.Product | classes.Division) and not expression.ufl_free_indices:
+        left, right = (factored(operand, varies) for operand in operands)
+        return type(expression)(left[0], right[0]), type(expression)(left[1], right[1])
+    if isinstance(expression, classes.Conditional | classes.Sum):
+        parts = [(o, o) if isinstance(o, classes.Zero) else factored(o, varies) for o in operands[-2:]]
+        factors = [factor for factor, rest in parts if not isinstance(rest, classes.Zero)]
+        if factors and factors[0] == factors[-1]:
+            return factors[0], type(expression)(*operands[:-2], *(rest for _, rest in parts))
+    return one, expression
