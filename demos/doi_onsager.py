@@ -33,7 +33,9 @@ def main(argv=None):
         for time in (end, 4 * end):
             stepper.run(time)
             results[f"eta at {alpha}"] = eta = alpha * order_parameter(rho) / 2
-            say(f"α = {alpha}, t = {time}: η = {eta:.6f}; at equilibrium it is {1.474270 if alpha == 5 else 0}")
+            say(
+                f"α = {alpha}, t = {time}: η = {eta:.6f}; at equilibrium it is {1.474270 if alpha == 5 else 0}"
+            )
     if COMM.rank == 0:
         panels[0].legend()
     save(figure, chosen.output / "doi_onsager.png")

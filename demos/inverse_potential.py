@@ -2,7 +2,14 @@
 
 import firedrake as fd
 from _common import figure_with, options, save, say
-from firedrake.adjoint import Control, ReducedFunctional, continue_annotation, minimize, pause_annotation, set_working_tape
+from firedrake.adjoint import (
+    Control,
+    ReducedFunctional,
+    continue_annotation,
+    minimize,
+    pause_annotation,
+    set_working_tape,
+)
 
 import firedrake_landau as landau
 
@@ -38,9 +45,7 @@ def main(argv=None):
             fd.assemble((first - observed) ** 2 * fd.dx), [Control(u) for u in unknowns]
         )
         pause_annotation()
-        stiffness, position = map(
-            float, minimize(misfit, options={"gtol": 1e-6}, bounds=[(1, 0), (20, 1)])
-        )
+        stiffness, position = map(float, minimize(misfit, options={"gtol": 1e-6}, bounds=[(1, 0), (20, 1)]))
 
     say(f"stiffness {stiffness:.4f} and position {position:.4f}; the true ones are {TRUTH}")
     figure, panels = figure_with(2)

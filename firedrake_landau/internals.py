@@ -90,15 +90,16 @@ def marked_exterior_facets(mesh: Mesh) -> dict[int, tuple[Array, Array]]:
     return marked
 
 
-def read_gmsh(path: Path, dimension: int | None, comm: Comm) -> PETSc.DMPlex:
+def read_gmsh(path: Path, dimension: int | None, is_periodic: bool, comm: Comm) -> PETSc.DMPlex:
     """Only rank 0 opens the file, and it gets all cells, in the file's order."""
-    options, name = PETSc.Options(), "dm_plex_gmsh_spacedim"
+    options = PETSc.Options("dm_plex_gmsh_")
     try:
+        options["periodic"] = is_periodic
         if dimension is not None:
-            options[name] = dimension
+            options["spacedim"] = dimension
         plex = PETSc.DMPlex().createFromFile(str(path), comm=comm)
     finally:
-        del options[name]
+        del options["periodic"], options["spacedim"]
     plex.setName(f"{firedrake.mesh.DEFAULT_MESH_NAME}_topology")
     return plex
 

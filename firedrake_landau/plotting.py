@@ -41,7 +41,7 @@ def _outlines(rho: firedrake.Function) -> tuple[Array, Array]:
         return vertices, values
     if shape.dimension == 2:
         return vertices[:, around(np.arange(len(shape.vertices)))], values
-    middle = graph.integrate(graph.centroids[:, 1]) / graph.integrate(np.ones(graph.size))
+    middle = graph.integrate(graph.centroids[:, 1]) / graph.volume
     kept = graph.centroids[:, 1] > middle
     faces = vertices[kept][:, [around(facet) for facet in shape.facets]].reshape(-1, 4, 3)
     _, first, counts = np.unique(

@@ -127,7 +127,11 @@ class SecondOrder(Scheme):
         middle = state.extrapolated(dt / 2)
         with system.assuming(t + dt / 2, middle):
             fluxes = solver.step(
-                system.data(), dt / 2, state.densities, solver.guess(state, dt / 2), state.blend(dt / 2)
+                system.data(),
+                dt / 2,
+                state.densities,
+                solver.guess(state, dt / 2, of_midpoints=True),
+                state.blend(dt / 2),
             )
         return Step(2 * _densities(fluxes) - state.densities, fluxes)
 

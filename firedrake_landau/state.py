@@ -1,32 +1,78 @@
 """The densities, and the earlier ones that the schemes and the step controller remember."""
 
+import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
+from scipy.linalg import blas
+
 from .arrays import Array
+
+# Two would do for the schemes. More give the linear solver a guess that saves most of its iterations.
+MEMORY = 5
+Blend = list[tuple[float, Array]]
+
+
+def _lagrange_weights(times: Sequence[float], at: float) -> list[float]:
+    return [
+        math.prod((at - other) / (time - other) for j, other in enumerate(times) if j != i)
+        for i, time in enumerate(times)
+    ]
+
+
+def combined(blend: Blend) -> Array:
+    (weight, densities), *others = blend
+    if not others:
+        return densities
+    result = weight * densities
+    for weight, densities in others:
+        if result.size:
+            blas.daxpy(densities.ravel(), result.ravel(), a=weight)
+    return result
 
 
 @dataclass(frozen=True, eq=False)
 class State:
-    """``past`` holds up to two earlier densities, newest first, each with the step that left it."""
+    """``past`` holds earlier densities, newest first, each with the step that left it."""
 
     densities: Array
     past: tuple[tuple[Array, float], ...] = ()
 
     def advanced(self, densities: Array, step: float) -> "State":
-        return State(densities, ((self.densities, step), *self.past[:1]))
+        return State(densities, ((self.densities, step), *self.past[: MEMORY - 1]))
 
-    def blend(self, ahead: float, degree: int = 1) -> list[tuple[float, Array]]:
+    def _levels(self, count: int) -> tuple[list[float], list[Array]]:
+        times = itertools.accumulate((-step for _, step in self.past[:count]), initial=0.0)
+        return list(times), [self.densities, *(densities for densities, _ in self.past[:count])]
+
+    def blend(self, ahead: float, degree: int = 1) -> Blend:
         """Weights and densities that extrapolate so far ahead, to this degree or as far as the past allows."""
-        past, times = self.past[:degree], [0.0]
-        for _, step in past:
-            times.append(times[-1] - step)
-        weights = [
-            math.prod((ahead - other) / (time - other) for j, other in enumerate(times) if j != i)
-            for i, time in enumerate(times)
-        ]
-        return list(zip(weights, [self.densities, *(densities for densities, _ in past)]))
+        times, levels = self._levels(degree)
+        return list(zip(_lagrange_weights(times, ahead), levels))
 
     def extrapolated(self, ahead: float, degree: int = 1) -> Array:
-        (weight, densities), *others = self.blend(ahead, degree)
-        return sum((other * values for other, values in others), weight * densities) if others else densities
+        return combined(self.blend(ahead, degree))
+
+    def guess(self, ahead: float, of_midpoints: bool) -> Array:
+        """The best extrapolation that does not magnify noise much, as it would after much shorter steps.
+
+        The midpoint rule leaves stiff modes oscillating, but not in the means of successive densities.
+        """
+        for count in range(len(self.past), 0, -1):
+            if min(step for _, step in self.past[:count]) < 1e-3 * sum(step for _, step in self.past[:count]):
+                continue
+            times, levels = self._levels(count)
+            if of_midpoints:
+                halves = [
+                    weight / 2
+                    for weight in _lagrange_weights(
+                        [sum(pair) / 2 for pair in itertools.pairwise(times)], ahead
+                    )
+                ]
+                weights = [sum(pair) for pair in zip([0.0, *halves], [*halves, 0.0])]
+            else:
+                weights = _lagrange_weights(times, ahead)
+            if sum(map(abs, weights)) < 40:
+                return combined(list(zip(weights, levels)))
+        return self.densities

@@ -160,6 +160,22 @@ def stepper_for(rho, dt, scheme=None, t=None, options=None, **model):
     )
 
 
+def temporal_order(solve, counts=(10, 20, 40)):
+    reference = solve(8 * counts[-1])
+    errors = [np.abs(solve(count) - reference).mean() for count in counts]
+    order = -fitted_order(counts, errors)
+    print(f"order {order:.2f}")
+    return order
+
+
+def march(stepper, end, count, pattern=(1,)):
+    lengths = np.resize(pattern, count) * end / np.resize(pattern, count).sum()
+    for length in lengths:
+        stepper.dt.assign(length)
+        stepper.advance()
+        stepper.t.assign(float(stepper.t) + length)
+
+
 def launch(*arguments, ranks=1, timeout=600, **options):
     """Run Python in a new process, or under mpiexec."""
     prefix = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []

@@ -4,7 +4,19 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake import cos, div, dot, grad, pi, sin
-from support import cellwise, data, fitted_order, gmsh, l1_error, make, shared, stepper_for, volumes
+from support import (
+    cellwise,
+    data,
+    fitted_order,
+    gmsh,
+    l1_error,
+    make,
+    march,
+    shared,
+    stepper_for,
+    temporal_order,
+    volumes,
+)
 
 import firedrake_landau as landau
 
@@ -70,22 +82,6 @@ def test_second_order_on_the_sphere(kind):
         return l1_error(rho, exact)
 
     assert order_over([make(kind, n) for n in (4, 8, 16)], error) >= 1.8
-
-
-def temporal_order(solve, counts=(10, 20, 40)):
-    reference = solve(8 * counts[-1])
-    errors = [np.abs(solve(count) - reference).mean() for count in counts]
-    order = -fitted_order(counts, errors)
-    print(f"order {order:.2f}")
-    return order
-
-
-def march(stepper, end, count, pattern=(1,)):
-    lengths = np.resize(pattern, count) * end / np.resize(pattern, count).sum()
-    for length in lengths:
-        stepper.dt.assign(length)
-        stepper.advance()
-        stepper.t.assign(float(stepper.t) + length)
 
 
 @pytest.mark.mpi

@@ -43,7 +43,7 @@ class FieldOperator:
         ) * ufl.dx
         with stop_annotating():
             self.unconstrained = firedrake.assemble(form, mat_type="aij").petscmat
-        self._shares = multiply(loads, np.full(graph.size, 1 / graph.integrate(np.ones(graph.size))))
+        self._shares = multiply(loads, np.full(graph.size, 1 / graph.volume))
         self.is_fixed = internals.constrained_nodes(field.bcs, len(self._shares))
         screening = sampled(
             field.screening, space.mesh(), Sites.centroids(graph), "screening", non_negative=True

@@ -42,12 +42,18 @@ def as_expression(value: Any, name: str, shape: tuple[int, ...] | None = ()) -> 
     return expression
 
 
+class _Symbol(ufl.Coefficient):
+    def evaluate(self, *_: Any, **__: Any) -> Any:
+        # UFL's own method recurses without end when asked for a number.
+        raise TypeError("the argument is a symbol, and has no value")
+
+
 def symbol(shape: tuple[int, ...] = ()) -> Any:
     """A UFL placeholder for a function's argument. Unlike a ``Constant``, ``math.exp`` cannot evaluate it."""
     cell = ufl.interval
     domain = ufl.Mesh(finat.ufl.VectorElement("Lagrange", cell, 1))
     element = finat.ufl.FiniteElement("Lagrange", cell, 1)
-    return ufl.Coefficient(
+    return _Symbol(
         ufl.FunctionSpace(domain, finat.ufl.VectorElement(element, dim=shape[0]) if shape else element)
     )
 

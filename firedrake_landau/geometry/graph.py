@@ -84,6 +84,10 @@ class Graph:
         return self.cells.shape.dimension
 
     @cached_property
+    def volume(self) -> float:
+        return float(total(self.comm, self.volumes.sum()))
+
+    @cached_property
     def extent(self) -> float:
         """The longest side of the mesh's bounding box."""
         low, high = bounding_box(self.comm, self.cells.vertices.reshape(-1, self.centroids.shape[1]))

@@ -64,13 +64,12 @@ class ImplicitSolver:
         self._feedback = Feedback(system)
         self.steps_solved = 0
 
-    def guess(self, state: State, ahead: float) -> Array:
-        """A starting point, if the solvers need one. Extrapolating far beyond the last step does harm."""
-        is_near = state.past and ahead <= 3 * state.past[0][1]
-        is_needed = any(
-            solver.transport.energy or not solver.linear.inverse.is_direct for solver in self.species
-        )
-        return state.extrapolated(ahead, degree=2) if is_near and is_needed else state.densities
+    def guess(self, state: State, ahead: float, of_midpoints: bool = False) -> Array:
+        """A starting point, if the solvers need one."""
+        if any(solver.transport.energy for solver in self.species):
+            return state.densities  # A front is not smooth in time.
+        is_needed = not all(solver.linear.inverse.is_direct for solver in self.species)
+        return state.guess(ahead, of_midpoints) if is_needed else state.densities
 
     def step(
         self, data: Sequence[Data], step: float, old: Array, guess: Array, blend: Blend, share: float = 0.0

@@ -24,7 +24,7 @@ def norm_weights(system: System, densities: Array) -> Array:
     sizes = [
         size and size * np.sqrt(graph.integrate((row / size) ** 2)) for size, row in zip(sizes, densities)
     ]
-    fallback = max(sizes) or np.sqrt(graph.integrate(np.ones(graph.size)))
+    fallback = max(sizes) or np.sqrt(graph.volume)
     return np.sqrt(graph.volumes) / np.array([[size or fallback] for size in sizes])
 
 

@@ -1,7 +1,6 @@
 """Polynomial interpolation of a kernel between two boxes, with a measurement of its error."""
 
 import itertools
-from functools import reduce
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -19,12 +18,8 @@ class Interpolation:
         self.nodes = np.array(list(itertools.product(line, repeat=dimension)))
         # Row k holds the coefficient of T_k in each Lagrange polynomial.
         self.coefficients = np.linalg.inv(chebyshev.chebvander(line, order - 1))
-        halves = [self._line((line + side) / 2) for side in (-1, 1)]
-        # The parent's polynomials (columns) at the nodes (rows) of each child, in Morton order.
-        self.to_children = [
-            reduce(np.kron, [halves[child >> axis & 1] for axis in range(dimension)])
-            for child in range(2**dimension)
-        ]
+        # The polynomials (columns) at the nodes (rows) of the lower and the upper half of the line.
+        self.halves = np.stack([self._line((line + side) / 2) for side in (-1, 1)])
         scattered = np.random.default_rng(0).uniform(-1, 1, (32, dimension))
         probes = np.vstack([list(itertools.product((-1.0, 0.0, 1.0), repeat=dimension)), scattered])
         self._probes, self._at_probes = probes, self.at(probes)

@@ -6,6 +6,7 @@ enum { LANES = 8, BATCH = 8, TILE = 512 };
 enum { INNER = DIM > 1 ? NODES : 1, OUTER = DIM > 2 ? NODES : 1, SIZE = OUTER * INNER * NODES };
 
 typedef struct { int64_t box, first, count; } Leaf;
+typedef struct { int64_t box, child; } Parent;
 typedef struct { int32_t matrix, target, source; } FarPair;
 typedef struct { int64_t first, count, first_run, run_count; } Block;
 typedef struct { int32_t first, count, is_one_way; } Run;
@@ -62,6 +63,33 @@ void evaluate_expansions(int64_t count, const Leaf *leaves, const double *centre
       for (int k = 0; k < NODES; k++) result[p] += line[k] * values[2][k];
     }
   }
+}
+
+/* Apply the interpolation from a parent to one child, or its transpose, one axis at a time. */
+static inline void shift(const double *halves, int64_t child, const double *from, double *to, int transposed) {
+  double buffers[2][SIZE], matrix[NODES][NODES];
+  for (int axis = 0; axis < DIM; axis++) {
+    const double *half = halves + NODES * NODES * (child >> axis & 1);
+    for (int i = 0; i < NODES; i++)
+      for (int k = 0; k < NODES; k++) matrix[k][i] = transposed ? half[k * NODES + i] : half[i * NODES + k];
+    /* The leading axis is transformed and becomes the last, so all are back in place at the end. */
+    for (int rest = 0; rest < SIZE / NODES; rest++) {
+      double sum[NODES] = {0};
+      for (int k = 0; k < NODES; k++)
+        for (int i = 0; i < NODES; i++) sum[i] += matrix[k][i] * from[k * (SIZE / NODES) + rest];
+      memcpy(buffers[axis % 2] + rest * NODES, sum, sizeof sum);
+    }
+    from = buffers[axis % 2];
+  }
+  for (int i = 0; i < SIZE; i++) to[i] += from[i];
+}
+
+void shift_up(int64_t count, const Parent *parents, const double *halves, const double *boxes, double *above) {
+  for (int64_t b = 0; b < count; b++) shift(halves, parents[b].child, boxes + SIZE * b, above + SIZE * parents[b].box, 1);
+}
+
+void shift_down(int64_t count, const Parent *parents, const double *halves, double *boxes, const double *above) {
+  for (int64_t b = 0; b < count; b++) shift(halves, parents[b].child, above + SIZE * parents[b].box, boxes + SIZE * b, 0);
 }
 
 /* targets[target] += sources[source] × matrices[matrix], for up to BATCH pairs with one matrix at a time. */

@@ -5,6 +5,7 @@ the tolerance, or until they are small enough to sum. The error is measured, not
 singularities, kinks, compact support and periodic images need no special cases.
 """
 
+import itertools
 import math
 from dataclasses import dataclass
 
@@ -28,11 +29,11 @@ _BYTES_A_PAIR = 200  # of work arrays during the traversal
 class Level:
     """The boxes of one level that hold local points, and their far interactions."""
 
-    children: list[tuple[Array, Array]]  # by position in the parent: the boxes, and their parents
+    parents: Array  # of each box: its row in the level above, and its position there
     leaves: Array  # box, first point and number of points, for boxes that are not split here
     centres: Array  # of the leaves
     radius: float
-    size: int
+    expansions: Array  # work space, with a row for each box
     basis: Array
     matrices: Array
     pairs: Array  # matrix, target box and fetched source, sorted by matrix
@@ -63,7 +64,9 @@ class TreeSum:
         self._levels: list[Level] = []
         self._near = NearField(kernel, self._order, self._library, self._traverse())
         self.bytes = self._near.bytes + self._order.points.nbytes + 16 * cloud.size
-        self.bytes += sum(level.matrices.nbytes + level.pairs.nbytes for level in self._levels)
+        self.bytes += sum(
+            level.matrices.nbytes + level.pairs.nbytes + level.expansions.nbytes for level in self._levels
+        )
 
     def _traverse(self) -> Array:
         """Build the levels from pairs of a box with local points and any box; return the near pairs."""
@@ -145,21 +148,23 @@ class TreeSum:
             )
 
         basis, matrices, kinds = translations
-        needed, sources = np.unique(far_pairs[1], return_inverse=True)
+        # On one rank every box is its own, and the moments are used where they lie.
+        needed, sources = (
+            np.unique(far_pairs[1], return_inverse=True) if order.comm.size > 1 else (own, far_pairs[1])
+        )
         # Stretches of targets whose expansions fit in cache, and within each one matrix at a time.
         sequence = np.argsort(far_pairs[0] // 512 * (2 * len(matrices)) + kinds, kind="stable")
         pairs = np.ascontiguousarray(np.column_stack([kinds, far_pairs[0], sources])[sequence], np.int32)
-        families = [np.flatnonzero(codes % brood == child) for child in range(brood if self._levels else 0)]
         leaves = own[is_leaf]
         self._levels.append(
             Level(
-                [(family, np.searchsorted(parent_codes, codes[family] // brood)) for family in families],
+                np.column_stack([np.searchsorted(parent_codes, codes // brood), codes % brood]),
                 np.column_stack(
                     [np.flatnonzero(is_leaf), *order.local_ranges(boxes.starts[leaves], boxes.counts[leaves])]
                 ),
                 order.origin + radius * (2 * indices[leaves] + 1),
                 radius,
-                len(own),
+                np.zeros((len(own), self._interpolation.size)),
                 basis,
                 matrices,
                 pairs,
@@ -168,39 +173,40 @@ class TreeSum:
             )
         )
 
-    def _at_leaves(self, name: str, level: Level, expansions: Array, values: Array) -> None:
+    def _at_leaves(self, name: str, level: Level, values: Array) -> None:
         # fmt: off
         self._library(
             name, len(level.leaves), level.leaves, level.centres, level.radius,
-            self._interpolation.coefficients, self._order.points, expansions, values,
+            self._interpolation.coefficients, self._order.points, level.expansions, values,
         )
         # fmt: on
 
+    def _shift(self, name: str, level: Level, above: Level) -> None:
+        arguments = level.parents, self._interpolation.halves, level.expansions, above.expansions
+        self._library(name, len(level.parents), *arguments)
+
     def apply(self, masses: Array) -> Array:
-        masses = self._order.sorting.get(masses)
-        size, to_children = self._interpolation.size, self._interpolation.to_children
-        moments = [np.zeros((level.size, size)) for level in self._levels]
-        for depth, level in reversed(list(enumerate(self._levels))):
-            self._at_leaves("gather_moments", level, moments[depth], masses)
-            for (boxes, parents), matrix in zip(level.children, to_children):
-                moments[depth - 1][parents] += moments[depth][boxes] @ matrix
-            moments[depth] = moments[depth] @ level.basis
+        masses, levels = self._order.sorting.get(masses), self._levels
+        for level in levels:
+            level.expansions.fill(0)
+            self._at_leaves("gather_moments", level, masses)
+        for above, level in reversed(list(itertools.pairwise(levels))):
+            self._shift("shift_up", level, above)
 
         # All messages go together, so that ranks with work on different levels do not wait in turn.
+        moments = [level.expansions @ level.basis for level in levels]
         if self._order.comm.size > 1:
-            moments = [level.homes.add(rows) for level, rows in zip(self._levels, moments)]
-        moments = [level.sources.get(rows) for level, rows in zip(self._levels, moments)]
+            moments = [level.sources.get(level.homes.add(rows)) for level, rows in zip(levels, moments)]
         extended_masses = self._near.extend(masses)
 
-        result, above = np.zeros(len(masses)), np.zeros((0, size))
-        for level, sources in zip(self._levels, moments):
+        result = np.zeros(len(masses))
+        for depth, (level, sources) in enumerate(zip(levels, moments)):
             rank = level.basis.shape[1]
-            far = np.zeros((level.size, rank))
+            far = np.zeros((len(level.parents), rank))
             self._library("translate", len(level.pairs), level.pairs, rank, level.matrices, sources, far)
-            expansions = far @ level.basis.T
-            for (boxes, parents), matrix in zip(level.children, to_children):
-                expansions[boxes] += above[parents] @ matrix.T
-            self._at_leaves("evaluate_expansions", level, expansions, result)
-            above = expansions
+            np.matmul(far, level.basis.T, out=level.expansions)
+            if depth:
+                self._shift("shift_down", level, levels[depth - 1])
+            self._at_leaves("evaluate_expansions", level, result)
         self._near.add_to(result, extended_masses)
         return self._order.sorting.add(result)

@@ -36,7 +36,7 @@ def _prepare(path: Path, scratch: Path, is_periodic: bool) -> tuple[dict[str, An
     try:
         contents = read_contents(path, scratch)
     except Unreadable as error:
-        # PETSc reads some things that meshio does not, such as parametric nodes.
+        # PETSc reads some things that meshio does not, such as binary files with gaps in their node numbers.
         return {
             "file": scratch / "plain.msh",
             "dimension": None,
@@ -76,7 +76,7 @@ def read_mesh(
         with failing_together(comm):
             if comm.rank == 0 and plan["tags"] is None:
                 _require_loadable(plan)
-        plex = internals.read_gmsh(plan["file"], plan["dimension"], comm)
+        plex = internals.read_gmsh(plan["file"], plan["dimension"], periodic, comm)
     if plan["tags"] is not None:
         internals.set_cell_tags(plex, cell_sets or {tag: np.zeros(0) for tag in plan["tags"]})
     if plan["notices"] and comm.rank == 0:
@@ -87,7 +87,7 @@ def read_mesh(
 def _require_loadable(plan: dict[str, Any]) -> None:
     """A trial on one rank, since the others would wait for ever if PETSc failed on rank 0."""
     try:
-        plex = internals.read_gmsh(plan["file"], None, firedrake.COMM_SELF)
+        plex = internals.read_gmsh(plan["file"], None, False, firedrake.COMM_SELF)
     except PETSc.Error:
         raise MeshError(plan["failure"]) from None
     if plex.getDimension() == 0:

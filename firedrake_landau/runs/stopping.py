@@ -23,7 +23,7 @@ def has_collapsed(graph: Graph, state: State) -> bool:
     """Whether a peak, far above the mean and still rising, is twice as dense as its neighbours."""
     if not state.past:
         return False
-    weights, volume = graph.edges.weights, graph.integrate(np.ones(graph.size))
+    weights, volume = graph.edges.weights, graph.volume
     for new, old in zip(state.densities, state.past[0][0]):
         peak = largest(graph.comm, new)
         if peak > largest(graph.comm, old) and peak > 10 * graph.integrate(new) / volume:

@@ -43,8 +43,9 @@ _MULTIGRID = {
     "ksp_gmres_restart": 50,
     "pc_type": "gamg",
     "pc_gamg_threshold": 0.02,
-    "pc_gamg_aggressive_coarsening": 0,
+    "pc_gamg_aggressive_coarsening": 1,
     "pc_gamg_reuse_interpolation": False,
+    "pc_mg_type": "kaskade",  # Smoothing only on the way up costs more iterations but less time.
     "mg_levels_ksp_type": "richardson",
     "mg_levels_ksp_max_it": 1,
     "mg_levels_pc_type": "sor",

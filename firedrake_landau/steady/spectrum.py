@@ -168,9 +168,7 @@ def _are_rigid_motions(system: System, densities: Array, scaled_modes: Array, we
     if any(species.model.potential is not None or not species.keeps_mass for species in system.species):
         return np.zeros(len(scaled_modes), bool)
     slopes = np.stack([gradient(graph, row) for row in densities]).transpose(2, 0, 1)
-    x = graph.centroids.T - [
-        [graph.integrate(column) / graph.integrate(np.ones(graph.size))] for column in graph.centroids.T
-    ]
+    x = graph.centroids.T - [[graph.integrate(column) / graph.volume] for column in graph.centroids.T]
     motions = [x[a] * slopes[b] - x[b] * slopes[a] for a in range(len(x)) for b in range(a)]
     if graph.cells.is_flat or len(graph.periods):
         motions += list(graph.extent * slopes)

@@ -32,7 +32,7 @@ def steady_state(
 ) -> SteadyReport:
     """Replace ``rho`` with a steady state, starting from it. Each closed part keeps its mass.
 
-    A closed model is led downhill in free energy, towards a state that time stepping could reach.
+    The search is led away from unstable states, and in a closed model downhill in free energy.
     With ``stable=False`` Newton's method goes to a nearby state, whether stable or not.
     """
     if not 0 < tolerance < 1:
@@ -69,9 +69,7 @@ def settle(
             continue
         if iteration:
             damping *= float(np.clip(size / last_size / 2, 0.1, 1.0))
-        trial, image, damping = _improved(
-            balance, trial, image, size, damping, stable and system.is_gradient_flow
-        )
+        trial, image, damping = _improved(balance, trial, image, size, damping, stable)
     raise ConvergenceError(
         f"No steady state was found in {max_iterations} iterations; the residual is {size:.1e}. "
         "There may be none, a barrier may be too high for round-off, or a better guess may be needed: "
@@ -87,7 +85,9 @@ def _improved(
         balance.anchor = image
     for _ in range(30):
         step = balance.correction(residual, damping, min(1e-3, max(size, 1e-6)))
-        slope = graph.integrate(step * residual / np.maximum(np.abs(trial) + image, 1e-150))
+        # A step against the plain iteration heads for an unstable state; in a gradient flow it goes uphill.
+        metric = np.maximum(np.abs(trial) + image, 1e-150) if balance.system.is_gradient_flow else 1.0
+        slope = graph.integrate(step * residual / metric)
         if not (downhill and slope > 0 and size > 1e-7):
             proposal = trial + step
             if balance.system.depends_on_density:
