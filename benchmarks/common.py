@@ -66,11 +66,7 @@ def _make_box(dimension, size, cells, path):
     import gmsh
 
     gmsh.initialize()
-    for option, value in {
-        "General.Terminal": 0,
-        "Mesh.MeshSizeExtendFromBoundary": 0,
-        "Mesh.Binary": 1,
-    }.items():
+    for option, value in {"General.Terminal": 0, "Mesh.MeshSizeExtendFromBoundary": 0, "Mesh.Binary": 1}.items():
         gmsh.option.setNumber(option, value)
     if dimension == 2:
         gmsh.model.occ.addRectangle(0, 0, 0, 1, 1)

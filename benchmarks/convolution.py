@@ -76,7 +76,8 @@ def main():
         results = {setting: child(__file__, "htool", path, *setting) for setting in SETTINGS}
         best = min(results, key=results.get)
         print(
-            f"{name}, {cells} cells, areas {grading:.0f} to 1: {1e3 * product:.0f} ms, error {mistake:.0e}, {memory:.0f} bytes a cell, "
+            f"{name}, {cells} cells, areas {grading:.0f} to 1: {1e3 * product:.0f} ms, "
+            f"error {mistake:.0e}, {memory:.0f} bytes a cell, "
             f"set-up {set_up:.1f} s; Htool {1e3 * results[best][0]:.0f} ms with {best}, error {results[best][1]:.0e}; "
             f"ratio {results[best][0] / product:.1f}"
         )

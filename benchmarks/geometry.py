@@ -31,5 +31,6 @@ def main():
         for source in sources:
             cells, theirs, ours = child(__file__, "measure", source)
             print(
-                f"{name}, {cells} cells: {ours:.2f} s, {1e6 * ours / cells:.1f} µs a cell, {ours / theirs:.2f} times Firedrake's"
+                f"{name}, {cells} cells: {ours:.2f} s, {1e6 * ours / cells:.1f} µs a cell, "
+                f"{ours / theirs:.2f} times Firedrake's"
             )

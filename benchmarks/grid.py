@@ -26,9 +26,7 @@ def our_stepper(n, interacting, scheme="FirstOrder", dt=DT):
     mesh = fd.RectangleMesh(n, n, 5, 5, -5, -5, quadrilateral=True)
     x = fd.SpatialCoordinate(mesh)
     rho = landau.cell_average(exact(*x, 0.0, fd.exp), mesh)
-    model = landau.Model(
-        potential=fd.dot(x, x) / 2, interaction=landau.kernels.Newtonian() if interacting else None
-    )
+    model = landau.Model(potential=fd.dot(x, x) / 2, interaction=landau.kernels.Newtonian() if interacting else None)
     return lambda: landau.Stepper(model, getattr(landau, scheme)(), fd.Constant(0.0), fd.Constant(dt), rho)
 
 
@@ -49,9 +47,7 @@ def fipy_step(n, interacting, solver_name, preconditioner, steps):
     rho = fipy.CellVariable(mesh=mesh, value=exact(x, y, 0))
     potential = fipy.CellVariable(mesh=mesh, value=(x**2 + y**2) / 2)
     velocity = (
-        potential.faceGrad
-        if interacting
-        else fipy.FaceVariable(mesh=mesh, rank=1, value=potential.faceGrad.value)
+        potential.faceGrad if interacting else fipy.FaceVariable(mesh=mesh, rank=1, value=potential.faceGrad.value)
     )
     equation = fipy.TransientTerm() == fipy.DiffusionTerm(1.0) + fipy.ExponentialConvectionTerm(velocity)
     options = {"precon": getattr(fipy, preconditioner)()} if preconditioner else {}
@@ -88,9 +84,7 @@ def pde_error(n, solver, courant):
     grid = pde.CartesianGrid([[-5, 5]] * 2, n)
     x, y = np.moveaxis(grid.cell_coords, -1, 0)
     state = pde.ScalarField(grid, exact(x, y, 0))
-    equation = pde.PDE(
-        {"rho": "laplace(rho) + 2 * rho + x * d_dx(rho) + y * d_dy(rho)"}, bc={"derivative": 0}
-    )
+    equation = pde.PDE({"rho": "laplace(rho) + 2 * rho + x * d_dx(rho) + y * d_dy(rho)"}, bc={"derivative": 0})
     dt = END / np.ceil(END / (courant * (10 / n) ** 2))
     advance = pde.solvers.SolverBase.from_name(solver, equation, backend="numba").make_stepper(state, dt)
     advance(state.copy(), 0.0, dt)
@@ -104,9 +98,7 @@ def main():
             mine, peaks = child(__file__, "ours", n, interacting)
             steps, results = 8 if n == 256 else 3, {}
             if n == 256:
-                candidates = [
-                    (suite, *choice) for suite, choices in FIPY_SOLVERS.items() for choice in choices
-                ]
+                candidates = [(suite, *choice) for suite, choices in FIPY_SOLVERS.items() for choice in choices]
             for suite, *choice in candidates:
                 elapsed, peak = child(
                     __file__, "fipy_step", n, interacting, *choice, steps, environment={"FIPY_SOLVERS": suite}
@@ -123,5 +115,6 @@ def main():
         theirs, their_error = child(__file__, "pde_error", n, "euler", 0.24)
         mine, error = child(__file__, "our_error", n, steps)
         print(
-            f"{n}² to t = {END}: error {error:.1e} in {mine:.2f} s; py-pde {their_error:.1e} in {theirs:.2f} s; ratio {theirs / mine:.1f}"
+            f"{n}² to t = {END}: error {error:.1e} in {mine:.2f} s; "
+            f"py-pde {their_error:.1e} in {theirs:.2f} s; ratio {theirs / mine:.1f}"
         )

@@ -16,8 +16,7 @@ if __name__ == "__main__":
     if unknown := set(names) - set(NAMES):
         parser.error(f"unknown benchmarks: {sorted(unknown)}")
     subprocess.run(
-        [sys.executable, HERE.parent / "scripts/install_missing.py", HERE.parent / "setup.cfg", "peers"],
-        check=True,
+        [sys.executable, HERE.parent / "scripts/install_missing.py", HERE.parent / "setup.cfg", "peers"], check=True
     )
     sys.stdout.reconfigure(line_buffering=True)
     for name in names:

@@ -51,31 +51,30 @@ def measure(path, steps):
 
 def describe(result):
     return (
-        f"{result['cells']} cells: {result['step']:.3f} s a step (product {result['product']:.3f}, solve {result['solve']:.3f}, "
+        f"{result['cells']} cells: "
+        f"{result['step']:.3f} s a step (product {result['product']:.3f}, solve {result['solve']:.3f}, "
         f"{result['iterations']} iterations), set-up {result['set-up']:.0f} s, peak {max(result['peak']) / 1e9:.2f} GB"
     )
 
 
 def main():
     small, large, solid = gmsh_box(2, "1", 100_000), gmsh_box(2, "1", 1_000_000), gmsh_box(3, "1", 500_000)
-    alone = {
-        path: child(__file__, "measure", path, steps)
-        for path, steps in ((small, 20), (large, 20), (solid, 5))
-    }
+    alone = {path: child(__file__, "measure", path, steps) for path, steps in ((small, 20), (large, 20), (solid, 5))}
     for result in alone.values():
         print(describe(result))
     print(
-        f"growth: time {alone[large]['step'] / alone[small]['step']:.1f}, memory {alone[large]['peak'][0] / alone[small]['peak'][0]:.1f}"
+        f"growth: time {alone[large]['step'] / alone[small]['step']:.1f}, "
+        f"memory {alone[large]['peak'][0] / alone[small]['peak'][0]:.1f}"
     )
     for path in (large, solid):
         for ranks in (2, 4, 8):
-            result = child(
-                __file__, "measure", path, (20 if path == large else 5) if ranks == 2 else 2, ranks=ranks
-            )
+            result = child(__file__, "measure", path, (20 if path == large else 5) if ranks == 2 else 2, ranks=ranks)
             speed = f"speed-up {alone[path]['step'] / result['step']:.2f}, " if ranks == 2 else ""
             print(
                 f"{result['cells']} cells on {ranks} ranks: {speed}peak {result['peak'][0] / 1e9:.2f} GB on rank 0 and "
-                f"{max(result['peak'][1:]) / 1e9:.2f} on others, operator {result['operator'] / 1e6:.0f} MB; a step sends "
-                f"{result['product bytes'] / 1e6:.2f} MB for W∗ρ and {result['solve bytes'] / 1e6:.2f} for the solve in "
+                f"{max(result['peak'][1:]) / 1e9:.2f} on others, "
+                f"operator {result['operator'] / 1e6:.0f} MB; a step sends "
+                f"{result['product bytes'] / 1e6:.2f} MB for W∗ρ and {result['solve bytes'] / 1e6:.2f} for the solve in ""
+                f"                f"{result['product bytes'] / 1e6:.2f} MB for W∗ρ and {result['solve bytes'] / 1e6:.2f} for the solve in "
                 f"{result['messages']:.0f} messages, with {result['reductions']:.0f} reductions"
             )

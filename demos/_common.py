@@ -16,9 +16,7 @@ COMM = fd.COMM_WORLD
 
 def options(description, argv, mesh=None):
     parser = argparse.ArgumentParser(description=description, allow_abbrev=False)
-    parser.add_argument(
-        "--output", type=Path, default=Path("output"), help="folder for the pictures and files"
-    )
+    parser.add_argument("--output", type=Path, default=Path("output"), help="folder for the pictures and files")
     parser.add_argument("--small", action="store_true", help="a coarser or shorter run")
     if mesh:
         parser.add_argument("--mesh", type=Path, default=MESHES / mesh, help="any file that read_mesh opens")
@@ -41,8 +39,7 @@ def figure_with(columns, rows=1, solid=()):
     figure = Figure(figsize=(4.4 * columns, 3.7 * rows), layout="constrained")
     projections = ["3d" if index in solid else None for index in range(rows * columns)]
     return figure, [
-        figure.add_subplot(rows, columns, index + 1, projection=kind)
-        for index, kind in enumerate(projections)
+        figure.add_subplot(rows, columns, index + 1, projection=kind) for index, kind in enumerate(projections)
     ]
 
 
@@ -82,9 +79,7 @@ def errors_against(rho, exact):
     """The l1 and the largest difference from the exact cell averages."""
     mesh = rho.function_space().mesh()
     difference = np.abs(rho.dat.data_ro - landau.cell_average(exact, mesh).dat.data_ro)
-    return COMM.allreduce(difference @ landau.cell_volumes(mesh)), max(
-        COMM.allgather(difference.max(initial=0))
-    )
+    return COMM.allreduce(difference @ landau.cell_volumes(mesh)), max(COMM.allgather(difference.max(initial=0)))
 
 
 def accuracy_tables(tables, solve, sizes, path):
@@ -92,15 +87,11 @@ def accuracy_tables(tables, solve, sizes, path):
     figure, panels = figure_with(len(tables))
     deviations = {}
     for axes, (name, (order, step, published)) in zip(panels, tables.items()):
-        ours, defaults = (
-            np.array([solve(n, order, step, as_paper) for n in sizes]) for as_paper in (True, False)
-        )
+        ours, defaults = (np.array([solve(n, order, step, as_paper) for n in sizes]) for as_paper in (True, False))
         published = np.array(published[: len(sizes)])
         say(f"\n{name}\n    N   l1: paper's       ours   defaults  max: paper's       ours   defaults")
         for n, *columns in zip(sizes, published, ours, defaults):
-            say(
-                f"{n:5d}   " + "    ".join(" ".join(f"{row[norm]:.4e}" for row in columns) for norm in (0, 1))
-            )
+            say(f"{n:5d}   " + "    ".join(" ".join(f"{row[norm]:.4e}" for row in columns) for norm in (0, 1)))
         deviations[name] = np.abs(ours / published - 1).max()
         say(f"largest deviation from the paper: {100 * deviations[name]:.4f}%")
         for errors, style, label in (
@@ -120,9 +111,7 @@ def paper_run(model, rho, t, dt, order, as_paper):
     """Whole steps until t ≥ 1, with the paper's conventions or with our defaults."""
     first = landau.FirstOrder(source_time=0 if as_paper else 0.5)
     scheme = first if order == 1 else landau.SecondOrder(startup=first)
-    stepper = landau.Stepper(
-        model, scheme, t, fd.Constant(dt), rho, face_value="pointwise" if as_paper else "harmonic"
-    )
+    stepper = landau.Stepper(model, scheme, t, fd.Constant(dt), rho, face_value="pointwise" if as_paper else "harmonic")
     for step in range(1, int(np.ceil(1 / dt)) + 1):
         stepper.advance()
         t.assign(step * dt)

@@ -17,7 +17,8 @@ def main(argv=None):
     history = stepper.run(size**2, tolerance=1e-3 if chosen.small else 1e-5, stop_at_collapse=True)
 
     say(
-        f"stopped by {history.reason} at t = {history.time[-1]:.6g}, after {history.steps} steps and {history.rejected} rejections"
+        f"stopped by {history.reason} at t = {history.time[-1]:.6g}, "
+        f"after {history.steps} steps and {history.rejected} rejections"
     )
     figure, (picture, peak, steps) = figure_with(3, solid=(0,) if len(x) == 3 else ())
     landau.plot_density(rho, axes=picture, title="density at the end", log=True)

@@ -23,9 +23,7 @@ def main(argv=None):
         rho = landau.cell_average((fd.SpatialCoordinate(mesh)[0] + 1) / (2 * np.pi * (np.pi + 1)), mesh)
 
         def draw(stepper, axes=profiles, alpha=alpha):
-            landau.plot_density(
-                stepper.rho, axes=axes, title=f"α = {alpha}", label=f"t = {float(stepper.t):g}"
-            )
+            landau.plot_density(stepper.rho, axes=axes, title=f"α = {alpha}", label=f"t = {float(stepper.t):g}")
 
         model = landau.Model(interaction=landau.kernels.MaierSaupe(alpha))
         stepper = landau.Stepper(model, landau.FirstOrder(), fd.Constant(0.0), fd.Constant(0.1), rho)
@@ -33,9 +31,7 @@ def main(argv=None):
         for time in (end, 4 * end):
             stepper.run(time)
             results[f"eta at {alpha}"] = eta = alpha * order_parameter(rho) / 2
-            say(
-                f"α = {alpha}, t = {time}: η = {eta:.6f}; at equilibrium it is {1.474270 if alpha == 5 else 0}"
-            )
+            say(f"α = {alpha}, t = {time}: η = {eta:.6f}; at equilibrium it is {1.474270 if alpha == 5 else 0}")
     if COMM.rank == 0:
         panels[0].legend()
     save(figure, chosen.output / "doi_onsager.png")

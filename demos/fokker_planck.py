@@ -29,9 +29,7 @@ def main(argv=None):
         def draw(stepper, axes=axes, name=name):
             landau.plot_density(stepper.rho, axes=axes, title=name, label=f"t = {float(stepper.t):g}")
 
-        stepper = landau.Stepper(
-            landau.Model(potential=x**2 / 2), scheme, fd.Constant(0.0), fd.Constant(dt), rho
-        )
+        stepper = landau.Stepper(landau.Model(potential=x**2 / 2), scheme, fd.Constant(0.0), fd.Constant(dt), rho)
         history = stepper.run(4.0, callbacks=landau.Callback(draw, times=(0, 2 * dt, 1, 3, 4)))
         plot_energy(panels[5], history, label=name)
         results[f"{name}: minimum"], results[f"{name}: error"] = (

@@ -34,16 +34,13 @@ def main(argv=None):
     n, steps = (6, 1) if chosen.small else (20, 4)
     mesh = fd.UnitSquareMesh(n, n)
     truth, unknowns = (
-        [fd.Function(fd.FunctionSpace(mesh, "R", 0), val=value) for value in values]
-        for values in (TRUTH, GUESS)
+        [fd.Function(fd.FunctionSpace(mesh, "R", 0), val=value) for value in values] for values in (TRUTH, GUESS)
     )
     observed = snapshot(mesh, *truth, steps)
     with set_working_tape():
         continue_annotation()
         first = snapshot(mesh, *unknowns, steps)
-        misfit = ReducedFunctional(
-            fd.assemble((first - observed) ** 2 * fd.dx), [Control(u) for u in unknowns]
-        )
+        misfit = ReducedFunctional(fd.assemble((first - observed) ** 2 * fd.dx), [Control(u) for u in unknowns])
         pause_annotation()
         stiffness, position = map(float, minimize(misfit, options={"gtol": 1e-6}, bounds=[(1, 0), (20, 1)]))
 

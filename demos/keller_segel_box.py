@@ -6,10 +6,7 @@ from _common import figure_with, options, plot_energy, save, say, summary
 import firedrake_landau as landau
 
 # The height of the initial square, half the domain's width, and the times of the pictures.
-CASES = {
-    "subcritical": (2 * (fd.pi - 0.2), 5.0, (0, 2, 16)),
-    "supercritical": (2 * (fd.pi + 0.2), 1.5, (0, 0.5, 2)),
-}
+CASES = {"subcritical": (2 * (fd.pi - 0.2), 5.0, (0, 2, 16)), "supercritical": (2 * (fd.pi + 0.2), 1.5, (0, 0.5, 2))}
 
 
 def main(argv=None):
@@ -30,9 +27,7 @@ def main(argv=None):
         stepper = landau.Stepper(model, landau.FirstOrder(), fd.Constant(0.0), fd.Constant(dt), rho)
         history = stepper.run(times[-1], callbacks=landau.Callback(draw, times=times))
         plot_energy(row[3], history)
-        say(
-            f"{name}: mass {history.mass[0]:.12f} (exactly {4 * height:.12f}), final peak {history.maximum[-1]:.4g}"
-        )
+        say(f"{name}: mass {history.mass[0]:.12f} (exactly {4 * height:.12f}), final peak {history.maximum[-1]:.4g}")
         results[f"{name}: minimum"] = summary(history)["minimum density"]
         results[f"{name}: mass error"] = history.mass[0] / (4 * height) - 1
         results[f"{name}: growth"] = history.maximum[-1] / height

@@ -24,14 +24,10 @@ def main(argv=None):
     new, test, length = fd.TrialFunction(space), fd.TestFunction(space), fd.Constant(float(dt) / 2)
     mean = (new + attractant) / 2
     equation = ((new - attractant) / length * test + inner(grad(mean), grad(test)) + (mean - rho) * test) * dx
-    secretion = fd.LinearVariationalSolver(
-        fd.LinearVariationalProblem(fd.lhs(equation), fd.rhs(equation), attractant)
-    )
+    secretion = fd.LinearVariationalSolver(fd.LinearVariationalProblem(fd.lhs(equation), fd.rhs(equation), attractant))
     secretion.solve()
     length.assign(dt)
-    stepper = landau.Stepper(
-        landau.Model(potential=-SENSITIVITY * attractant), landau.SecondOrder(), t, dt, rho
-    )
+    stepper = landau.Stepper(landau.Model(potential=-SENSITIVITY * attractant), landau.SecondOrder(), t, dt, rho)
     before = fd.assemble(rho * cos(x) * dx)
     history = stepper.run(end, callbacks=lambda _: secretion.solve())
 

@@ -28,9 +28,7 @@ def main(argv=None):
     chosen = options(__doc__, argv)
     step = 0.4 if chosen.small else 0.1
     figure, (left, right) = figure_with(2)
-    results = diagram(
-        left, fd.PeriodicIntervalMesh(128, 2 * np.pi), 3.0, 4.5 if chosen.small else 6.0, step, "circle"
-    )
+    results = diagram(left, fd.PeriodicIntervalMesh(128, 2 * np.pi), 3.0, 4.5 if chosen.small else 6.0, step, "circle")
     sphere = fd.UnitIcosahedralSphereMesh(2 if chosen.small else 3)
     results |= diagram(right, sphere, 6.0, 7.7 if chosen.small else 9.0, step, "sphere")
     save(figure, chosen.output / "phase_diagram.png")

@@ -13,21 +13,13 @@ def main(argv=None):
     chosen = options(__doc__, argv)
     mesh = landau.read_mesh(MESHES / "channel.msh")
     phi = fd.Function(fd.FunctionSpace(mesh, "CG", 1), name="phi")
-    electrodes = [
-        fd.DirichletBC(phi.function_space(), value, side) for value, side in ((2.0, LEFT), (0.0, RIGHT))
-    ]
+    electrodes = [fd.DirichletBC(phi.function_space(), value, side) for value, side in ((2.0, LEFT), (0.0, RIGHT))]
     permittivity = 2 * DEBYE_LENGTH**2
-    field = landau.Field(
-        phi, charges=[1, -1], permittivity=permittivity, bcs=electrodes, fluxes={OBSTACLE: -0.3}
-    )
+    field = landau.Field(phi, charges=[1, -1], permittivity=permittivity, bcs=electrodes, fluxes={OBSTACLE: -0.3})
     ion = landau.Model(bcs=landau.Dirichlet(1.0, (LEFT, RIGHT)))
     ions = [landau.cell_average(1.0, mesh) for _ in range(2)]
     stepper = landau.Stepper(
-        landau.Mixture([ion, ion], fields=field),
-        landau.FirstOrder(),
-        fd.Constant(0.0),
-        fd.Constant(2.0),
-        ions,
+        landau.Mixture([ion, ion], fields=field), landau.FirstOrder(), fd.Constant(0.0), fd.Constant(2.0), ions
     )
     history = stepper.run(6.0 if chosen.small else 100.0, stop_when_steady=1e-7)
 
@@ -41,11 +33,7 @@ def main(argv=None):
     ):
         landau.plot_density(function, axes=axes, title=title)
     save(figure, chosen.output / "poisson_nernst_planck.png")
-    return {
-        "current in": entering,
-        "imbalance": leaving / entering - 1,
-        "minimum density": history.minimum.min(),
-    }
+    return {"current in": entering, "imbalance": leaving / entering - 1, "minimum density": history.minimum.min()}
 
 
 if __name__ == "__main__":

@@ -24,9 +24,7 @@ def main(argv=None):
     landau.plot_density(rho, axes=picture, title=f"density at t = {float(t):g}")
     radii = mesh.comm.allreduce(list((landau.cell_centroids(mesh) ** 2).sum(axis=1) ** 0.5))
     for function, size, label in ((rho, 4, "computed"), (landau.cell_average(exact, mesh), 1, "exact")):
-        profile.plot(
-            radii, mesh.comm.allreduce(list(function.dat.data_ro)), ".", markersize=size, label=label
-        )
+        profile.plot(radii, mesh.comm.allreduce(list(function.dat.data_ro)), ".", markersize=size, label=label)
     profile.set(xlabel="radius")
     profile.legend()
     save(figure, chosen.output / "porous_medium.png")

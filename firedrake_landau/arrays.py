@@ -28,9 +28,7 @@ def padded(vectors: Array) -> Array:
 
 def row_products(factors: Iterable[Array]) -> Array:
     """The Kronecker product of matrices, taken row by row."""
-    return reduce(
-        lambda a, b: (a[:, :, None] * b[:, None, :]).reshape(len(a), a.shape[1] * b.shape[1]), factors
-    )
+    return reduce(lambda a, b: (a[:, :, None] * b[:, None, :]).reshape(len(a), a.shape[1] * b.shape[1]), factors)
 
 
 def offsets_of(counts: Array) -> Array:

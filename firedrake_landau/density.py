@@ -37,11 +37,7 @@ def values_of(rho: Any, may_be_negative: bool = False) -> Array:
     values = rho.dat.data_ro.copy()
     require(comm, np.isfinite(values).all(), "The density holds NaN or infinite values.")
     if not may_be_negative:
-        require(
-            comm,
-            (values >= 0).all(),
-            "The density is negative somewhere. limit_positivity(rho) can repair it.",
-        )
+        require(comm, (values >= 0).all(), "The density is negative somewhere. limit_positivity(rho) can repair it.")
     return values
 
 

@@ -59,21 +59,15 @@ def _ewald(z: Any, lengths: list[float]) -> Any:
     reach, top_wavenumber = math.sqrt(_DECAY) / screening, 2 * screening * math.sqrt(_DECAY)
     folded = [abs(z[axis]) for axis in range(3)]
     terms = []
-    for image in itertools.product(
-        *(range(-int(reach / length + 0.5), int(reach / length) + 1) for length in lengths)
-    ):
+    for image in itertools.product(*(range(-int(reach / length + 0.5), int(reach / length) + 1) for length in lengths)):
         gaps = [length * (n if n >= 0 else -n - 0.5) for n, length in zip(image, lengths)]
         if math.hypot(*gaps) < reach:
             distance = ufl.sqrt(sum((x + n * length) ** 2 for x, n, length in zip(folded, image, lengths)))
             terms.append((ufl.erf(screening * distance) - 1) / (4 * math.pi * distance))
-    for modes in itertools.product(
-        *(range(int(top_wavenumber * length / (2 * math.pi)) + 1) for length in lengths)
-    ):
+    for modes in itertools.product(*(range(int(top_wavenumber * length / (2 * math.pi)) + 1) for length in lengths)):
         wave = [2 * math.pi * n / length for n, length in zip(modes, lengths)]
         if 0 < (size := math.hypot(*wave)) < top_wavenumber:
-            amplitude = (
-                2 ** sum(map(bool, modes)) * math.exp(-((size / screening) ** 2) / 4) / (size**2 * volume)
-            )
+            amplitude = 2 ** sum(map(bool, modes)) * math.exp(-((size / screening) ** 2) / 4) / (size**2 * volume)
             terms.append(-amplitude * math.prod(ufl.cos(k * x) for k, x in zip(wave, folded)))
     while len(terms) > 1:  # A balanced sum, since UFL's algorithms recurse.
         terms = [sum(terms[start : start + 2]) for start in range(0, len(terms), 2)]

@@ -3,7 +3,7 @@
 import ctypes
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import finat
 import firedrake
@@ -19,7 +19,7 @@ from pyop2 import compilation
 from .arrays import Array, row_products
 from .parallel import Comm
 
-Mesh = firedrake.MeshGeometry
+Mesh: TypeAlias = firedrake.MeshGeometry
 
 
 def compile_c(source: str, flags: tuple[str, ...], comm: Comm) -> ctypes.CDLL:
@@ -161,9 +161,7 @@ def mend_external_operators() -> None:
     def with_rhs_as_second_term(*arguments: Any) -> Any:
         # The adjoint solve assigns its right-hand side to the residual's second term.
         problem = make_adjoint_problem(*arguments)
-        if isinstance(problem.F, ufl.FormSum) and isinstance(
-            problem.F.components()[-1], firedrake.Cofunction
-        ):
+        if isinstance(problem.F, ufl.FormSum) and isinstance(problem.F.components()[-1], firedrake.Cofunction):
             for items in (problem.F.components(), problem.F.weights()):
                 items.insert(1, items.pop())
         return problem

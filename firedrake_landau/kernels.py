@@ -22,9 +22,7 @@ class Kernel:
 
     def __init__(self, function: Callable[[Any], Any]) -> None:
         if not callable(function) or isinstance(function, ufl.classes.Expr):
-            raise InputError(
-                "A kernel is a Python function that returns UFL, such as lambda z: exp(-dot(z, z))."
-            )
+            raise InputError("A kernel is a Python function that returns UFL, such as lambda z: exp(-dot(z, z)).")
         self._function = function
 
     @staticmethod
@@ -73,19 +71,13 @@ class Morse(Kernel):
     """``repulsion * exp(-|z| / repulsion_length) - attraction * exp(-|z| / attraction_length)``."""
 
     def __init__(
-        self,
-        attraction: Any = 1.0,
-        attraction_length: Any = 1.0,
-        repulsion: Any = 0.0,
-        repulsion_length: Any = 1.0,
+        self, attraction: Any = 1.0, attraction_length: Any = 1.0, repulsion: Any = 0.0, repulsion_length: Any = 1.0
     ) -> None:
         terms = [
             (-as_expression(attraction, "attraction"), _length(attraction_length, "attraction_length")),
             (as_expression(repulsion, "repulsion"), _length(repulsion_length, "repulsion_length")),
         ]
-        super().__init__(
-            lambda z: sum(size * ufl.exp(-ufl.sqrt(ufl.dot(z, z)) / length) for size, length in terms)
-        )
+        super().__init__(lambda z: sum(size * ufl.exp(-ufl.sqrt(ufl.dot(z, z)) / length) for size, length in terms))
 
 
 class PowerLaw(Kernel):
@@ -99,9 +91,7 @@ class PowerLaw(Kernel):
         terms = [(1, as_expression(exponent, "exponent"))]
         if repulsive_exponent is not None:
             terms.append((-1, as_expression(repulsive_exponent, "repulsive_exponent")))
-        super().__init__(
-            lambda z: strength * sum(sign * _power(ufl.dot(z, z), power) for sign, power in terms)
-        )
+        super().__init__(lambda z: strength * sum(sign * _power(ufl.dot(z, z), power) for sign, power in terms))
 
 
 def _power(squared: Any, exponent: Any) -> Any:

@@ -74,7 +74,8 @@ def limited(graph: Graph, values: Array, weighting: str) -> tuple[Array, Limiter
                 _grow_together(graph, library, sets, requests)
             if (deficit := smallest(comm, library("limiter_deficit", sets, returns=ctypes.c_double))) < 0:
                 raise PositivityError(
-                    f"A connected part of the mesh has negative total mass ({deficit:.3g}), which no limiter can repair."
+                    f"A connected part of the mesh has negative total mass ({deficit:.3g}), "
+                    f"which no limiter can repair."
                 )
             report = np.zeros(3)
             library("limiter_apply", sets, graph.volumes, report)
@@ -91,14 +92,10 @@ def _grow_together(graph: Graph, library: Library, sets: Any, requests: Array) -
     while anywhere(comm, library("limiter_review", sets)):
         ghosts, askers = requests[: library("limiter_grow", sets)].T
         cells = graph.halo.ghosts[ghosts - graph.size]
-        asked = Delivery(comm, numbering.owners(cells)).send(
-            np.column_stack([cells, askers * comm.size + comm.rank])
-        )
+        asked = Delivery(comm, numbering.owners(cells)).send(np.column_stack([cells, askers * comm.size + comm.rank]))
         holders = asked[:, 0] - numbering.first
         library("limiter_grant", sets, len(holders), holders)
-        links = np.vstack(
-            [links, gather_all(comm, np.column_stack([asked[:, 1], holders * comm.size + comm.rank]))]
-        )
+        links = np.vstack([links, gather_all(comm, np.column_stack([asked[:, 1], holders * comm.size + comm.rank]))])
         if len(links):
             links = _share_totals(graph, library, sets, links)
 
@@ -121,8 +118,6 @@ def _share_totals(graph: Graph, library: Library, sets: Any, links: Array) -> Ar
     all_names, all_wholes, all_totals = (gather_all(comm, rows) for rows in (root_names, mine, totals))
     least = np.zeros(count)
     np.minimum.at(least, all_wholes, all_totals[:, -1])
-    combined = np.column_stack(
-        [*(sum_into(all_wholes, column, count) for column in all_totals[:, :-1].T), least]
-    )
+    combined = np.column_stack([*(sum_into(all_wholes, column, count) for column in all_totals[:, :-1].T), least])
     library("limiter_set_whole_totals", sets, len(roots), roots, combined[mine])
     return np.column_stack([all_names, all_names[np.unique(all_wholes, return_index=True)[1]][all_wholes]])

@@ -94,12 +94,8 @@ class Model:
         if self.internal_energy is not None and (
             not callable(self.internal_energy) or hasattr(self.internal_energy, "ufl_shape")
         ):
-            raise InputError(
-                "internal_energy must be a Python function of the density, such as lambda r: r**2."
-            )
-        self.bcs = _listed(
-            self.bcs, Condition, "bcs must be firedrake_landau's Dirichlet, Inflow, Robin or Outflow"
-        )
+            raise InputError("internal_energy must be a Python function of the density, such as lambda r: r**2.")
+        self.bcs = _listed(self.bcs, Condition, "bcs must be firedrake_landau's Dirichlet, Inflow, Robin or Outflow")
         self.fields = _listed(self.fields, Field, "fields must be Fields")
 
 
@@ -127,12 +123,8 @@ class Mixture:
         if any(len(item.charges) != 1 for model in self.species for item in model.fields):
             raise InputError("A Field with several charges belongs in a Mixture, not in one species' Model.")
         if (matrix := self.interactions) is not None:
-            if len(matrix) != count or any(
-                not hasattr(row, "__len__") or len(row) != count for row in matrix
-            ):
+            if len(matrix) != count or any(not hasattr(row, "__len__") or len(row) != count for row in matrix):
                 raise InputError(f"interactions must be a {count} by {count} matrix.")
             _listed([entry for row in matrix for entry in row], Interaction, _INTERACTION)
             if any(matrix[i][j] is not matrix[j][i] for i in range(count) for j in range(i)):
-                raise InputError(
-                    "interactions must be symmetric: use the same Kernel object at (i, j) and (j, i)."
-                )
+                raise InputError("interactions must be symmetric: use the same Kernel object at (i, j) and (j, i).")

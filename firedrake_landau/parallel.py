@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -12,7 +12,7 @@ from mpi4py import MPI
 from .arrays import Array, offsets_of, sum_into
 from .errors import InputError
 
-Comm = MPI.Comm
+Comm: TypeAlias = MPI.Comm
 
 
 def _reduce(comm: Comm, local: Any, operation: MPI.Op) -> Any:

@@ -44,9 +44,7 @@ def _outlines(rho: firedrake.Function) -> tuple[Array, Array]:
     middle = graph.integrate(graph.centroids[:, 1]) / graph.volume
     kept = graph.centroids[:, 1] > middle
     faces = vertices[kept][:, [around(facet) for facet in shape.facets]].reshape(-1, 4, 3)
-    _, first, counts = np.unique(
-        np.sort(faces, axis=1).reshape(-1, 12), axis=0, return_index=True, return_counts=True
-    )
+    _, first, counts = np.unique(np.sort(faces, axis=1).reshape(-1, 12), axis=0, return_index=True, return_counts=True)
     visible = first[counts == 1]
     return faces[visible], np.repeat(values[kept], len(shape.facets))[visible]
 
@@ -62,17 +60,11 @@ def _draw(axes: Any, outlines: Array, values: Array, log: bool, options: dict[st
         axes.set(xlabel="x", yscale="log" if log else "linear")
         return
     if log:
-        options = {
-            "norm": colors.LogNorm(max(values.min(), 1e-8 * values.max()), values.max(), clip=True),
-            **options,
-        }
+        options = {"norm": colors.LogNorm(max(values.min(), 1e-8 * values.max()), values.max(), clip=True), **options}
     if outlines.shape[1] == 2:
         kind, defaults = (collections.LineCollection, art3d.Line3DCollection), {"linewidths": 4}
     else:
-        kind, defaults = (
-            (collections.PolyCollection, art3d.Poly3DCollection),
-            {"linewidths": 0, "antialiased": False},
-        )
+        kind, defaults = ((collections.PolyCollection, art3d.Poly3DCollection), {"linewidths": 0, "antialiased": False})
     patches = kind[dimension - 2](outlines, array=values, **defaults | options)
     (axes.add_collection if dimension == 2 else axes.add_collection3d)(patches)
     low, high = outlines.min(axis=(0, 1)), outlines.max(axis=(0, 1))

@@ -89,9 +89,7 @@ class ForwardEuler(Scheme):
         new[(new < 0) & (new >= -8 * EPSILON * old)] = 0
         if anywhere(system.graph.comm, not (new >= 0).all()):
             bound = system.explicit_bound(fluxes)
-            advice = (
-                f"ForwardEuler would go negative at dt = {dt:.6g}; it stays positive up to dt = {bound:.6g}."
-            )
+            advice = f"ForwardEuler would go negative at dt = {dt:.6g}; it stays positive up to dt = {bound:.6g}."
             raise PositivityError(advice if dt > bound else NEGATIVE_SOURCE)
         return Step(new, fluxes)
 

@@ -11,7 +11,8 @@ from .arrays import Array
 
 # Two would do for the schemes. More give the linear solver a guess that saves most of its iterations.
 MEMORY = 5
-Blend = list[tuple[float, Array]]
+# Arrays, and the weights with which to combine them.
+Blend = Sequence[tuple[float, Array]]
 
 
 def _lagrange_weights(times: Sequence[float], at: float) -> list[float]:
@@ -23,7 +24,7 @@ def _lagrange_weights(times: Sequence[float], at: float) -> list[float]:
 
 def combined(blend: Blend) -> Array:
     (weight, densities), *others = blend
-    if not others:
+    if weight == 1 and not others:
         return densities
     result = weight * densities
     for weight, densities in others:
@@ -66,9 +67,7 @@ class State:
             if of_midpoints:
                 halves = [
                     weight / 2
-                    for weight in _lagrange_weights(
-                        [sum(pair) / 2 for pair in itertools.pairwise(times)], ahead
-                    )
+                    for weight in _lagrange_weights([sum(pair) / 2 for pair in itertools.pairwise(times)], ahead)
                 ]
                 weights = [sum(pair) for pair in zip([0.0, *halves], [*halves, 0.0])]
             else:

@@ -50,9 +50,7 @@ class Stepper:
         options_prefix: str | None = None,
     ) -> None:
         if not isinstance(scheme, Scheme):
-            raise InputError(
-                f"The scheme must be an instance such as FirstOrder() or SecondOrder(), not {scheme!r}."
-            )
+            raise InputError(f"The scheme must be an instance such as FirstOrder() or SecondOrder(), not {scheme!r}.")
         for name, value in (("t", t), ("dt", dt)):
             if not is_parameter(value) or value.ufl_shape:
                 raise InputError(
@@ -144,9 +142,7 @@ class Stepper:
         """The longest next step that is sure to stay non-negative without the limiter or negative sources."""
         return self.scheme.positivity_bound(self.system, self.state, *self.clock())
 
-    def save(
-        self, path: str | os.PathLike[str], functions: Mapping[str, firedrake.Function] | None = None
-    ) -> None:
+    def save(self, path: str | os.PathLike[str], functions: Mapping[str, firedrake.Function] | None = None) -> None:
         """Write a checkpoint, with any further ``functions`` by name. ``Checkpoint(path)`` opens it."""
         checkpoint.write(path, self.system, self.state, *self.clock(), functions or {})
 
@@ -195,9 +191,7 @@ class Stepper:
     def attempt(self, state: State, t: float, dt: float) -> Step:
         if annotate_tape():
             warnings.warn(
-                "The stepper is not recorded for firedrake.adjoint; use form().",
-                AccuracyWarning,
-                stacklevel=3,
+                "The stepper is not recorded for firedrake.adjoint; use form().", AccuracyWarning, stacklevel=3
             )
         with _STEP:
             step = self.scheme.step(self.system, self._solver, state, t, dt)
@@ -211,8 +205,4 @@ class Stepper:
     def _fluxes(self, species: int | None) -> tuple[list[Any], list[Fluxes]]:
         densities = self.state.densities
         fluxes = self.system.fluxes(densities) if self._last is None else self._last.fluxes
-        return (
-            (self.system.species, fluxes)
-            if species is None
-            else ([self.system.species[species]], [fluxes[species]])
-        )
+        return (self.system.species, fluxes) if species is None else ([self.system.species[species]], [fluxes[species]])

@@ -26,9 +26,7 @@ def pytest_configure(config):
 def pytest_runtest_logreport(report):
     if report.failed and COMM_WORLD.size > 1:
         # The other ranks may be waiting for this one.
-        print(
-            f"\nFAILED on rank {COMM_WORLD.rank}: {report.nodeid}\n{report.longreprtext}", file=sys.__stderr__
-        )
+        print(f"\nFAILED on rank {COMM_WORLD.rank}: {report.nodeid}\n{report.longreprtext}", file=sys.__stderr__)
         sys.__stderr__.flush()
         COMM_WORLD.Abort(1)
 

@@ -66,9 +66,7 @@ MESHES = {
     "split squares": lambda n, comm: fd.UnitSquareMesh(n, n, comm=comm),
     "triangles": lambda n, comm: jittered(fd.UnitSquareMesh(n, n, comm=comm), 0.2 / n),
     "stretched": lambda n, comm: jittered(fd.UnitSquareMesh(n, 10 * n, comm=comm), np.array([0.2, 0.02]) / n),
-    "quadrilaterals": lambda n, comm: jittered(
-        fd.UnitSquareMesh(n, n, quadrilateral=True, comm=comm), 0.2 / n
-    ),
+    "quadrilaterals": lambda n, comm: jittered(fd.UnitSquareMesh(n, n, quadrilateral=True, comm=comm), 0.2 / n),
     "graded": lambda n, comm: moved(make("triangles", n, comm), lambda x: np.expm1(8 * x) / np.expm1(8)),
     "notched": lambda n, comm: from_cells(*grid_cells(n, lambda c: (c < 0.5).any(axis=1)), comm),
     "two parts": lambda n, comm: two_parts(10, comm),
@@ -182,6 +180,4 @@ def launch(*arguments, ranks=1, timeout=600, **options):
     # Open MPI cannot start from the real environment of a process that has initialised MPI.
     environment = {**os.environ, "PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "tests")])}
     command = [*prefix, sys.executable, *map(str, arguments)]
-    return subprocess.run(
-        command, env=environment, capture_output=True, text=True, timeout=timeout, **options
-    )
+    return subprocess.run(command, env=environment, capture_output=True, text=True, timeout=timeout, **options)

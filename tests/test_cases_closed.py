@@ -81,9 +81,9 @@ def test_any_units(solver):
         for size in (1e-20, 1, 1e24):
             rho = landau.cell_average(size * (1 + cos(pi * fd.SpatialCoordinate(mesh)[0] / length) / 2), mesh)
             before = integral(rho, wave)
-            stepper_for(
-                rho, 4e-3 * length**2, landau.SecondOrder(), options={"solver_parameters": solver}
-            ).run(0.1 * length**2)
+            stepper_for(rho, 4e-3 * length**2, landau.SecondOrder(), options={"solver_parameters": solver}).run(
+                0.1 * length**2
+            )
             factors.append(integral(rho, wave) / before)
     np.testing.assert_allclose(factors, 0.372708, rtol=1e-3)
     assert np.ptp(factors) < 1e-9
@@ -157,9 +157,7 @@ def test_quadratic_interaction():
 def test_convolution_of_a_constant():
     mesh = make("squares", 51)
     values = data(
-        landau.Convolution(landau.Kernel(lambda z: exp(-dot(z, z) / 0.08)), mesh).apply(
-            landau.cell_average(1, mesh)
-        )
+        landau.Convolution(landau.Kernel(lambda z: exp(-dot(z, z) / 0.08)), mesh).apply(landau.cell_average(1, mesh))
     )
     assert values.max() == pytest.approx(0.245124, rel=1e-4)
     # The corner cell's centroid is half a cell in from the corner along both axes.
@@ -183,12 +181,8 @@ def test_two_cells(method):
     mesh = fd.UnitSquareMesh(1, 1)
     rho = cellwise(mesh, lambda c: 1 + 3 * c[:, 0])
     convolution = landau.Convolution(landau.Kernel(lambda z: exp(-dot(z, z))), mesh, method=method)
-    np.testing.assert_allclose(
-        data(convolution.apply(rho)), (data(rho) + np.exp(-2 / 9) * data(rho)[::-1]) / 2
-    )
-    assert stepper_for(rho, 0.1, landau.SecondOrder(), interaction=convolution).run(0.3).mass[
-        -1
-    ] == pytest.approx(2.5)
+    np.testing.assert_allclose(data(convolution.apply(rho)), (data(rho) + np.exp(-2 / 9) * data(rho)[::-1]) / 2)
+    assert stepper_for(rho, 0.1, landau.SecondOrder(), interaction=convolution).run(0.3).mass[-1] == pytest.approx(2.5)
 
 
 @pytest.mark.parametrize("quadrilateral", [True, False])
@@ -208,9 +202,7 @@ def test_a_bump_on_the_seam_evolves_like_any_other(kernel):
     results = []
     for shift in (0, 1):
         rho = landau.cell_average(
-            exp(3 * cos(2 * pi * (x / 0.6 - shift / 2)) + 3 * cos(2 * pi * (y / 0.5 - shift / 2))),
-            mesh,
-            mass=1.0,
+            exp(3 * cos(2 * pi * (x / 0.6 - shift / 2)) + 3 * cos(2 * pi * (y / 0.5 - shift / 2))), mesh, mass=1.0
         )
         stepper_for(rho, 1e-3, interaction=kernel).run(3e-3)
         results.append(rho)

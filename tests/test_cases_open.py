@@ -36,9 +36,7 @@ def steady(mesh, **model):
 def test_inflow_fills_an_empty_domain(slope, scheme):
     mesh = shared("triangles", 8)
     rho = landau.cell_average(0, mesh)
-    stepper = stepper_for(
-        rho, 0.1, scheme, potential=-slope * fd.SpatialCoordinate(mesh)[0], bcs=Inflow(3, 1)
-    )
+    stepper = stepper_for(rho, 0.1, scheme, potential=-slope * fd.SpatialCoordinate(mesh)[0], bcs=Inflow(3, 1))
     history = stepper.run(1.0)
     np.testing.assert_allclose(history.mass, 3 * history.time, rtol=1e-13)
     assert (stepper.outflow(1), stepper.outflow((2, 3))) == pytest.approx((-3, 0))
@@ -124,9 +122,7 @@ def taylor_hood_velocity(mesh):
 def test_divergence_free_flow_keeps_a_constant(velocity, diffusivity):
     mesh = shared("triangles", 8)
     rho = landau.cell_average(2.0, mesh)
-    stepper_for(
-        rho, 0.5, drift=velocity(mesh), diffusivity=diffusivity, bcs=Dirichlet(2.0, "on_boundary")
-    ).run(2.0)
+    stepper_for(rho, 0.5, drift=velocity(mesh), diffusivity=diffusivity, bcs=Dirichlet(2.0, "on_boundary")).run(2.0)
     np.testing.assert_allclose(data(rho), 2, rtol=1e-10)
 
 
@@ -149,13 +145,7 @@ def test_second_order_in_space_with_every_term(kind):
         flux = drift * exact - diffusivity * (grad(exact) + exact * grad(potential))
         # The Robin data is for the side y = 1.
         bcs = [Dirichlet(exact, (1, 2)), Inflow(-dot(flux, normal), 3), Robin(4, exact - flux[1] / 4, 4)]
-        model = {
-            "potential": potential,
-            "diffusivity": diffusivity,
-            "drift": drift,
-            "decay": decay,
-            "bcs": bcs,
-        }
+        model = {"potential": potential, "diffusivity": diffusivity, "drift": drift, "decay": decay, "bcs": bcs}
         errors.append(l1_error(steady(mesh, source=div(flux) + decay * exact, **model).rho, exact))
     print(f"order {-fitted_order(sizes, errors):.2f}")
     assert -fitted_order(sizes, errors) > 1.8
@@ -167,11 +157,7 @@ def test_interaction_at_an_open_boundary_is_second_order():
     for n in sizes:
         mesh = fd.UnitIntervalMesh(n)
         (x,) = fd.SpatialCoordinate(mesh)
-        model = {
-            "potential": -(x**2 - x),
-            "interaction": landau.kernels.Newtonian(2.0),
-            "bcs": Dirichlet(1, (1, 2)),
-        }
+        model = {"potential": -(x**2 - x), "interaction": landau.kernels.Newtonian(2.0), "bcs": Dirichlet(1, (1, 2))}
         errors.append(l1_error(steady(mesh, **model).rho, 1.0))
     assert -fitted_order(sizes, errors) > 1.8
 
@@ -206,13 +192,7 @@ def test_the_budget_closes_at_each_step(scheme, energy):
     (x, y), t = fd.SpatialCoordinate(mesh), fd.Constant(0.0)
     rho = landau.cell_average(conditional(x < 0.5, 2, 0), mesh)
     bcs = [Dirichlet(1 + y, 1), Outflow(2), Inflow(1 + t, 3), Robin(2, 0.5, 4)]
-    model = {
-        "source": 1 + x,
-        "decay": 3.0,
-        "drift": (1, 0),
-        "interaction": landau.kernels.Gaussian(2, 0.3),
-        "bcs": bcs,
-    }
+    model = {"source": 1 + x, "decay": 3.0, "drift": (1, 0), "interaction": landau.kernels.Gaussian(2, 0.3), "bcs": bcs}
     dt = 2e-4 if isinstance(scheme, landau.ForwardEuler) else 0.05
     stepper = stepper_for(rho, dt, scheme, t, internal_energy=energy, **model)
     for step in range(4):

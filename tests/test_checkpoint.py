@@ -54,11 +54,7 @@ def test_mixtures_and_further_functions_on_any_mesh(kind, folder):
     wave = fd.sin(2 * fd.pi * fd.SpatialCoordinate(mesh)[0])
     potential = fd.Function(fd.FunctionSpace(mesh, "CG", 1)).interpolate(wave)
     first = build(
-        mesh,
-        fd.Constant(0.0),
-        fd.Constant(0.01),
-        [landau.cell_average(2 + s * wave, mesh) for s in (1, -1)],
-        potential,
+        mesh, fd.Constant(0.0), fd.Constant(0.01), [landau.cell_average(2 + s * wave, mesh) for s in (1, -1)], potential
     )
     first.run(0.02)
     first.save(folder / "deep" / "state.h5", {"potential": potential})

@@ -108,11 +108,7 @@ def test_first_order_in_time(scheme, counts):
 
     def solve(count):
         rho = landau.cell_average(1 + cos(pi * x[0]) / 2, mesh)
-        march(
-            stepper_for(rho, 1.0, scheme, potential=x[1], interaction=landau.kernels.Gaussian(2, 0.3)),
-            0.05,
-            count,
-        )
+        march(stepper_for(rho, 1.0, scheme, potential=x[1], interaction=landau.kernels.Gaussian(2, 0.3)), 0.05, count)
         return data(rho)
 
     assert 0.9 < temporal_order(solve, counts) < 1.2
@@ -137,12 +133,8 @@ def test_second_order_with_the_limiter_active_on_a_solution_that_touches_zero():
     errors, counts = [], (20, 40, 80)
     for count in counts:
         rho, limited = exact(0), []
-        stepper = stepper_for(
-            rho, 0.3 / count, landau.SecondOrder(), t.assign(0), potential=potential, source=source
-        )
-        history = stepper.run(
-            0.3, callbacks=lambda s, log=limited: log.append(s.limiter_report.cells_limited)
-        )
+        stepper = stepper_for(rho, 0.3 / count, landau.SecondOrder(), t.assign(0), potential=potential, source=source)
+        history = stepper.run(0.3, callbacks=lambda s, log=limited: log.append(s.limiter_report.cells_limited))
         assert sum(map(bool, limited)) >= 10
         assert history.minimum.min() >= 0
         errors.append(np.abs(data(rho) - data(exact(0.3))).mean())

@@ -36,19 +36,13 @@ def maier_saupe(points, *_):
 KERNELS = {
     "abs": (kernels.Newtonian(2.0), radial(lambda r: r)),
     "log": (kernels.Newtonian(2 * np.pi), radial(np.log, lambda v: np.log(v / np.pi) / 2 - 0.5)),
-    "coulomb": (
-        kernels.Newtonian(-4 * np.pi),
-        radial(lambda r: 1 / r, lambda v: 1.5 * (4 * np.pi / 3 / v) ** (1 / 3)),
-    ),
+    "coulomb": (kernels.Newtonian(-4 * np.pi), radial(lambda r: 1 / r, lambda v: 1.5 * (4 * np.pi / 3 / v) ** (1 / 3))),
     "surface coulomb": (kernels.PowerLaw(-1, -1), radial(lambda r: 1 / r, lambda v: 2 * np.sqrt(np.pi / v))),
     "wide": (kernels.Gaussian(1, 0.7), radial(lambda r: -np.exp(-(r**2) / 0.98))),
     "narrow": (kernels.Gaussian(1, 0.02), radial(lambda r: -np.exp(-(r**2) / 8e-4))),
     "morse": (kernels.Morse(1, 0.5, 2, 0.1), radial(lambda r: 2 * np.exp(-10 * r) - np.exp(-2 * r))),
     "power": (kernels.PowerLaw(4, 1, 1.5), radial(lambda r: r**4 / 4 - r**1.5 / 1.5)),
-    "top hat": (
-        Kernel(lambda z: fd.conditional(dot(z, z) < 0.0913, 1, 0)),
-        radial(lambda r: 1.0 * (r**2 < 0.0913)),
-    ),
+    "top hat": (Kernel(lambda z: fd.conditional(dot(z, z) < 0.0913, 1, 0)), radial(lambda r: 1.0 * (r**2 < 0.0913))),
     "cos": (Kernel(lambda z: fd.cos(7 * z[0])), radial(lambda r: np.cos(7 * r))),
     "bessel": (Kernel(lambda z: fd.bessel_J(0, 9 * sqrt(dot(z, z)))), radial(lambda r: special.j0(9 * r))),
     "maier-saupe": (kernels.MaierSaupe(2.0), maier_saupe),
@@ -105,15 +99,11 @@ def test_accuracy_and_symmetry(kind, n, kernel, requested, chosen, tolerance):
     masses = [data(rho) * sizes for rho in densities]
     for mass, result in zip(masses, results):
         assert np.abs(result - matrix @ mass).max() <= tolerance * (np.abs(matrix) @ np.abs(mass)).max()
-    assert abs(masses[0] @ results[1] - masses[1] @ results[0]) <= 1e-14 * np.abs(masses[1]) @ np.abs(
-        results[0]
-    )
+    assert abs(masses[0] @ results[1] - masses[1] @ results[0]) <= 1e-14 * np.abs(masses[1]) @ np.abs(results[0])
 
 
 @pytest.mark.many_ranks
-@pytest.mark.parametrize(
-    ("kind", "kernel"), [("triangles", "log"), ("triangles", "wide"), ("squares", "log")]
-)
+@pytest.mark.parametrize(("kind", "kernel"), [("triangles", "log"), ("triangles", "wide"), ("squares", "log")])
 def test_fast_methods_do_not_depend_on_the_partition(kind, kernel):
     meshes = shared(kind, 32), shared(kind, 32, alone=True)
     results = [landau.Convolution(KERNELS[kernel][0], mesh).apply(cellwise(mesh, rough)) for mesh in meshes]
@@ -135,9 +125,7 @@ def test_sums_in_bounded_memory_match_stored_ones(monkeypatch):
         np.testing.assert_allclose(data(lean.apply(rho)), data(other.apply(rho)), rtol=1e-12)
 
 
-@pytest.mark.parametrize(
-    ("kind", "method"), [("squares", "fft"), ("triangles", "tree"), ("triangles", "direct")]
-)
+@pytest.mark.parametrize(("kind", "method"), [("squares", "fft"), ("triangles", "tree"), ("triangles", "direct")])
 def test_faces_as_targets(kind, method):
     from support import everything
 
@@ -147,9 +135,7 @@ def test_faces_as_targets(kind, method):
     rho, graph = cellwise(mesh, rough), graph_of(mesh)
     operator = landau.Convolution(kernels.PowerLaw(0), mesh, method=method).operator(at_faces=True)
     distances = np.linalg.norm(graph.face_points[:, None] - centroids(mesh), axis=-1)
-    errors = operator.apply(rho.dat.data_ro)[graph.size :] - np.log(distances**2) @ (
-        data(rho) * volumes(mesh)
-    )
+    errors = operator.apply(rho.dat.data_ro)[graph.size :] - np.log(distances**2) @ (data(rho) * volumes(mesh))
     assert np.abs(everything(mesh, errors)).max() < 1e-6
 
 

@@ -28,9 +28,7 @@ class Between:
 def maier_saupe_order(alpha):
     """The root of S = <P₂(z)> under the weight exp(α S z²)."""
     z, weights = np.polynomial.legendre.leggauss(40)
-    return brentq(
-        lambda s: np.average(1.5 * z**2 - 0.5, weights=weights * np.exp(alpha * s * z**2)) - s, 0.5, 1
-    )
+    return brentq(lambda s: np.average(1.5 * z**2 - 0.5, weights=weights * np.exp(alpha * s * z**2)) - s, 0.5, 1)
 
 
 GUARANTEES = {
@@ -60,9 +58,7 @@ EXPECTED = TABLES | {
     "inverse_potential": {"stiffness": approx(6, rel=1e-3), "position": approx(0.7, rel=1e-3)},
     "irksome_form": {"order": approx(3, abs=0.15)},
     "keller_segel": GUARANTEES,
-    "keller_segel_box": {
-        f"{case}: mass error": approx(0, abs=1e-13) for case in ("subcritical", "supercritical")
-    },
+    "keller_segel_box": {f"{case}: mass error": approx(0, abs=1e-13) for case in ("subcritical", "supercritical")},
     "parabolic_keller_segel": {"rate": approx(1, abs=0.03)},
     "phase_diagram": {
         "circle bifurcation": approx(4, rel=1e-3),

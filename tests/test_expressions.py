@@ -19,9 +19,7 @@ def test_averages_match_firedrakes_quadrature(kind):
     expression = sin(dot(x, x)) * field + dot(fd.grad(field), x) * fd.Constant(3.0)
     test = fd.TestFunction(fd.FunctionSpace(mesh, "DG", 0))
     expected = fd.assemble(expression * test * fd.dx(degree=9)).dat.data_ro / graph_of(mesh).volumes
-    np.testing.assert_allclose(
-        landau.cell_average(expression, mesh).dat.data_ro, expected, rtol=1e-6, atol=1e-6
-    )
+    np.testing.assert_allclose(landau.cell_average(expression, mesh).dat.data_ro, expected, rtol=1e-6, atol=1e-6)
 
 
 def test_every_operator_matches_interpolation():
@@ -42,9 +40,7 @@ def test_every_operator_matches_interpolation():
         + fd.bessel_J(1, x) * fd.CellVolume(mesh)
     )
     expected = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(expression).dat.data_ro
-    np.testing.assert_allclose(
-        sampled(expression, mesh, Sites.centroids(graph_of(mesh)), "it")(), expected, rtol=1e-11
-    )
+    np.testing.assert_allclose(sampled(expression, mesh, Sites.centroids(graph_of(mesh)), "it")(), expected, rtol=1e-11)
 
 
 @pytest.mark.parametrize("kind", ["interval", "triangles", "quadrilaterals", "tetrahedra", "cubes"])
@@ -61,9 +57,7 @@ def test_curved_jumps_converge_and_can_be_normalised():
     mesh = shared("triangles", 8)
     x, y = fd.SpatialCoordinate(mesh)
     disc = conditional((x - 0.5) ** 2 + (y - 0.45) ** 2 < 0.09, 1, 0)
-    errors = [
-        abs(integral(landau.cell_average(disc, mesh, refinements=k)) / (0.09 * np.pi) - 1) for k in (3, 5)
-    ]
+    errors = [abs(integral(landau.cell_average(disc, mesh, refinements=k)) / (0.09 * np.pi) - 1) for k in (3, 5)]
     assert errors[0] < 2e-3
     assert errors[1] < errors[0] / 10
     assert integral(landau.cell_average(disc, mesh, mass=7.0)) == pytest.approx(7, rel=1e-14)
@@ -80,6 +74,4 @@ def test_a_level_set_of_a_function_is_cut():
     mesh = shared("triangles", 4)
     x, y = fd.SpatialCoordinate(mesh)
     level = fd.Function(fd.FunctionSpace(mesh, "CG", 1)).interpolate(x + y)
-    assert integral(landau.cell_average(conditional(level < 0.7, 1, 0), mesh)) == pytest.approx(
-        0.245, rel=1e-12
-    )
+    assert integral(landau.cell_average(conditional(level < 0.7, 1, 0), mesh)) == pytest.approx(0.245, rel=1e-12)

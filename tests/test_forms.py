@@ -46,9 +46,7 @@ def test_bernoulli_and_its_derivative_against_high_precision():
 @pytest.mark.parametrize("kind", ["tensor", "interval", "square torus", "extruded boxes", "triangles"])
 def test_the_assembled_form_is_the_steppers_matrix(kind):
     mesh = (
-        moved(fd.UnitSquareMesh(5, 4, quadrilateral=True), lambda x: x**2 + x)
-        if kind == "tensor"
-        else shared(kind, 4)
+        moved(fd.UnitSquareMesh(5, 4, quadrilateral=True), lambda x: x**2 + x) if kind == "tensor" else shared(kind, 4)
     )
     x, space = fd.SpatialCoordinate(mesh), cell_space(mesh)
     degree = 2 if kind == "tensor" else 1
@@ -57,15 +55,11 @@ def test_the_assembled_form_is_the_steppers_matrix(kind):
     )
     diffusivity = cellwise(mesh, lambda c: 0.1 + rough(c))
     trial, v = fd.TrialFunction(space), fd.TestFunction(space)
-    matrix = fd.assemble(
-        trial * v * dx + 0.1 * landau.form(trial, v, potential, diffusivity=diffusivity)
-    ).petscmat
+    matrix = fd.assemble(trial * v * dx + 0.1 * landau.form(trial, v, potential, diffusivity=diffusivity)).petscmat
     stepper = stepper_for(landau.cell_average(1, mesh), 0.1, potential=potential, diffusivity=diffusivity)
     stepper.advance()
     theirs = stepper.ksp.getOperators()[0].copy()
-    theirs.scale(
-        2.0 ** round(np.log2(matrix.norm() / theirs.norm()))
-    )  # The stepper scales by a power of two.
+    theirs.scale(2.0 ** round(np.log2(matrix.norm() / theirs.norm())))  # The stepper scales by a power of two.
     theirs.axpy(-1, matrix)
     assert theirs.norm() < 1e-13 * matrix.norm()
 
@@ -96,11 +90,7 @@ def test_boundary_conditions_match_the_steppers_on_a_grid():
     mesh = shared("squares", 4)
     x, y = fd.SpatialCoordinate(mesh)
     bcs = [landau.Dirichlet(1 + y, 1), landau.Outflow(2), landau.Inflow(x, 3), landau.Robin(2, 0.5, 4)]
-    rho, expected, v = (
-        landau.cell_average(1, mesh),
-        landau.cell_average(1, mesh),
-        fd.TestFunction(cell_space(mesh)),
-    )
+    rho, expected, v = (landau.cell_average(1, mesh), landau.cell_average(1, mesh), fd.TestFunction(cell_space(mesh)))
     fd.solve(landau.form(rho, v, y - 3 * x, bcs=bcs) == 0, rho)
     landau.steady_state(landau.Model(potential=y - 3 * x, bcs=bcs), expected)
     np.testing.assert_allclose(data(rho), data(expected), rtol=1e-10)
@@ -118,11 +108,7 @@ def newton_history(residual, unknown, bcs=None, **parameters):
 def test_newton_is_quadratic_with_the_potential_as_an_unknown(kind):
     mesh = shared(kind, 4)
     space = cell_space(mesh) * fd.FunctionSpace(mesh, "CG", 1)
-    unknown, old, (v, q) = (
-        fd.Function(space),
-        cellwise(mesh, lambda c: 10 + 9 * c[:, 0]),
-        fd.TestFunctions(space),
-    )
+    unknown, old, (v, q) = (fd.Function(space), cellwise(mesh, lambda c: 10 + 9 * c[:, 0]), fd.TestFunctions(space))
     unknown.sub(0).assign(old)
     rho, phi = fd.split(unknown)
     residual = (10 * (rho - old) * v + inner(grad(phi), grad(q)) - rho * q) * dx + landau.form(rho, v, phi)
@@ -133,9 +119,7 @@ def test_newton_is_quadratic_with_the_potential_as_an_unknown(kind):
     assert np.log(falling[-1] / falling[-2]) / np.log(falling[-2] / falling[-3]) > 1.7
 
 
-@pytest.mark.parametrize(
-    ("kind", "matrix_free"), [("squares", False), ("triangles", False), ("triangles", True)]
-)
+@pytest.mark.parametrize(("kind", "matrix_free"), [("squares", False), ("triangles", False), ("triangles", True)])
 def test_convolution_in_the_potential_gives_the_energy_stable_scheme(kind, matrix_free, monkeypatch):
     mesh, kernel = shared(kind, 4), landau.kernels.Newtonian(9.0)
     old, v = cellwise(mesh, lambda c: 1 + c[:, 0]), fd.TestFunction(cell_space(mesh))
@@ -183,9 +167,7 @@ def test_taylor_remainders_of_the_adjoint(kind):
     with set_working_tape():
         continue_annotation()
         try:
-            residual = 10 * (rho - old) * v * dx + landau.form(
-                rho, v, size * y**2 + rho, diffusivity=size + x
-            )
+            residual = 10 * (rho - old) * v * dx + landau.form(rho, v, size * y**2 + rho, diffusivity=size + x)
             solver = fd.NonlinearVariationalSolver(
                 fd.NonlinearVariationalProblem(residual, rho), solver_parameters={"snes_rtol": 1e-12}
             )

@@ -15,8 +15,7 @@ def edge_table(mesh):
     edges = graph.edges
     middles = graph.ends(graph.centroids)[0] + edges.offsets / 2
     return tuple(
-        everything(mesh, column[edges.tails < graph.size])
-        for column in (middles, edges.offsets, edges.weights)
+        everything(mesh, column[edges.tails < graph.size]) for column in (middles, edges.offsets, edges.weights)
     )
 
 

@@ -4,19 +4,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake import conditional, dot, sin
-from support import (
-    MESHES,
-    WORLD,
-    cellwise,
-    data,
-    everything,
-    jittered,
-    make,
-    mismatch,
-    rough,
-    shared,
-    stepper_for,
-)
+from support import MESHES, WORLD, cellwise, data, everything, jittered, make, mismatch, rough, shared, stepper_for
 
 import firedrake_landau as landau
 from firedrake_landau.geometry import graph_of
@@ -49,9 +37,7 @@ def test_a_thousand_steps_from_vacuum(dt, solver):
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize(
-    "solver", ["direct", "iterative", {"ksp_type": "gmres", "pc_type": "gamg"}, {"pc_type": "lu"}]
-)
+@pytest.mark.parametrize("solver", ["direct", "iterative", {"ksp_type": "gmres", "pc_type": "gamg"}, {"pc_type": "lu"}])
 @pytest.mark.parametrize("dt", [1e-6, 1.0, 1e6])
 def test_guarantees_with_each_solver(dt, solver):
     check_long_run(dt, solver, 10)
@@ -59,9 +45,7 @@ def test_guarantees_with_each_solver(dt, solver):
 
 @pytest.mark.mpi
 def test_energy_inequality_with_interaction_at_small_steps():
-    stepper = stepper_for(
-        with_vacuum(shared("triangles", 8)), 1e-3, interaction=landau.kernels.Newtonian(20.0)
-    )
+    stepper = stepper_for(with_vacuum(shared("triangles", 8)), 1e-3, interaction=landau.kernels.Newtonian(20.0))
     history = stepper.run(0.05)
     assert (np.diff(history.free_energy) <= -1e-3 / 2 * history.dissipation[1:]).all()
 
@@ -117,9 +101,7 @@ def test_a_rank_without_cells():
     sizes[0] += 12
     sizes[-1] += 20 * (WORLD.size > 2)
     sizes[0] += 32 - sizes.sum()
-    partition = (
-        (sizes, np.arange(32, dtype=np.int32)) if WORLD.rank == 0 else (0 * sizes, np.zeros(0, np.int32))
-    )
+    partition = (sizes, np.arange(32, dtype=np.int32)) if WORLD.rank == 0 else (0 * sizes, np.zeros(0, np.int32))
     mesh = jittered(fd.UnitSquareMesh(4, 4, distribution_parameters={"partition": partition}), 0.05)
     assert WORLD.size == 1 or 0 in WORLD.allgather(graph_of(mesh).size)
     assert mismatch(evolved(mesh), evolved(shared("triangles", 4, alone=True))) < 1e-9

@@ -36,14 +36,7 @@ def reference_sets(graph, masses):
 @pytest.mark.parametrize("weighting", ["volume", "paper"])
 @pytest.mark.parametrize(
     ("kind", "n"),
-    [
-        ("interval", 60),
-        ("triangles", 8),
-        ("graded", 10),
-        ("split torus", 6),
-        ("two parts", 10),
-        ("tetrahedra", 4),
-    ],
+    [("interval", 60), ("triangles", 8), ("graded", 10), ("split torus", 6), ("two parts", 10), ("tetrahedra", 4)],
 )
 def test_properties_on_random_data(kind, n, weighting):
     mesh, alone = shared(kind, n), shared(kind, n, alone=True)
@@ -114,9 +107,7 @@ def test_non_negative_data_is_untouched():
 
 
 def test_a_part_with_negative_mass_is_an_error():
-    rho = cellwise(
-        shared("two parts", 10), lambda c: np.where(c[:, 0] < 0.45, rough(c) - 0.7, 100 * rough(c) - 5)
-    )
+    rho = cellwise(shared("two parts", 10), lambda c: np.where(c[:, 0] < 0.45, rough(c) - 0.7, 100 * rough(c) - 5))
     before = data(rho)
     with pytest.raises(landau.PositivityError, match="negative total mass"):
         landau.limit_positivity(rho)
@@ -147,9 +138,7 @@ def test_step_bounds_are_the_papers():
 def test_second_order_needs_no_limiter_below_its_bound():
     mesh = shared("triangles", 8)
     rho = cellwise(mesh, lambda c: 1.0 * (rough(c) > 0.9))
-    stepper = stepper_for(
-        rho, 1e-9, landau.SecondOrder(limiter=False), potential=9 * fd.SpatialCoordinate(mesh)[0]
-    )
+    stepper = stepper_for(rho, 1e-9, landau.SecondOrder(limiter=False), potential=9 * fd.SpatialCoordinate(mesh)[0])
     stepper.advance()
     stepper.dt.assign(stepper.positivity_bound())
     assert stepper.run(5 * float(stepper.dt)).minimum.min() >= 0

@@ -32,9 +32,7 @@ def refused(rho, message, error=landau.InputError):
 @pytest.mark.parametrize("space", [("CG", 1), ("DG", 1), ("R", 0), "vector"])
 def test_a_density_in_the_wrong_space(space):
     mesh = shared("triangles", 4)
-    wrong = fd.Function(
-        fd.VectorFunctionSpace(mesh, "DG", 0) if space == "vector" else fd.FunctionSpace(mesh, *space)
-    )
+    wrong = fd.Function(fd.VectorFunctionSpace(mesh, "DG", 0) if space == "vector" else fd.FunctionSpace(mesh, *space))
     for call in (
         lambda: stepper_for(wrong, 0.1),
         lambda: landau.limit_positivity(wrong),
@@ -45,9 +43,7 @@ def test_a_density_in_the_wrong_space(space):
 
 
 @on_all_ranks
-@pytest.mark.parametrize(
-    ("value", "message"), [(-1e-30, "negative"), (math.nan, "NaN"), (math.inf, "infinite")]
-)
+@pytest.mark.parametrize(("value", "message"), [(-1e-30, "negative"), (math.nan, "NaN"), (math.inf, "infinite")])
 def test_a_bad_value_on_one_rank(rho, value, message):
     stepper = stepper_for(rho, 0.1)
     rho.dat.data[:IS_LAST] = value
@@ -157,9 +153,7 @@ def test_boundary_ids(rho):
 @pytest.mark.parametrize("scheme", [landau.FirstOrder(), landau.SecondOrder(), landau.ForwardEuler()])
 def test_a_source_that_drives_the_density_negative(rho, scheme, energy):
     sink, x = fd.Constant(0.0), fd.SpatialCoordinate(rho.function_space().mesh())
-    stepper = stepper_for(
-        rho, 1e-4, scheme, source=-sink * fd.conditional(x[0] < 0.2, 1, 0), internal_energy=energy
-    )
+    stepper = stepper_for(rho, 1e-4, scheme, source=-sink * fd.conditional(x[0] < 0.2, 1, 0), internal_energy=energy)
     stepper.advance()
     sink.assign(3e4)
     with refused(rho, "drives the density negative", landau.PositivityError):
@@ -238,6 +232,4 @@ except ImportError as error:
     ],
 )
 def test_a_missing_or_complex_firedrake(modules, message, ranks):
-    assert (
-        launch("-c", IMPORT.format(modules=modules), ranks=ranks, timeout=50).stdout.count(message) == ranks
-    )
+    assert launch("-c", IMPORT.format(modules=modules), ranks=ranks, timeout=50).stdout.count(message) == ranks

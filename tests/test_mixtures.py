@@ -28,9 +28,7 @@ def test_double_layers(directly):
     else:
         stepper.run(1000.0)
     assert (stepper.mass(0), stepper.mass(1)) == pytest.approx((10, 10), rel=1e-13)
-    np.testing.assert_allclose(
-        data(stepper.rho[0]) * np.exp(data(landau.cell_average(phi, mesh))), 0.964548, rtol=2e-5
-    )
+    np.testing.assert_allclose(data(stepper.rho[0]) * np.exp(data(landau.cell_average(phi, mesh))), 0.964548, rtol=2e-5)
     assert fd.assemble(phi.dx(0) * fd.ds(1)) == pytest.approx(1.447521, rel=2e-4)
 
 
@@ -46,9 +44,7 @@ def test_thin_double_layers_at_a_thousand_relaxation_times(scheme):
     np.testing.assert_allclose([history.mass_0, history.mass_1], 10, rtol=1e-13)
     landau.steady_state(stepper.model, stepper.rho)
     # Gouy and Chapman: each layer holds the charge 2 √(2ε) sinh(φ/2).
-    charge = integral(stepper.rho[0], centroids(mesh)[:, 0] < 5) - integral(
-        stepper.rho[1], centroids(mesh)[:, 0] < 5
-    )
+    charge = integral(stepper.rho[0], centroids(mesh)[:, 0] < 5) - integral(stepper.rho[1], centroids(mesh)[:, 0] < 5)
     assert charge == pytest.approx(2 * np.sqrt(2 * permittivity) * np.sinh(0.5), rel=0.01)
 
 
@@ -91,17 +87,12 @@ def test_fields_and_kernels_stay_second_order_in_time():
 
     def solve(count):
         stepper, _ = electrolyte(mesh, 1.0, landau.SecondOrder(), 0.2, fd.sin(5 * t), t=t.assign(0))
-        attractant = landau.Field(
-            fd.Function(fd.FunctionSpace(mesh, "CG", 1)), [1, 0], strength=-3, screening=1
-        )
+        attractant = landau.Field(fd.Function(fd.FunctionSpace(mesh, "CG", 1)), [1, 0], strength=-3, screening=1)
         cross = landau.kernels.Gaussian(3, 0.3)
         mixture = landau.Mixture(
             stepper.model.species, [[None, cross], [cross, None]], [*stepper.model.fields, attractant]
         )
-        ions = [
-            landau.cell_average(1 + sign * cos(pi * fd.SpatialCoordinate(mesh)[0]) / 3, mesh)
-            for sign in (1, -1)
-        ]
+        ions = [landau.cell_average(1 + sign * cos(pi * fd.SpatialCoordinate(mesh)[0]) / 3, mesh) for sign in (1, -1)]
         march(landau.Stepper(mixture, landau.SecondOrder(), t, stepper.dt, ions), 0.2, count)
         return np.concatenate([data(ion) for ion in ions])
 
@@ -126,9 +117,7 @@ def test_the_total_energy_falls_at_the_rate_of_the_dissipation():
     mesh = shared("triangles", 8)
     x, y = fd.SpatialCoordinate(mesh)
     phi, cross = fd.Function(fd.FunctionSpace(mesh, "CG", 2)), landau.kernels.Morse(3, 0.5)
-    field = landau.Field(
-        phi, [2, -1], source=x, fluxes={3: 0.5}, bcs=fd.DirichletBC(phi.function_space(), y, 1)
-    )
+    field = landau.Field(phi, [2, -1], source=x, fluxes={3: 0.5}, bcs=fd.DirichletBC(phi.function_space(), y, 1))
     species = [
         landau.Model(potential=x, interaction=landau.kernels.Newtonian(2)),
         landau.Model(diffusivity=3, internal_energy=lambda r: r**2),
@@ -145,9 +134,7 @@ def test_malformed_mixtures_are_refused():
         landau.Mixture([model, model], [[None, kernel], [None, None]])
     rho = landau.cell_average(1, shared("triangles", 4))
     with pytest.raises(landau.InputError, match="density of its own"):
-        landau.Stepper(
-            landau.Mixture([model, model]), landau.FirstOrder(), fd.Constant(0), fd.Constant(1), [rho, rho]
-        )
+        landau.Stepper(landau.Mixture([model, model]), landau.FirstOrder(), fd.Constant(0), fd.Constant(1), [rho, rho])
     with pytest.raises(landau.InputError, match="continuous"):
         landau.Field(rho)
     with pytest.raises(landau.InputError, match="tensor diffusivity"):

@@ -2,19 +2,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake import dot
-from support import (
-    cellwise,
-    centroids,
-    data,
-    fitted_order,
-    integral,
-    l1_error,
-    make,
-    moved,
-    rough,
-    shared,
-    stepper_for,
-)
+from support import cellwise, centroids, data, fitted_order, integral, l1_error, make, moved, rough, shared, stepper_for
 
 import firedrake_landau as landau
 
@@ -35,9 +23,7 @@ def test_barenblatt(kind, sizes, m):
     for n in sizes:
         mesh = moved(make(kind, n), lambda x: 3 * x - 1.5)
         rho = landau.cell_average(barenblatt(mesh, m, 0.1)[0], mesh)
-        history = stepper_for(rho, 3 / n, t=fd.Constant(0.1), internal_energy=lambda r: r**m / (m - 1)).run(
-            1.1
-        )
+        history = stepper_for(rho, 3 / n, t=fd.Constant(0.1), internal_energy=lambda r: r**m / (m - 1)).run(1.1)
         exact, radius = barenblatt(mesh, m, 1.1)
         errors.append(l1_error(rho, exact))
         assert history.minimum.min() >= 0
@@ -51,9 +37,7 @@ def test_barenblatt(kind, sizes, m):
 
 @pytest.mark.mpi
 @pytest.mark.parametrize("dt", [1e-3, 1.0, 1e4])
-@pytest.mark.parametrize(
-    "energy", [lambda r: r**2, lambda r: r**4 / 3, lambda r: r**1.5 + r * fd.ln(r) / 100]
-)
+@pytest.mark.parametrize("energy", [lambda r: r**2, lambda r: r**4 / 3, lambda r: r**1.5 + r * fd.ln(r) / 100])
 def test_guarantees_with_aggregation_and_vacuum(energy, dt):
     mesh = shared("triangles", 12)
     rho = cellwise(mesh, lambda c: 2 * rough(c) * (c[:, 0] < 0.4))
@@ -69,9 +53,7 @@ def test_equilibrium_has_compact_support():
     mesh = fd.IntervalMesh(100, -2, 2)
     x = centroids(mesh)[:, 0]
     rho = landau.cell_average(1 / 6, mesh)
-    stepper_for(rho, 1e3, internal_energy=lambda r: r**2, potential=fd.SpatialCoordinate(mesh)[0] ** 2).run(
-        1e4
-    )
+    stepper_for(rho, 1e3, internal_energy=lambda r: r**2, potential=fd.SpatialCoordinate(mesh)[0] ** 2).run(1e4)
     np.testing.assert_allclose(data(rho), np.maximum(1 - x**2, 0) / 2, atol=1e-4)
 
 
@@ -100,6 +82,4 @@ def test_other_schemes(scheme):
 
 def test_a_concave_energy_is_refused():
     with pytest.raises(landau.InputError, match="convex"):
-        stepper_for(
-            landau.cell_average(1, shared("interval", 4)), 0.1, internal_energy=lambda r: -(r**2)
-        ).advance()
+        stepper_for(landau.cell_average(1, shared("interval", 4)), 0.1, internal_energy=lambda r: -(r**2)).advance()

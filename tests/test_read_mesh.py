@@ -76,11 +76,7 @@ def test_periodic_sides():
 def test_other_formats_and_surfaces(name, folder):
     points, cells = grid_cells(3)
     cells[::2] = cells[::2, ::-1]
-    tags = (
-        {"medit:ref": [1 + (points[cells].mean(axis=1)[:, 0] > 1 / 3)]}
-        if name in ("mesh.vtu", "mesh.mesh")
-        else {}
-    )
+    tags = {"medit:ref": [1 + (points[cells].mean(axis=1)[:, 0] > 1 / 3)]} if name in ("mesh.vtu", "mesh.mesh") else {}
     tilted = meshio.Mesh(np.column_stack([points, points[:, 0]]), [("triangle", cells)], cell_data=tags)
     mesh = landau.read_mesh(written(folder, name, tilted))
     assert (mesh.geometric_dimension, volumes(mesh).sum()) == (3, pytest.approx(np.sqrt(2)))
@@ -89,16 +85,10 @@ def test_other_formats_and_surfaces(name, folder):
 
 @pytest.mark.parametrize("kind", ["line", "quad", "tetra", "hexahedron"])
 def test_either_orientation(kind, folder):
-    corners = np.array(
-        [[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0], [0, 0, 1], [1, 0, 1], [1, 1, 1], [0, 1, 1]]
-    )
-    cell = corners[
-        {"line": [0, 1], "quad": [0, 1, 2, 3], "tetra": [0, 1, 3, 4], "hexahedron": range(8)}[kind]
-    ]
+    corners = np.array([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0], [0, 0, 1], [1, 0, 1], [1, 1, 1], [0, 1, 1]])
+    cell = corners[{"line": [0, 1], "quad": [0, 1, 2, 3], "tetra": [0, 1, 3, 4], "hexahedron": range(8)}[kind]]
     points, cells = np.unique(np.vstack([cell, cell * [-1, 1, 1]]), axis=0, return_inverse=True)
-    mesh = landau.read_mesh(
-        written(folder, "mirrored.vtu", meshio.Mesh(points * 1.0, [(kind, cells.reshape(2, -1))]))
-    )
+    mesh = landau.read_mesh(written(folder, "mirrored.vtu", meshio.Mesh(points * 1.0, [(kind, cells.reshape(2, -1))])))
     assert mesh.geometric_dimension == mesh.topological_dimension
     np.testing.assert_allclose(volumes(mesh), [1 / 6 if kind == "tetra" else 1] * 2)
 

@@ -19,9 +19,7 @@ def rods(dt, scheme, strength=5.0):
 
 def heat(dt, scheme=None, **model):
     mesh = shared("triangles", 4)
-    return stepper_for(
-        landau.cell_average(1 + cos(pi * fd.SpatialCoordinate(mesh)[0]), mesh), dt, scheme, **model
-    )
+    return stepper_for(landau.cell_average(1 + cos(pi * fd.SpatialCoordinate(mesh)[0]), mesh), dt, scheme, **model)
 
 
 @pytest.mark.parametrize(
@@ -92,14 +90,10 @@ def test_a_step_that_raises_the_energy_is_retried():
 )
 def test_the_energy_stable_scheme_at_any_step(kernel, dt):
     mesh = (
-        shared("triangles", 8)
-        if not isinstance(kernel, landau.kernels.MaierSaupe)
-        else fd.IntervalMesh(40, 2 * np.pi)
+        shared("triangles", 8) if not isinstance(kernel, landau.kernels.MaierSaupe) else fd.IntervalMesh(40, 2 * np.pi)
     )
     rho = landau.cell_average(fd.SpatialCoordinate(mesh)[0] + 0.5, mesh, mass=1.0)
-    history = stepper_for(rho, dt, landau.EnergyStable(), interaction=kernel).run(
-        (6 if WORLD.size == 1 else 2) * dt
-    )
+    history = stepper_for(rho, dt, landau.EnergyStable(), interaction=kernel).run((6 if WORLD.size == 1 else 2) * dt)
     print(history.solves, end=" ")
     assert np.diff(history.free_energy).max() <= 1e-10 * np.abs(history.free_energy).max()
     assert history.minimum.min() >= 0

@@ -31,9 +31,7 @@ def double_well(height):
 @pytest.mark.parametrize("extra", [{}, {"interaction": landau.kernels.Gaussian(-1, 0.3)}])
 def test_double_well_splits_evenly_although_stepping_looks_stationary(extra):
     rho, potential, is_left = double_well(30)
-    assert (
-        stepper_for(rho, 1.0, potential=potential, **extra).run(100, stop_when_steady=1e-8).reason == "steady"
-    )
+    assert stepper_for(rho, 1.0, potential=potential, **extra).run(100, stop_when_steady=1e-8).reason == "steady"
     assert integral(rho, is_left) > 0.999
     landau.steady_state(landau.Model(potential=potential, **extra), rho)
     assert integral(rho, is_left) == pytest.approx(0.5, abs=1e-9)
@@ -155,9 +153,7 @@ def test_a_fold_in_an_open_model():
     rho, rate = landau.cell_average(0, fd.UnitIntervalMesh(100)), fd.Constant(3.0)
     model = landau.Model(source=rate * exp(rho), bcs=landau.Dirichlet(0, (1, 2)))
     branch = landau.follow_branch(model, rho, rate, 9.0, step=0.1, max_points=10, rates=1)
-    assert [(event.kind, event.parameter) for event in branch.events] == [
-        ("fold", pytest.approx(3.513831, rel=2e-4))
-    ]
+    assert [(event.kind, event.parameter) for event in branch.events] == [("fold", pytest.approx(3.513831, rel=2e-4))]
     assert branch.is_stable[0] and not branch.is_stable[-1]
     assert branch.reason == "max_points"
 
@@ -184,8 +180,6 @@ def test_transition_and_fold_on_the_sphere():
     assert onset.parameter == pytest.approx(7.5, rel=1e-3)
     prolate = landau.follow_branch(model, rho, alpha, 7.6, switch_at=onset, step=0.3, direction=1)
     assert prolate.reason == "parameter"
-    assert [(event.kind, event.parameter) for event in prolate.events] == [
-        ("fold", pytest.approx(6.7315, rel=2e-3))
-    ]
+    assert [(event.kind, event.parameter) for event in prolate.events] == [("fold", pytest.approx(6.7315, rel=2e-3))]
     assert not prolate.is_stable[0]
     assert prolate.is_stable[-1]

@@ -27,9 +27,7 @@ class OpenBoundary:
         self.cells, self.areas = boundary.cells[self.is_open], boundary.areas[self.is_open]
         self.weights = self.areas / boundary.distances[self.is_open]
         self._conditions = list(zip(conditions, masks))
-        self.is_dirichlet, self.is_robin, self.is_outflow = map(
-            self._pieces_with, (Dirichlet, Robin, Outflow)
-        )
+        self.is_dirichlet, self.is_robin, self.is_outflow = map(self._pieces_with, (Dirichlet, Robin, Outflow))
 
         densities = {Dirichlet: "value", Robin: "outside"}
         self._densities = self._datum(densities, "The density given on the boundary", at_feet=True)
@@ -47,9 +45,7 @@ class OpenBoundary:
         self, attributes: dict[Any, str], name: str, at_feet: bool, may_be_negative: bool = False
     ) -> Live[Array]:
         graph, is_open = self._graph, self.is_open
-        chosen = [
-            (getattr(c, attributes[type(c)]), mask) for c, mask in self._conditions if type(c) in attributes
-        ]
+        chosen = [(getattr(c, attributes[type(c)]), mask) for c, mask in self._conditions if type(c) in attributes]
         readers = [(_Reader(value, self._mesh, graph, mask, name), mask) for value, mask in chosen]
 
         def compute() -> Array:
@@ -82,9 +78,7 @@ class OpenBoundary:
     def _gradient_weights(self) -> Array:
         boundary = self._graph.boundary
         steps = (boundary.arms + (boundary.feet - boundary.centres))[self.is_open]
-        return np.einsum(
-            "pij,pj->pi", gradients.inverses(self.at_cells(gradients.moments(self._graph))), steps
-        )
+        return np.einsum("pij,pj->pi", gradients.inverses(self.at_cells(gradients.moments(self._graph))), steps)
 
     def extrapolated(self, jumps: Array) -> Array:
         """The rise from centroid to foot, from the jumps across edges."""

@@ -16,10 +16,8 @@ from ..expressions.live import checked
 from ..geometry import Graph
 from ..interaction import Convolution
 from ..model import Field, Mixture
+from ..state import Blend, combined
 from .field import FieldEquation
-
-# Densities at several times, and the weights with which to combine them.
-Blend = Sequence[tuple[float, Array]]
 
 
 class Term(ABC):
@@ -60,8 +58,8 @@ class Term(ABC):
         return response
 
     def potentials(self, blend: Blend) -> Array:
-        parts = [weight * self.response(densities) for weight, densities in blend]
-        return np.outer(self.weights()[1], self.at_sites(sum(parts, self.background()[0])))
+        response = combined([(weight, self.response(densities)) for weight, densities in blend])
+        return np.outer(self.weights()[1], self.at_sites(response + self.background()[0]))
 
     def linear_part(self, densities: Array) -> Array:
         inputs, outputs = self.weights()
@@ -133,9 +131,7 @@ class FieldTerm(Term):
 def terms_of(mixture: Mixture, mesh: internals.Mesh, graph: Graph, at_faces: bool) -> list[Term]:
     unit = np.eye(len(mixture.species))
     entries = [(i, i, model.interaction) for i, model in enumerate(mixture.species)]
-    entries += [
-        (i, j, entry) for i, row in enumerate(mixture.interactions or ()) for j, entry in enumerate(row)
-    ]
+    entries += [(i, j, entry) for i, row in enumerate(mixture.interactions or ()) for j, entry in enumerate(row)]
     convolutions: dict[Any, Convolution] = {}
     targets: dict[tuple[Convolution, int], Array] = {}
     for target, source, entry in entries:
@@ -145,15 +141,11 @@ def terms_of(mixture: Mixture, mesh: internals.Mesh, graph: Graph, at_faces: boo
                 convolutions[entry].require_mesh(mesh)
             key = convolutions[entry], source
             targets[key] = targets.get(key, 0) + unit[target]
-    terms: list[Term] = [
-        KernelTerm(key[0], unit[key[1]], feeling, at_faces) for key, feeling in targets.items()
-    ]
+    terms: list[Term] = [KernelTerm(key[0], unit[key[1]], feeling, at_faces) for key, feeling in targets.items()]
 
     fields = [(field, field.charges) for field in mixture.fields]
     for row, model in zip(unit, mixture.species):
         fields += [(field, [field.charges[0] * entry for entry in row.tolist()]) for field in model.fields]
     if len({field.function for field, _ in fields}) < len(fields):
-        raise InputError(
-            "Each Field needs a Function of its own. One that species share belongs in the Mixture."
-        )
+        raise InputError("Each Field needs a Function of its own. One that species share belongs in the Mixture.")
     return terms + [FieldTerm(field, charges, mesh, graph, at_faces) for field, charges in fields]

@@ -31,11 +31,7 @@ def free_energy(system: System, densities: Array) -> float:
     """NaN where linear diffusion meets a negative density."""
     energy = sum(term.energy(system.graph, densities) for term in system.terms)
     for species, density in zip(system.species, densities):
-        local = (
-            density * _logarithm(density)
-            if species.energy is None
-            else species.energy.derivatives(density)[0]
-        )
+        local = density * _logarithm(density) if species.energy is None else species.energy.derivatives(density)[0]
         potential = species.potential()
         energy += system.graph.integrate(local if potential is None else local + potential * density)
     return float(energy)
@@ -62,19 +58,14 @@ def dissipation(system: System, densities: Array) -> float:
 def outflow(species: Transport, fluxes: Fluxes, pieces: Array | None = None) -> float:
     boundary, rates = species.boundary, fluxes.rates
     leaving = rates.leaving * boundary.at_cells(fluxes.density) - rates.entering - fluxes.data.supply.inflow
-    return float(
-        total(species.graph.comm, np.sum(leaving if pieces is None else leaving[pieces[boundary.is_open]]))
-    )
+    return float(total(species.graph.comm, np.sum(leaving if pieces is None else leaving[pieces[boundary.is_open]])))
 
 
 def budget(all_species: Sequence[Transport], all_fluxes: Sequence[Fluxes]) -> Budget:
     sums = np.zeros(3)
     for species, fluxes in zip(all_species, all_fluxes):
         source, decay = fluxes.data.supply.source, fluxes.data.coefficients.decay
-        local = [
-            0.0 if source is None else source.sum(),
-            0.0 if decay is None else np.sum(decay * fluxes.density),
-        ]
+        local = [0.0 if source is None else source.sum(), 0.0 if decay is None else np.sum(decay * fluxes.density)]
         sums += [*total(species.graph.comm, np.array(local)), outflow(species, fluxes)]
     return Budget(*sums.tolist())
 

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import firedrake
 import numpy as np
 import ufl
-from pyadjoint import stop_annotating
 
 from .. import internals
 from ..arrays import Array, dots, norms
@@ -39,9 +38,7 @@ class Drift:
         self._mesh, self._graph = mesh, graph
         all_pieces = np.ones(len(graph.boundary.areas), bool)
         self._at_cells = sampled(velocity, mesh, Sites.centroids(graph), "drift")
-        self._at_pieces = sampled(
-            velocity, mesh, Sites.on_pieces(graph, all_pieces, graph.boundary.centres), "drift"
-        )
+        self._at_pieces = sampled(velocity, mesh, Sites.on_pieces(graph, all_pieces, graph.boundary.centres), "drift")
         self._memo: Memo[Flow] = Memo()
         self._solver: LinearSolver | None = None
         self._laplacian = Stencil(np.zeros(graph.size), graph.edges.weights, graph.edges.weights, 1.0)
@@ -55,9 +52,7 @@ class Drift:
         tails, heads = graph.ends(at_cells)
         flow = edges.weights * dots(tails + edges.fractions[:, None] * (heads - tails), edges.offsets)
         leaving = graph.boundary.areas * dots(at_pieces, graph.boundary.normals)
-        size = largest(
-            graph.comm, edges.weights * norms(edges.offsets) * np.maximum(norms(tails), norms(heads)), 0.0
-        )
+        size = largest(graph.comm, edges.weights * norms(edges.offsets) * np.maximum(norms(tails), norms(heads)), 0.0)
         is_uniform = largest(graph.comm, np.abs(heads - tails), 0.0) == 0 and graph.cells.is_flat
         if is_uniform:
             return Flow(flow, leaving)
@@ -66,16 +61,11 @@ class Drift:
         # The boundary's quadrature error is shared among the pieces in proportion to their fluxes.
         gross = parts.sums(graph.sum_pieces(np.abs(leaving)))
         shares = parts.sums(divergence - graph.sum_pieces(leaving)) / np.maximum(gross, 1e-300)
-        leaving += (
-            np.abs(leaving)
-            * np.clip(graph.halo.extend(shares[parts.labels]), -0.5, 0.5)[graph.boundary.cells]
-        )
+        leaving += np.abs(leaving) * np.clip(graph.halo.extend(shares[parts.labels]), -0.5, 0.5)[graph.boundary.cells]
         defect = divergence - graph.sum_pieces(leaving) - graph.sum_at_cells(flow, -flow)
         defect -= graph.volumes * parts.spread(parts.sums(defect) / parts.sums(graph.volumes))
         if largest(graph.comm, np.abs(defect)) > 1e-14 * size:
-            self._solver = self._solver or LinearSolver(
-                graph, SolverOptions({"ksp_rtol": 1e-12}), is_reused=True
-            )
+            self._solver = self._solver or LinearSolver(graph, SolverOptions({"ksp_rtol": 1e-12}), is_reused=True)
             self._solver.use(self._laplacian)
             flow -= edges.weights * graph.differences(self._solver.solve(defect)[0])
         return Flow(flow, leaving)
@@ -83,24 +73,18 @@ class Drift:
     def _divergence(self, size: float) -> Array:
         """Each cell's net outflow; zero if the velocity is divergence-free against CG1, as Taylor-Hood's is."""
         self._forms = self._forms or self._divergence_forms()
-        with stop_annotating():
-            if (
-                largest(self._graph.comm, np.abs(firedrake.assemble(self._forms[1]).dat.data_ro))
-                <= _SOLENOIDAL * size
-            ):
-                return np.zeros(self._graph.size)
-            return firedrake.assemble(self._forms[0]).dat.data_ro.copy()
+        by_cell, by_vertex = self._forms
+        if largest(self._graph.comm, np.abs(internals.assemble(by_vertex).dat.data_ro)) <= _SOLENOIDAL * size:
+            return np.zeros(self._graph.size)
+        return internals.assemble(by_cell).dat.data_ro.copy()
 
     def _divergence_forms(self) -> list[Any]:
         mesh, velocity = self._mesh, self._velocity
         cell_test, vertex_test = (
-            firedrake.TestFunction(firedrake.FunctionSpace(mesh, *element))
-            for element in (("DG", 0), ("CG", 1))
+            firedrake.TestFunction(firedrake.FunctionSpace(mesh, *element)) for element in (("DG", 0), ("CG", 1))
         )
         interior, exterior = facet_measures(mesh, _DEGREE)
         outward = ufl.dot(velocity, ufl.FacetNormal(mesh))
         by_cell = ufl.jump(outward) / 2 * ufl.jump(cell_test) * interior + outward * cell_test * exterior
-        by_vertex = outward * vertex_test * exterior - ufl.dot(velocity, ufl.grad(vertex_test)) * ufl.dx(
-            degree=_DEGREE
-        )
+        by_vertex = outward * vertex_test * exterior - ufl.dot(velocity, ufl.grad(vertex_test)) * ufl.dx(degree=_DEGREE)
         return [by_cell, by_vertex]

@@ -41,13 +41,10 @@ class FieldOperator:
         form = (
             field.permittivity * ufl.inner(ufl.grad(trial), ufl.grad(test)) + field.screening * trial * test
         ) * ufl.dx
-        with stop_annotating():
-            self.unconstrained = firedrake.assemble(form, mat_type="aij").petscmat
+        self.unconstrained = internals.assemble(form, mat_type="aij").petscmat
         self._shares = multiply(loads, np.full(graph.size, 1 / graph.volume))
         self.is_fixed = internals.constrained_nodes(field.bcs, len(self._shares))
-        screening = sampled(
-            field.screening, space.mesh(), Sites.centroids(graph), "screening", non_negative=True
-        )()
+        screening = sampled(field.screening, space.mesh(), Sites.centroids(graph), "screening", non_negative=True)()
         permittivity = sampled(field.permittivity, space.mesh(), Sites.centroids(graph), "permittivity")()
         require(graph.comm, (permittivity > 0).all(), "A Field's permittivity must be positive.")
         touches_fixed = multiply(loads, self.is_fixed, transposed=True) != 0
@@ -55,18 +52,14 @@ class FieldOperator:
         self._floats = not is_anchored.all()
         if self._floats:
             if graph.parts.count > 1:
-                raise InputError(
-                    "On a mesh in several parts, a Field needs screening or a DirichletBC in each."
-                )
+                raise InputError("On a mesh in several parts, a Field needs screening or a DirichletBC in each.")
             has_nodes = self._comm.allgather(len(self._shares) > 0)
             self.is_fixed[: self._comm.rank == has_nodes.index(True)] = True
         self.matrix = self.unconstrained.copy()
         rows = np.flatnonzero(self.is_fixed) + self.matrix.getOwnershipRange()[0]
         self.matrix.zeroRowsColumns(rows.astype(PETSc.IntType), self.matrix.norm(PETSc.NormType.INFINITY))
         default = _DIRECT if space.dim() <= _LARGEST_FACTORED[graph.dimension] else _ITERATIVE
-        self._options = petsctools.OptionsManager(
-            field.solver_parameters or default, default_prefix="landau_field_"
-        )
+        self._options = petsctools.OptionsManager(field.solver_parameters or default, default_prefix="landau_field_")
         self._ksp = PETSc.KSP().create(self._comm)
         self._ksp.setOperators(self.matrix)
         self._options.set_from_options(self._ksp)
@@ -104,12 +97,8 @@ class FieldEquation:
         space = field.function.function_space()
         if space.mesh() is not mesh:
             raise InputError("A Field's function is defined on another mesh than the density.")
-        test, density = (
-            firedrake.TestFunction(space),
-            firedrake.TrialFunction(firedrake.FunctionSpace(mesh, "DG", 0)),
-        )
-        with stop_annotating():
-            loads = firedrake.assemble(density * test * ufl.dx, mat_type="aij").petscmat
+        test, density = (firedrake.TestFunction(space), firedrake.TrialFunction(firedrake.FunctionSpace(mesh, "DG", 0)))
+        loads = internals.assemble(density * test * ufl.dx, mat_type="aij").petscmat
         self._loads, self._lifting = loads, firedrake.Function(space)
         self._load_forms = [] if field.source == 0 else [field.source * test * ufl.dx]
         for ids, flux in field.fluxes.items():
@@ -118,9 +107,7 @@ class FieldEquation:
         boundary_values = [ufl.as_ufl(internals.value_of_condition(condition)) for condition in field.bcs]
         data = [field.source, *field.fluxes.values(), *boundary_values]
         self.expressions = [field.permittivity, field.screening, *data]
-        self.operator = Live(
-            Watch(graph.comm, *self.expressions[:2]), lambda: FieldOperator(field, graph, loads)
-        )
+        self.operator = Live(Watch(graph.comm, *self.expressions[:2]), lambda: FieldOperator(field, graph, loads))
         self._data_version = Live(Watch(graph.comm, *data), object)
         self._memo: Memo[Background] = Memo()
 
@@ -133,14 +120,10 @@ class FieldEquation:
             for condition in self.field.bcs:
                 condition.apply(self._lifting)
             lifting = self._lifting.dat.data_ro
-            load = sum(
-                (firedrake.assemble(form).dat.data_ro for form in self._load_forms), np.zeros(len(lifting))
-            )
+            load = sum((firedrake.assemble(form).dat.data_ro for form in self._load_forms), np.zeros(len(lifting)))
         checked(comm, load + lifting, "A Field's source or boundary data")
         nodes = lifting + operator.solve(load - multiply(operator.unconstrained, lifting))
-        return Background(
-            nodes, float(total(comm, nodes @ (load - multiply(operator.unconstrained, nodes) / 2)))
-        )
+        return Background(nodes, float(total(comm, nodes @ (load - multiply(operator.unconstrained, nodes) / 2))))
 
     def averages(self, nodes: Array) -> Array:
         return multiply(self._loads, nodes, transposed=True) / self._graph.volumes

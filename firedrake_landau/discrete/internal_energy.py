@@ -37,23 +37,13 @@ class InternalEnergy:
     def derivatives(self, density: Array) -> list[Array]:
         """H and its first three derivatives."""
         floored = np.maximum(density, VACUUM)
-        inputs = [
-            source.parameter_value() if source.is_parameter else floored for source in self._program.inputs
-        ]
+        inputs = [source.parameter_value() if source.is_parameter else floored for source in self._program.inputs]
         return [filled(values, density.shape) for values in self._program.run(inputs)]
 
     def require_convex(self, density: Array) -> None:
         energy, slope, curvature, _ = self.derivatives(density)
-        require(
-            self._comm,
-            np.isfinite(energy + slope).all(),
-            "internal_energy is NaN or infinite at some density.",
-        )
-        require(
-            self._comm,
-            not (curvature < 0).any(),
-            "internal_energy must be convex, or diffusion runs backwards.",
-        )
+        require(self._comm, np.isfinite(energy + slope).all(), "internal_energy is NaN or infinite at some density.")
+        require(self._comm, not (curvature < 0).any(), "internal_energy must be convex, or diffusion runs backwards.")
 
     def rates(self, ends: Array, conductance: Array, bias: Array) -> tuple[Array, Array]:
         """Non-negative rates that give the flux at these densities of tails and heads."""
@@ -101,9 +91,7 @@ class _Links:
 
     def exchange(self) -> Array:
         """The part of diffusion that goes both ways."""
-        secant = np.where(
-            self._is_close, self._curvature.mean(axis=0), self._rise / (self._ends[1] - self._ends[0])
-        )
+        secant = np.where(self._is_close, self._curvature.mean(axis=0), self._rise / (self._ends[1] - self._ends[0]))
         return np.nan_to_num(self._conductance * self._low * self._mean * secant, posinf=0.0)
 
     def slopes(self) -> Array:

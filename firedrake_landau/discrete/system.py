@@ -16,7 +16,8 @@ from ..expressions import terminals_of
 from ..geometry import graph_of, require_unmoved
 from ..model import Mixture, Model
 from ..parallel import everywhere, largest
-from .coupling import Blend, FieldTerm, terms_of
+from ..state import Blend
+from .coupling import FieldTerm, terms_of
 from .transport import Coefficients, Rates, Supply, Transport
 
 _COEFFICIENTS = PETSc.Log.Event("LandauCoefs")
@@ -54,15 +55,12 @@ class System:
         PETSc.garbage_cleanup(self.mesh.comm)
         self.graph, self.t = graph_of(self.mesh), t
         is_pointwise = face_value == "pointwise"
-        self.species = [
-            Transport(species, self.mesh, self.graph, is_pointwise) for species in mixture.species
-        ]
+        self.species = [Transport(species, self.mesh, self.graph, is_pointwise) for species in mixture.species]
         self.potential_size = self.graph.size + len(self.graph.edges.tails) * is_pointwise
         self.terms = terms_of(mixture, self.mesh, self.graph, is_pointwise)
-        self.terminals = terminals_of(*(e for part in (*self.species, *self.terms) for e in part.expressions))
-        self.terminals += terminals_of(
-            *(species.energy.expression for species in self.species if species.energy)
-        )
+        self.terminals = terminals_of(*(e for species in self.species for e in species.expressions))
+        self.terminals += terminals_of(*(e for term in self.terms for e in term.expressions))
+        self.terminals += terminals_of(*(species.energy.expression for species in self.species if species.energy))
         storage = {id(part.dat) for terminal in self.terminals for part in terminal.subfunctions}
         self.depends_on_time = t is not None and id(t.dat) in storage
         self.depends_on_density = any(id(function.dat) in storage for function in self.functions)
@@ -70,9 +68,7 @@ class System:
     def functions_in(self, rho: Any) -> list[firedrake.Function]:
         """One scalar function for each species, from a function, a list of them or a mixed one."""
         is_mixed = self.is_mixture and isinstance(rho, firedrake.Function)
-        functions = (
-            list(rho.subfunctions) if is_mixed else list(rho) if isinstance(rho, list | tuple) else [rho]
-        )
+        functions = list(rho.subfunctions) if is_mixed else list(rho) if isinstance(rho, list | tuple) else [rho]
         if len(functions) != self._count or len({id(function) for function in functions}) != self._count:
             raise InputError(f"The model has {self._count} species, and needs a density of its own for each.")
         return functions
@@ -100,9 +96,7 @@ class System:
         require_unmoved(self.mesh, self.graph, "Stepper")
         if known is not None:
             pairs = zip(self.functions, known)
-            if everywhere(
-                self.graph.comm, all(np.array_equal(function.dat.data_ro, row) for function, row in pairs)
-            ):
+            if everywhere(self.graph.comm, all(np.array_equal(function.dat.data_ro, row) for function, row in pairs)):
                 return known
         return np.stack([values_of(function, may_be_negative) for function in self.functions])
 
@@ -154,9 +148,7 @@ class System:
             return [None] * len(self.species)
         return [species.forces(row) for species, row in zip(self.species, potentials)]
 
-    def fluxes(
-        self, densities: Array, data: Sequence[Data] | None = None, blend: Blend | None = None
-    ) -> list[Fluxes]:
+    def fluxes(self, densities: Array, data: Sequence[Data] | None = None, blend: Blend | None = None) -> list[Fluxes]:
         """The semi-discrete scheme's fluxes. By default all is taken at these densities, now."""
         forces = self.forces(self.potentials(blend or [(1.0, densities)]))
         return [
@@ -166,8 +158,7 @@ class System:
 
     def rate_of_change(self, fluxes: Sequence[Fluxes]) -> Array:
         changes = [
-            species.change(own.rates, own.data.supply, own.density)
-            for species, own in zip(self.species, fluxes)
+            species.change(own.rates, own.data.supply, own.density) for species, own in zip(self.species, fluxes)
         ]
         return np.stack(changes) / self.graph.volumes
 

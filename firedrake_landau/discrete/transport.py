@@ -62,9 +62,7 @@ class Transport:
             raise InputError("face_value='pointwise' is defined only for linear diffusion; use the default.")
         self.model, self.graph, self._is_pointwise = model, graph, is_pointwise
         self.sums, self._flux = EdgeSums(graph), LinearFlux(graph)
-        self.energy = (
-            None if model.internal_energy is None else InternalEnergy(model.internal_energy, graph.comm)
-        )
+        self.energy = None if model.internal_energy is None else InternalEnergy(model.internal_energy, graph.comm)
         self.boundary, self.is_open = OpenBoundary(model.bcs, mesh, graph), bool(model.bcs)
         self.edge_count = len(graph.edges.tails)
         self.link_count = self.edge_count + len(self.boundary.cells)
@@ -83,11 +81,7 @@ class Transport:
             at_faces, sampled, None if at_faces is None else Sites.faces(graph), "potential"
         )
         self._foot_potential: Any = lambda: None
-        if (
-            self.is_open
-            and model.potential is not None
-            and (reader := self.boundary.potential_reader(model.potential))
-        ):
+        if self.is_open and model.potential is not None and (reader := self.boundary.potential_reader(model.potential)):
             self._foot_potential = Live(Watch(graph.comm, model.potential), lambda: reader.read(True, True))
 
         terms = model.potential, model.diffusivity, model.decay, model.source, model.drift
@@ -107,9 +101,7 @@ class Transport:
     def coefficients(self) -> Coefficients:
         """The current coefficients: the very same object as before, unless one has changed."""
         potential = self.potential()
-        forces = self._memos["forces"](
-            self._own_forces, potential, self._face_potential(), self._foot_potential()
-        )
+        forces = self._memos["forces"](self._own_forces, potential, self._face_potential(), self._foot_potential())
         conductance = self._memos["conductance"](self._conductance, self._diffusivity())
         data = potential, forces, conductance, self._drift(), self._decay(), *self.boundary.surroundings()
         return self._memos["coefficients"](self._coefficients, *data)
@@ -167,9 +159,7 @@ class Transport:
             forces[self.link_count :] = potential[graph.size :] - linear
         return forces
 
-    def rates(
-        self, coefficients: Coefficients, forces: Array | None, density: Array, slopes: bool = False
-    ) -> Rates:
+    def rates(self, coefficients: Coefficients, forces: Array | None, density: Array, slopes: bool = False) -> Rates:
         """The rates under V and these further forces. With ``slopes``, their linearisation in the density."""
         with _RATES:
             if self.energy is None and forces is None:
@@ -193,9 +183,7 @@ class Transport:
             ends = np.hstack([[tails, heads], [boundary.at_cells(density), coefficients.outside]])
             linearised = self.energy.slopes if slopes else self.energy.rates
             forward, backward = linearised(ends, conductance, bias)
-        rates = Rates(
-            forward[:count], backward[:count], forward[count:], backward[count:], coefficients.decay, None
-        )
+        rates = Rates(forward[:count], backward[:count], forward[count:], backward[count:], coefficients.decay, None)
         return self._with_conditions(rates, coefficients, bias[count:]) if self.is_open else rates
 
     def _with_conditions(self, rates: Rates, coefficients: Coefficients, bias: Array) -> Rates:
@@ -212,9 +200,7 @@ class Transport:
         leaving = np.select(kinds, [outward, robin[0], np.maximum(-bias, 0)], 0.0)
         entering = np.select(kinds[:2], [inward, robin[1]], 0.0) * coefficients.outside
         loss = _plus(rates.loss, boundary.sum_by_cell(leaving))
-        return replace(
-            rates, leaving=leaving, entering=entering, loss=loss, gain=boundary.sum_by_cell(entering)
-        )
+        return replace(rates, leaving=leaving, entering=entering, loss=loss, gain=boundary.sum_by_cell(entering))
 
     def gain(self, rates: Rates, supply: Supply) -> Array | None:
         """All that enters each cell in unit time, whatever its density."""

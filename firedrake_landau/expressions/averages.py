@@ -30,9 +30,7 @@ def _canonical_order(vertices: Array) -> Array:
 class Averager:
     """Averages of one scalar program over the given owned cells."""
 
-    def __init__(
-        self, program: BoundProgram, cells: Cells, degree: int, refinements: int | None = None
-    ) -> None:
+    def __init__(self, program: BoundProgram, cells: Cells, degree: int, refinements: int | None = None) -> None:
         self._program, self._cells, self._degree = program, cells, degree
         dimension = cells.shape.dimension
         self._refinements = DEFAULT_REFINEMENTS[dimension] if refinements is None else refinements
@@ -54,27 +52,18 @@ class Averager:
         count = shape.factors[0] + 1
         if count == 2 or len(points) == 1:
             return [(np.arange(len(self._cells)), points)]
-        places = np.argsort(
-            _canonical_order(self._cells.vertices[:, :: len(shape.vertices) // count]), axis=1
-        )
+        places = np.argsort(_canonical_order(self._cells.vertices[:, :: len(shape.vertices) // count]), axis=1)
         barycentric = np.column_stack([1 - points[:, : count - 1].sum(axis=1), points[:, : count - 1]])
-        _, first, kinds = np.unique(
-            places @ count ** np.arange(count), return_index=True, return_inverse=True
-        )
+        _, first, kinds = np.unique(places @ count ** np.arange(count), return_index=True, return_inverse=True)
         return [
-            (
-                np.flatnonzero(kinds == kind),
-                np.hstack([barycentric[:, places[cell, 1:]], points[:, count - 1 :]]),
-            )
+            (np.flatnonzero(kinds == kind), np.hstack([barycentric[:, places[cell, 1:]], points[:, count - 1 :]]))
             for kind, cell in enumerate(first)
         ]
 
     def _by_quadrature(self) -> Array:
         weights, averages = self._rule[1], np.empty(len(self._cells))
         for group, points in self._rules:
-            bases = {
-                i: internals.tabulate(field.space, points).T for i, field in self._program.fields.items()
-            }
+            bases = {i: internals.tabulate(field.space, points).T for i, field in self._program.fields.items()}
             for chunk in chunks(len(group), 16 * len(points)):
                 chosen = group[chunk]
                 cells = self._cells[chosen]
@@ -94,9 +83,7 @@ class Averager:
             basis = internals.tabulate(self._program.fields[position].space, reference)
             return dots(basis, self._nodal[position][hosts]).reshape(points.shape[:2])
 
-        return [
-            filled(value, points.shape[:2]) for value in self._program.at(points, field_values, wanted=wanted)
-        ]
+        return [filled(value, points.shape[:2]) for value in self._program.at(points, field_values, wanted=wanted)]
 
     def _switches(self, cells: Array, points: Array) -> Array:
         switches = self._program.switches()
@@ -130,12 +117,7 @@ class Averager:
 
 
 def cell_average(
-    expression: Any,
-    mesh: internals.Mesh,
-    *,
-    degree: int = 7,
-    refinements: int | None = None,
-    mass: float | None = None,
+    expression: Any, mesh: internals.Mesh, *, degree: int = 7, refinements: int | None = None, mass: float | None = None
 ) -> firedrake.Function:
     """A new DG0 ``Function`` with the average of a scalar expression over each cell.
 
@@ -156,11 +138,7 @@ def cell_average(
     if annotate_tape() and any(isinstance(source.node, firedrake.Function) for source in program.inputs):
         # Only Firedrake's own operations are recorded for the adjoint.
         result.project(expression, form_compiler_parameters={"quadrature_degree": degree})
-        return (
-            result
-            if mass is None
-            else result.assign(result * (mass / firedrake.assemble(result * firedrake.dx)))
-        )
+        return result if mass is None else result.assign(result * (mass / firedrake.assemble(result * firedrake.dx)))
     averages = Averager(program, cells, degree, refinements)()
     require(mesh.comm, np.isfinite(averages).all(), "The expression's cell averages are not all finite.")
     if mass is not None:

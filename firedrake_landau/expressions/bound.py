@@ -42,9 +42,7 @@ class BoundProgram(Program):
         if extract_arguments(expression):
             raise InputError(f"{name} must not hold test or trial functions.")
         if any(domain is not mesh for domain in extract_domains(expression)):
-            raise InputError(
-                f"{name} is defined on another mesh. Interpolate it onto the density's mesh first."
-            )
+            raise InputError(f"{name} is defined on another mesh. Interpolate it onto the density's mesh first.")
         super().__init__(expression)
         self.fields: dict[int, Polynomials] = {}
         for position, source in enumerate(self.inputs):

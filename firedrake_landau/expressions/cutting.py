@@ -48,9 +48,7 @@ def _bisected(simplices: Simplices) -> Simplices:
     skew = np.array([1, 1.001, 1.0027])[: steps.shape[-1]]
     longest = np.argmax(norms(steps * skew) + 1e-3 * np.abs(steps @ skew), axis=1)
     rows = np.arange(len(vertices))
-    return _split(
-        simplices, first[longest], second[longest], vertices[rows, first[longest]] + steps[rows, longest] / 2
-    )
+    return _split(simplices, first[longest], second[longest], vertices[rows, first[longest]] + steps[rows, longest] / 2)
 
 
 def _cut_along(simplices: Simplices, values: Array) -> Simplices:

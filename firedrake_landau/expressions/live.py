@@ -59,8 +59,7 @@ class Memo(Generic[Value]):
 
     def __call__(self, function: Callable[..., Value], *arguments: Any) -> Value:
         if self._arguments is None or not all(
-            new is old or (isinstance(new, float) and new == old)
-            for new, old in zip(arguments, self._arguments)
+            new is old or (isinstance(new, float) and new == old) for new, old in zip(arguments, self._arguments)
         ):
             self._arguments = None
             self._value = function(*arguments)
@@ -75,24 +74,16 @@ def checked(comm: Comm, values: Array, name: str, non_negative: bool = False) ->
     return values
 
 
-def sampled(
-    expression: Any, mesh: internals.Mesh, sites: Sites, name: str, non_negative: bool = False
-) -> Live[Array]:
+def sampled(expression: Any, mesh: internals.Mesh, sites: Sites, name: str, non_negative: bool = False) -> Live[Array]:
     program = BoundProgram(expression, mesh, name, on_boundary=sites.normals is not None)
-    return Live(
-        Watch(mesh.comm, expression), lambda: checked(mesh.comm, sites.evaluate(program), name, non_negative)
-    )
+    return Live(Watch(mesh.comm, expression), lambda: checked(mesh.comm, sites.evaluate(program), name, non_negative))
 
 
 def averaged(expression: Any, mesh: internals.Mesh, graph: Graph, name: str) -> Live[Array]:
     """A factor that is uniform in space, such as a function of time, changes without new quadrature."""
-    factor, shape = factored(
-        expression, lambda t: not (is_parameter(t) or isinstance(t, ConstantValue | MultiIndex))
-    )
+    factor, shape = factored(expression, lambda t: not (is_parameter(t) or isinstance(t, ConstantValue | MultiIndex)))
     size = Program(factor)
-    averages = Live(
-        Watch(mesh.comm, shape), Averager(BoundProgram(shape, mesh, name), graph.cells, _SOURCE_DEGREE)
-    )
+    averages = Live(Watch(mesh.comm, shape), Averager(BoundProgram(shape, mesh, name), graph.cells, _SOURCE_DEGREE))
 
     def compute() -> Array:
         with np.errstate(invalid="ignore", over="ignore"):

@@ -152,19 +152,13 @@ class Program:
             case "ListTensor":
                 return self._lower(operands[component[0]], component[1:], indices)
             case "Indexed":
-                chosen = [
-                    int(i) if isinstance(i, classes.FixedIndex) else indices[i.count()] for i in operands[1]
-                ]
+                chosen = [int(i) if isinstance(i, classes.FixedIndex) else indices[i.count()] for i in operands[1]]
                 return self._lower(operands[0], tuple(chosen), indices)
             case "ComponentTensor":
-                return self._lower(
-                    operands[0], (), indices | {i.count(): c for i, c in zip(operands[1], component)}
-                )
+                return self._lower(operands[0], (), indices | {i.count(): c for i, c in zip(operands[1], component)})
             case "IndexSum":
                 index = operands[1][0].count()
-                terms = [
-                    self._lower(operands[0], component, indices | {index: i}) for i in range(node.dimension())
-                ]
+                terms = [self._lower(operands[0], component, indices | {index: i}) for i in range(node.dimension())]
                 return reduce(lambda left, right: self._step("Sum", (left, right)), terms)
             case "Conditional":
                 branches = (self._lower(branch, component, indices) for branch in operands[1:])

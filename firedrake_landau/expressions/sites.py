@@ -35,9 +35,7 @@ class Sites:
     @classmethod
     def on_pieces(cls, graph: Graph, chosen: Array, points: Array) -> "Sites":
         boundary = graph.boundary
-        return cls(
-            graph, points[chosen], [(boundary.hosts[chosen], points[chosen])], boundary.normals[chosen]
-        )
+        return cls(graph, points[chosen], [(boundary.hosts[chosen], points[chosen])], boundary.normals[chosen])
 
     def evaluate(self, program: BoundProgram) -> Array:
         """One value for each point, or one row for a vector."""
@@ -49,7 +47,7 @@ class Sites:
     def _sample(self, source: Polynomials, nodal: Array) -> Array:
         nodal = self.graph.halo.extend(nodal)
         if not source.degree:
-            return sum(nodal[cells, 0] for cells, _ in self.anchors) / len(self.anchors)
+            return np.mean([nodal[cells, 0] for cells, _ in self.anchors], axis=0)
         if source.degree not in self._bases:
             mesh_cells = Cells(self.graph.cells.shape, self.graph.halo.extend(self.graph.cells.vertices))
             self._bases[source.degree] = [
@@ -57,4 +55,4 @@ class Sites:
                 for cells, points in self.anchors
             ]
         pairs = zip(self._bases[source.degree], self.anchors)
-        return sum(dots(basis, nodal[cells]) for basis, (cells, _) in pairs) / len(self.anchors)
+        return np.mean([dots(basis, nodal[cells]) for basis, (cells, _) in pairs], axis=0)

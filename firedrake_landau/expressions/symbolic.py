@@ -53,9 +53,7 @@ def symbol(shape: tuple[int, ...] = ()) -> Any:
     cell = ufl.interval
     domain = ufl.Mesh(finat.ufl.VectorElement("Lagrange", cell, 1))
     element = finat.ufl.FiniteElement("Lagrange", cell, 1)
-    return _Symbol(
-        ufl.FunctionSpace(domain, finat.ufl.VectorElement(element, dim=shape[0]) if shape else element)
-    )
+    return _Symbol(ufl.FunctionSpace(domain, finat.ufl.VectorElement(element, dim=shape[0]) if shape else element))
 
 
 def traced(function: Callable[[], Any], name: str) -> Any:

@@ -24,9 +24,7 @@ METHODS = ("auto", "graph", "circumcentres")
 
 
 def _mesh_of(*expressions: Any) -> internals.Mesh:
-    domains = {
-        mesh for expression in expressions for domain in extract_domains(expression) for mesh in domain.meshes
-    }
+    domains = {mesh for expression in expressions for domain in extract_domains(expression) for mesh in domain.meshes}
     if len(domains) != 1:
         raise InputError("The density, the test function and the coefficients must all be on one mesh.")
     return domains.pop()
@@ -36,11 +34,9 @@ def _block_of(expression: Any, name: str) -> int | None:
     """The place in a mixed space of a density or test function, which is checked to be DG0."""
     block = None
     for source in (source for source in Program(expression).inputs if not source.is_parameter):
-        space = source.node.function_space() if hasattr(source.node, "function_space") else ()
+        space: Any = source.node.function_space() if hasattr(source.node, "function_space") else ()
         if len(space) > 1:
-            block = int(
-                np.searchsorted(np.cumsum([part.value_size for part in space]), source.component[0], "right")
-            )
+            block = int(np.searchsorted(np.cumsum([part.value_size for part in space]), source.component[0], "right"))
             space = space[block]
         if not len(space) or space.ufl_element().embedded_superdegree != 0:
             raise InputError(f"{name} must be in DG0, or be a DG0 component of a mixed space.")
@@ -54,23 +50,13 @@ def convolve(interaction: Kernel | Convolution, rho: Any) -> Any:
     convolution = interaction if isinstance(interaction, Convolution) else Convolution(interaction, mesh)
     convolution.require_mesh(mesh)
     strength, profile = convolution.expressions
-    if annotate_tape() and any(
-        isinstance(terminal, firedrake.Function) for terminal in terminals_of(profile)
-    ):
-        raise InputError(
-            "The adjoint sees a kernel's strength but not its shape. Make shape parameters Constants."
-        )
-    return strength * apply_map(
-        Convolving(convolution, graph_of(mesh)), [rho], mesh, _block_of(rho, "The density")
-    )
+    if annotate_tape() and any(isinstance(terminal, firedrake.Function) for terminal in terminals_of(profile)):
+        raise InputError("The adjoint sees a kernel's strength but not its shape. Make shape parameters Constants.")
+    return strength * apply_map(Convolving(convolution, graph_of(mesh)), [rho], mesh, _block_of(rho, "The density"))
 
 
-def _through_graph(
-    rho: Any, v: Any, potential: Any, diffusivity: Any, mesh: internals.Mesh, centroids: Any
-) -> Any:
-    data = [
-        facets.at_points(term, mesh, centroids, shifts_functions=False) for term in (potential, diffusivity)
-    ]
+def _through_graph(rho: Any, v: Any, potential: Any, diffusivity: Any, mesh: internals.Mesh, centroids: Any) -> Any:
+    data = [facets.at_points(term, mesh, centroids, shifts_functions=False) for term in (potential, diffusivity)]
     divergence, block = Divergence(graph_of(mesh)), _block_of(v, "The test function")
     if not (trials := extract_arguments(rho)):
         return apply_map(divergence, [rho, *data], mesh, block) * v * ufl.dx
@@ -80,15 +66,11 @@ def _through_graph(
             "On this mesh lhs() and rhs() cannot split the form. Call form() once for the trial function and "
             "once for the known part, or write the problem as F == 0."
         )
-    residual = (
-        apply_map(divergence, [ufl.replace(rho, {trials[0]: stand_in}), *data], mesh, block) * v * ufl.dx
-    )
+    residual = apply_map(divergence, [ufl.replace(rho, {trials[0]: stand_in}), *data], mesh, block) * v * ufl.dx
     return expand_derivatives(firedrake.derivative(residual, stand_in, trials[0]))
 
 
-def form(
-    rho: Any, v: Any, potential: Any = 0.0, *, diffusivity: Any = 1.0, bcs: Any = (), method: str = "auto"
-) -> Any:
+def form(rho: Any, v: Any, potential: Any = 0.0, *, diffusivity: Any = 1.0, bcs: Any = (), method: str = "auto") -> Any:
     """The weak form of -∇·(D (∇ρ + ρ∇Φ)), so that ``Dt(rho) * v * dx + form(rho, v, potential)`` is a residual.
 
     ``rho`` and ``v`` are DG0, possibly components of a mixed space. The potential and the diffusivity
@@ -112,9 +94,7 @@ def form(
     _block_of(rho, "The density")
     _block_of(v, "The test function")
     if extract_arguments(model.potential) or extract_arguments(model.diffusivity):
-        raise InputError(
-            "The form is not linear in its coefficients: use Functions, not trial functions, and F == 0."
-        )
+        raise InputError("The form is not linear in its coefficients: use Functions, not trial functions, and F == 0.")
     centroids = facets.cell_points(mesh, graph.centroids)
     terms = rho, v, model.potential, model.diffusivity, mesh
     if method == "circumcentres":

@@ -44,9 +44,7 @@ def _bernoulli_slope(z: Array, bernoulli: Array) -> Array:
     is_small = np.abs(z) < 0.02
     small, large = np.where(is_small, z, 0), np.where(is_small, 1, z)
     return np.where(
-        is_small,
-        -1 / 2 + small / 6 - small**3 / 180 + small**5 / 5040,
-        bernoulli * (1 - bernoulli - z) / large,
+        is_small, -1 / 2 + small / 6 - small**3 / 180 + small**5 / 5040, bernoulli * (1 - bernoulli - z) / large
     )
 
 
@@ -114,9 +112,7 @@ class Convolving(CellMap):
 
     def product(self, rows: Array, index: int, direction: Array, transposed: bool) -> Array:
         volumes = self.graph.volumes
-        return (
-            volumes * self.value((direction / volumes)[None]) if transposed else self.value(direction[None])
-        )
+        return volumes * self.value((direction / volumes)[None]) if transposed else self.value(direction[None])
 
     def matrix(self, rows: Array, index: int) -> PETSc.Mat:
         return self._dense(self._profile_matrix, self._convolution.operator()).copy()

@@ -31,9 +31,7 @@ def bernoulli(z: Any) -> Any:
     for coefficient in _SERIES:
         series = (series + coefficient) * small * small
     decay = ufl.exp(-large)
-    return ufl.conditional(
-        is_small, 1 - small / 2 + series, large * decay / (1 - decay) + ufl.max_value(-z, 0)
-    )
+    return ufl.conditional(is_small, 1 - small / 2 + series, large * decay / (1 - decay) + ufl.max_value(-z, 0))
 
 
 def cell_points(mesh: internals.Mesh, points: Array) -> firedrake.Function:
@@ -88,13 +86,7 @@ def at_points(expression: Any, mesh: internals.Mesh, points: Any, shifts_functio
 
 
 def interior_form(
-    rho: Any,
-    v: Any,
-    potential: Any,
-    diffusivity: Any,
-    mesh: internals.Mesh,
-    centres: Any,
-    is_orthogonal: bool,
+    rho: Any, v: Any, potential: Any, diffusivity: Any, mesh: internals.Mesh, centres: Any, is_orthogonal: bool
 ) -> Any:
     near, far = _sides(_half_distance(mesh, centres))
     if not is_orthogonal:
@@ -125,8 +117,6 @@ def boundary_forms(
         if isinstance(condition, Robin):
             share = condition.rate / ufl.max_value(condition.rate + inward, 1e-300)
             return share * (outward * rho - inward * condition.outside)
-        return (
-            -condition.flux if isinstance(condition, Inflow) else ufl.max_value(-conductance * rise, 0) * rho
-        )
+        return -condition.flux if isinstance(condition, Inflow) else ufl.max_value(-conductance * rise, 0) * rho
 
     return [flux(condition) * v * boundary_measure(mesh, condition.ids, 0) for condition in conditions]

@@ -32,9 +32,7 @@ def apply_map(cell_map: CellMap, operands: list[Any], mesh: internals.Mesh, bloc
     space = firedrake.FunctionSpace(mesh, "DG", 0)
     if block is not None:
         space = firedrake.MixedFunctionSpace([space] * max(2, block + 1))
-    operator = CellOperator(
-        ufl.as_vector(operands), function_space=space, operator_data=_Data(cell_map, block or 0)
-    )
+    operator = CellOperator(ufl.as_vector(operands), function_space=space, operator_data=_Data(cell_map, block or 0))
     return operator if block is None else operator[block]
 
 
@@ -81,10 +79,7 @@ class CellOperator(AbstractExternalOperator):
                 "On this mesh the form cannot be part of a mixed space with a Real block, which PETSc stores "
                 "apart. Use mat_type='matfree', method='circumcentres' or an orthogonal mesh."
             )
-        column = (
-            internals.assemble(ufl.action(form, firedrake.Function(space, val=1.0))).dat.data_ro
-            / graph.volumes
-        )
+        column = internals.assemble(ufl.action(form, firedrake.Function(space, val=1.0))).dat.data_ro / graph.volumes
         pattern = np.arange(graph.size + 1, dtype=PETSc.IntType), np.zeros(graph.size, PETSc.IntType)
         sizes = (graph.size, graph.global_size), (int(graph.comm.rank == 0), 1)
         return PETSc.Mat().createAIJ(sizes, csr=(*pattern, column), comm=graph.comm)
@@ -100,9 +95,7 @@ class CellOperator(AbstractExternalOperator):
             result.axpy(1.0, cell_map.matrix(rows, index).matMult(self._averaging(form, space)))
         starts, *entries = result.getValuesCSR()
         starts = np.pad(starts, (block * size, (blocks - 1 - block) * size), mode="edge")
-        return PETSc.Mat().createAIJ(
-            ((blocks * size, None), columns), csr=(starts, *entries), comm=cell_map.graph.comm
-        )
+        return PETSc.Mat().createAIJ(((blocks * size, None), columns), csr=(starts, *entries), comm=cell_map.graph.comm)
 
     def _product(self, direction: Any) -> firedrake.Function:
         rows, changes = self._averages(self.ufl_operands[0]), self._averages(direction)
@@ -131,13 +124,8 @@ class CellOperator(AbstractExternalOperator):
             firedrake.Cofunction(self.function_space().dual()),
         )
         direction = ufl.replace(self.argument_slots()[-1], {argument: change})
-        products = [
-            (change, lambda: self._product(direction)),
-            (dual, lambda: self._transposed_product(dual)),
-        ]
-        return firedrake.AssembledMatrix(
-            self.arguments(), _Products(*products[:: -1 if transposed else 1]).matrix()
-        )
+        products = [(change, lambda: self._product(direction)), (dual, lambda: self._transposed_product(dual))]
+        return firedrake.AssembledMatrix(self.arguments(), _Products(*products[:: -1 if transposed else 1]).matrix())
 
     @assemble_method(0, (0,))
     def evaluate(self, **_: Any) -> firedrake.Function:
@@ -148,9 +136,7 @@ class CellOperator(AbstractExternalOperator):
         """Firedrake comes here for the matrix too, since the direction is not a bare argument."""
         direction = self.argument_slots()[-1]
         return (
-            self._matrix(assembly_opts["mat_type"], False)
-            if extract_arguments(direction)
-            else self._product(direction)
+            self._matrix(assembly_opts["mat_type"], False) if extract_arguments(direction) else self._product(direction)
         )
 
     @assemble_method(1, (1, None))
@@ -169,9 +155,7 @@ class _Products(NamedTuple):
     backward: tuple[Any, Any]
 
     def matrix(self) -> PETSc.Mat:
-        rows, columns = (
-            side[0].function_space().dof_dset.layout_vec for side in (self.backward, self.forward)
-        )
+        rows, columns = (side[0].function_space().dof_dset.layout_vec for side in (self.backward, self.forward))
         matrix = PETSc.Mat().createPython((rows.getSizes(), columns.getSizes()), self, comm=rows.comm)
         matrix.setUp()
         # Firedrake refuses Python matrices that are not its own.

@@ -49,9 +49,7 @@ def _build(mesh: internals.Mesh) -> Graph:
 
     cut = ~numbering.owns(interfaces["head"])
     delivery = Delivery(mesh.comm, numbering.owners(interfaces["head"][cut]))
-    interfaces, near, far = (
-        np.concatenate([rows, delivery.send(rows[cut])]) for rows in (interfaces, near, far)
-    )
+    interfaces, near, far = (np.concatenate([rows, delivery.send(rows[cut])]) for rows in (interfaces, near, far))
     halo = Halo(numbering, np.concatenate([interfaces["tail"], interfaces["head"], pieces["cell"]]))
     tails, heads = (halo.local_numbers(interfaces[end]).astype(np.int32) for end in ("tail", "head"))
     order = np.argsort(tails.astype(np.int64) * halo.size + heads)

@@ -80,9 +80,11 @@ class Cells:
         """The reference coordinates of one point in or near each cell."""
         points = np.tile(self.shape.vertices.mean(axis=0), (len(self), 1))
         relative = self._relative()
+        if not len(self):
+            return points
         # The Jacobian is frozen at the centre, since it may be singular outside the cell.
-        inverse = np.linalg.pinv(self.frames(points[:1])[:, 0]) if len(self) else None
-        for _ in range(0 if inverse is None else 1 if self.shape.is_simplex else 40):
+        inverse = np.linalg.pinv(self.frames(points[:1])[:, 0])
+        for _ in range(1 if self.shape.is_simplex else 40):
             reached = np.einsum("cv,cvx->cx", self.shape.basis(points), relative)
             step = np.einsum("cx,cxr->cr", targets - self.vertices[:, 0] - reached, inverse)
             points += step
@@ -109,9 +111,7 @@ def cells_of(mesh: internals.Mesh) -> Cells:
     require(mesh.comm, np.isfinite(values).all(), "The mesh's coordinates are not all finite.", MeshError)
     vertices = values[internals.cell_nodes(space)]
     # Discontinuous coordinates may have their nodes inside the cell.
-    weights = internals.tabulate(
-        firedrake.FunctionSpace(mesh, space.ufl_element().sub_elements[0]), shape.vertices
-    )
+    weights = internals.tabulate(firedrake.FunctionSpace(mesh, space.ufl_element().sub_elements[0]), shape.vertices)
     if not np.allclose(weights, np.eye(len(weights)), rtol=0, atol=100 * EPSILON):
         vertices = weights @ vertices
     return Cells(shape, vertices)
@@ -122,4 +122,4 @@ def volumes_of(mesh: internals.Mesh, owned: Cells) -> Array:
         return owned.volumes_and_centroids()[0]
     # A warped cell's area depends on the quadrature, and users measure mass with Firedrake's.
     test = firedrake.TestFunction(firedrake.FunctionSpace(mesh, "DG", 0))
-    return firedrake.assemble(test * firedrake.dx).dat.data_ro.copy()
+    return internals.assemble(test * firedrake.dx).dat.data_ro.copy()

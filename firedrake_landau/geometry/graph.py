@@ -1,8 +1,9 @@
 """The weighted graph on which every scheme works."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -115,10 +116,7 @@ class Graph:
         """The cut edges with an owned tail, their way to the head's rank, and their places there."""
         edges, numbers = self.edges, self.halo.global_numbers
         keys = np.column_stack([numbers[edges.tails], numbers[edges.heads], edges.offsets])
-        outgoing, incoming = (
-            np.flatnonzero(edges.heads >= self.size),
-            np.flatnonzero(edges.tails >= self.size),
-        )
+        outgoing, incoming = (np.flatnonzero(edges.heads >= self.size), np.flatnonzero(edges.tails >= self.size))
         delivery = Delivery(self.comm, self.halo.numbering.owners(numbers[edges.heads[outgoing]]))
         places = np.empty_like(incoming)
         places[np.lexsort(delivery.send(keys[outgoing]).T)] = incoming[np.lexsort(keys[incoming].T)]
@@ -157,14 +155,12 @@ class Graph:
 
     def pieces_of(self, ids: object) -> Array:
         """A mask of the boundary pieces with these ids, given as for ``DirichletBC``."""
-        masks = self.boundary.masks
+        masks: dict[Any, Array] = self.boundary.masks
         names = listed_ids(ids)
         if not names:
             raise InputError("The list of boundary ids is empty.")
         for name in names:
-            if not isinstance(name, int | np.integer | str) or not anywhere(
-                self.comm, np.any(masks.get(name))
-            ):
+            if not isinstance(name, Hashable) or not anywhere(self.comm, np.any(masks.get(name))):
                 known = [known for known, mask in masks.items() if anywhere(self.comm, mask.any())]
                 raise InputError(f"Unknown boundary id {name!r}: this mesh's boundary has {known}.")
         return np.logical_or.reduce([masks[name] for name in names])

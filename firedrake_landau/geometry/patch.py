@@ -69,9 +69,7 @@ def patch_of(mesh: internals.Mesh) -> Patch:
 def _refuse_degenerate(numbering: Numbering, cells: Cells, volumes: Array) -> None:
     diameters = norms(cells.vertices - cells.vertices[:, :1]).max(axis=1)
     round_off = 4 * EPSILON * (diameters + np.abs(cells.vertices[:, 0]).max(axis=1))
-    count = total(
-        numbering.comm, int(np.sum(volumes <= round_off * diameters ** (cells.shape.dimension - 1)))
-    )
+    count = total(numbering.comm, int(np.sum(volumes <= round_off * diameters ** (cells.shape.dimension - 1))))
     if count:
         raise MeshError(f"The mesh has {count} cells of zero volume.")
 
@@ -84,9 +82,7 @@ def _refuse_tangled(patch: Patch) -> None:
     def sides(nodes: Array, points: Array) -> Array:
         return determinants(nodes[:, pieces] - points[:, :, None])
 
-    outward = np.sign(
-        sides(shape.subdivision.nodes(shape.vertices[None]), shape.vertices.mean(axis=0)[None, None])
-    )
+    outward = np.sign(sides(shape.subdivision.nodes(shape.vertices[None]), shape.vertices.mean(axis=0)[None, None]))
     by_facet = np.eye(len(shape.facets))[facet_of]
     valid = np.ones(len(patch.cells), bool)
     for chunk in chunks(len(valid), 9 * len(pieces)):

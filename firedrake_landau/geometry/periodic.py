@@ -35,9 +35,7 @@ def _lattice(comm: Comm, shifts: Array, noise: float) -> Array:
     return basis
 
 
-def unwrap(
-    mesh: internals.Mesh, cells: Cells, neighbours: Array, mirrors: Array
-) -> tuple[Cells, Array, float]:
+def unwrap(mesh: internals.Mesh, cells: Cells, neighbours: Array, mirrors: Array) -> tuple[Cells, Array, float]:
     """Return the cells, the periods (one a row), and the grid to which positions must be rounded.
 
     With discontinuous coordinates, the copies of a vertex are made to differ by exact periods, on a

@@ -10,13 +10,7 @@ from scipy.special import roots_jacobi
 from ..arrays import Array, row_products
 from ..errors import MeshError
 
-_FACTORS = {
-    "interval": (1,),
-    "triangle": (2,),
-    "tetrahedron": (3,),
-    "quadrilateral": (1, 1),
-    "hexahedron": (1, 1, 1),
-}
+_FACTORS = {"interval": (1,), "triangle": (2,), "tetrahedron": (3,), "quadrilateral": (1, 1), "hexahedron": (1, 1, 1)}
 
 
 def _simplex_rule(dimension: int, count: int) -> tuple[Array, Array]:

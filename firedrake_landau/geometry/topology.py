@@ -50,13 +50,8 @@ def facet_measures(mesh: internals.Mesh, degree: int) -> tuple[Any, Any]:
     """Measures over all interior facets, and over all exterior ones."""
     interior, exterior = ["dS"], ["ds"]
     if mesh.extruded:
-        interior, exterior = (
-            ["dS_v", "dS_h"],
-            ["ds_v"] if mesh.extruded_periodic else ["ds_v", "ds_b", "ds_t"],
-        )
-    measures = (
-        [getattr(ufl, name)(domain=mesh, degree=degree) for name in names] for names in (interior, exterior)
-    )
+        interior, exterior = (["dS_v", "dS_h"], ["ds_v"] if mesh.extruded_periodic else ["ds_v", "ds_b", "ds_t"])
+    measures = ([getattr(ufl, name)(domain=mesh, degree=degree) for name in names] for names in (interior, exterior))
     return tuple(reduce(operator.add, group) for group in measures)
 
 

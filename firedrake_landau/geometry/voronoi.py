@@ -44,9 +44,7 @@ def voronoi_interfaces(patch: Patch) -> tuple[Array, Array]:
             interfaces = _take(library, "diagram_take_interfaces", diagram, INTERFACE)
             interfaces = Delivery(comm, numbering.owners(interfaces["tail"])).send(interfaces)
             library("diagram_add_interfaces", diagram, len(interfaces), interfaces)
-        require(
-            comm, not library("diagram_failed", diagram), "Out of memory for the cell graph.", MemoryError
-        )
+        require(comm, not library("diagram_failed", diagram), "Out of memory for the cell graph.", MemoryError)
         interfaces = _take(library, "diagram_take_interfaces", diagram, INTERFACE)
         return interfaces, _take(library, "diagram_take_pieces", diagram, PIECE)
     finally:

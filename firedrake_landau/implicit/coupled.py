@@ -1,16 +1,16 @@
 """One implicit step of all species, with some of their potentials taken at the new densities."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
 from ..arrays import Array
-from ..discrete.coupling import Blend
 from ..discrete.system import Data, Fluxes, System
 from ..errors import ConvergenceError
 from ..solvers import krylov
 from ..solvers.options import SolverOptions
-from ..state import State
+from ..state import Blend, State
 from .feedback import Feedback, Weighted, norm_weights
 from .species import Solved, SpeciesSolver
 
@@ -49,10 +49,7 @@ class _SelfConsistency:
     def linearise(self, unknown: Array) -> tuple[krylov.Operator, krylov.Operator]:
         feedback, weights = self._feedback, self.weights
         feedback.linearise(self.steps, self._terms)
-        return (
-            lambda v: v - weights * feedback(v / weights),
-            lambda v: weights * feedback.precondition(v / weights),
-        )
+        return (lambda v: v - weights * feedback(v / weights), lambda v: weights * feedback.precondition(v / weights))
 
 
 class ImplicitSolver:
@@ -77,12 +74,10 @@ class ImplicitSolver:
         """Implicit fields see the new densities. Other terms see ``share`` of them, and the rest of ``blend``."""
         system = self._system
         shares = [(1.0 if term.is_implicit else share, term) for term in system.terms]
-        known = [
-            term.potentials([((1 - own) * weight, past) for weight, past in blend]) for own, term in shares
-        ]
+        known = [term.potentials([((1 - own) * weight, past) for weight, past in blend]) for own, term in shares]
         unknown = [(own, term) for own, term in shares if own]
 
-        def solve(trial: Array, step: float) -> list[Solved]:
+        def solve(step: float, trial: Array) -> list[Solved]:
             parts = known + [own * term.linear_part(trial) for own, term in unknown]
             forces = system.forces(sum(parts[1:], parts[0]) if parts else None)
             self.steps_solved += 1
@@ -91,20 +86,18 @@ class ImplicitSolver:
                 for solver, own, own_forces, start, near in zip(self.species, data, forces, old, trial)
             ]
 
-        steps = self._self_consistent(solve, unknown, step, old) if unknown else solve(guess, step)
+        steps = self._self_consistent(solve, unknown, step, old) if unknown else solve(step, guess)
         return [solved.fluxes for solved in steps]
 
     def _self_consistent(
-        self, solve: Callable[[Array, float], list[Solved]], terms: Weighted, step: float, old: Array
+        self, solve: Callable[[float, Array], list[Solved]], terms: Weighted, step: float, old: Array
     ) -> list[Solved]:
         """Newton-Krylov. If it fails, solutions for shorter steps lead up to the one wanted."""
         comm = self._system.graph.comm
         reached, attempt, guess, failure = 0.0, step, old, None
         for _ in range(_ATTEMPTS):
             weights = norm_weights(self._system, guess)
-            equation = _SelfConsistency(
-                lambda trial, length=attempt: solve(trial, length), self._feedback, terms, weights
-            )
+            equation = _SelfConsistency(partial(solve, attempt), self._feedback, terms, weights)
             try:
                 solution = krylov.newton(comm, equation, guess * weights, self._newton_options)
                 equation.residual(solution)

@@ -21,9 +21,7 @@ def norm_weights(system: System, densities: Array) -> Array:
     """Factors that turn the Euclidean norm into an L2 norm relative to these densities."""
     graph = system.graph
     sizes = [largest(graph.comm, np.abs(row), 0.0) for row in densities]
-    sizes = [
-        size and size * np.sqrt(graph.integrate((row / size) ** 2)) for size, row in zip(sizes, densities)
-    ]
+    sizes = [size and size * np.sqrt(graph.integrate((row / size) ** 2)) for size, row in zip(sizes, densities)]
     fallback = max(sizes) or np.sqrt(graph.volume)
     return np.sqrt(graph.volumes) / np.array([[size or fallback] for size in sizes])
 
@@ -59,16 +57,11 @@ class Feedback:
 
     def __call__(self, direction: Array) -> Array:
         self._products += 1
-        if self._terms:
-            potentials = sum(weight * term.linear_part(direction) for weight, term in self._terms)
-        else:
-            potentials = np.zeros((len(direction), self._system.potential_size))
-        pushes = (
-            [None] * len(direction)
-            if self._seen is None
-            else self._through_coefficients(self._seen, direction)
-        )
-        return np.stack([solved.respond(*change) for solved, *change in zip(self._steps, potentials, pushes)])
+        potentials = np.zeros((len(direction), self._system.potential_size))
+        for weight, term in self._terms:
+            potentials += weight * term.linear_part(direction)
+        pushes = np.zeros_like(direction) if self._seen is None else self._through_coefficients(self._seen, direction)
+        return np.stack([solved.respond(*change) for solved, change in zip(self._steps, zip(potentials, pushes))])
 
     def precondition(self, residual: Array) -> Array:
         return residual if self._screening is None else self._screening(residual)

@@ -25,13 +25,9 @@ class Screening:
     it solves A y + B Cᵀφ = 0 and K φ - C y = C r, and returns r + y.
     """
 
-    def __init__(
-        self, graph: Graph, steps: Sequence[Solved], fields: Sequence[tuple[float, FieldTerm]]
-    ) -> None:
+    def __init__(self, graph: Graph, steps: Sequence[Solved], fields: Sequence[tuple[float, FieldTerm]]) -> None:
         count = len(steps)
-        blocks: list[list[PETSc.Mat | None]] = [
-            [None] * (count + len(fields)) for _ in range(count + len(fields))
-        ]
+        blocks: list[list[PETSc.Mat | None]] = [[None] * (count + len(fields)) for _ in range(count + len(fields))]
         mobilities = []
         for s, solved in enumerate(steps):
             matrix, mobility, weights = CellMatrix(graph), CellMatrix(graph), solved.mobility()

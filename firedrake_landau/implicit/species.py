@@ -15,9 +15,7 @@ from ..solvers.linear import LinearSolver, Residual, balanced
 from ..solvers.matrix import Stencil
 from ..solvers.options import SolverOptions
 
-NEGATIVE_SOURCE = (
-    "A source or an inflow drives the density negative. Give sinks as decay=, which keeps it positive."
-)
+NEGATIVE_SOURCE = "A source or an inflow drives the density negative. Give sinks as decay=, which keeps it positive."
 _NEWTON_TOLERANCE = 1e-12
 _SHORTENINGS = 40
 _DIFFERENCE = 1e-5  # in the jumps of the potential, for central differences
@@ -42,13 +40,7 @@ class SpeciesSolver:
         return Stencil(diagonal, rates.forward, rates.backward, step)
 
     def step(
-        self,
-        data: Data,
-        forces: Array | None,
-        step: float,
-        old: Array,
-        guess: Array,
-        is_sealed: Array | None = None,
+        self, data: Data, forces: Array | None, step: float, old: Array, guess: Array, is_sealed: Array | None = None
     ) -> "Solved":
         """The new density is negative only where the old one or the supply makes it so.
 
@@ -61,9 +53,7 @@ class SpeciesSolver:
         stencil, rhs, targets = problem.equations(rates, step)
         self.linear.use(stencil)
         density, residual = self.linear.solve(rhs, guess, targets=targets)
-        return Solved(
-            self, Fluxes(data, rates, self._repaired(stencil, rhs, targets, density, residual)), forces, step
-        )
+        return Solved(self, Fluxes(data, rates, self._repaired(stencil, rhs, targets, density, residual)), forces, step)
 
     def masses_of(self, density: Array) -> Array:
         """Each part's mass. The last step's stands if it agrees to round-off, so that errors cannot pile up."""
@@ -71,9 +61,7 @@ class SpeciesSolver:
         self._masses = np.where(np.abs(masses - self._masses) <= 16 * EPSILON * masses, self._masses, masses)
         return self._masses
 
-    def _repaired(
-        self, stencil: Stencil, rhs: Array, targets: Array, density: Array, residual: Residual
-    ) -> Array:
+    def _repaired(self, stencil: Stencil, rhs: Array, targets: Array, density: Array, residual: Residual) -> Array:
         """Remove negative values and the error in mass, but only as far as the residual accounts for them."""
         comm, deficit = self.graph.comm, 0.0
         if anywhere(comm, density.min(initial=0.0) < 0):
@@ -83,9 +71,7 @@ class SpeciesSolver:
             density = np.maximum(density, 0)
         density, shift = balanced(self.graph, stencil.diagonal, density, np.maximum(targets, 0), density)
         mass = np.abs(targets).sum()
-        if deficit > residual.bound or shift > min(
-            2 * residual.bound + 32 * EPSILON * mass, 0.01 * mass + deficit
-        ):
+        if deficit > residual.bound or shift > min(2 * residual.bound + 32 * EPSILON * mass, 0.01 * mass + deficit):
             raise ConvergenceError(
                 f"The solve left a negative mass of {deficit:.1e} and a mass error of {shift:.1e}, "
                 f"more than its residual of {residual.bound:.1e} explains."
@@ -106,9 +92,7 @@ class SpeciesSolver:
                 return solved
             else:
                 reached, attempt, guess = attempt, min(step, 10 * attempt), solved.fluxes.density
-        raise ConvergenceError(
-            "Newton's method for nonlinear diffusion did not converge. Try a shorter step."
-        )
+        raise ConvergenceError("Newton's method for nonlinear diffusion did not converge. Try a shorter step.")
 
     def _newton(self, problem: "_Problem", step: float, density: Array) -> "Solved | None":
         transport, graph, coefficients = self.transport, self.graph, problem.data.coefficients
@@ -121,17 +105,13 @@ class SpeciesSolver:
             residual, size = self.linear.residual(stencil, rhs, density), total(graph.comm, np.abs(rhs).sum())
             if not np.isfinite(residual.bound):
                 return None
-            if residual.norm == 0 or (
-                done and residual.norm <= _NEWTON_TOLERANCE * size + 4 * residual.noise
-            ):
+            if residual.norm == 0 or (done and residual.norm <= _NEWTON_TOLERANCE * size + 4 * residual.noise):
                 density = self._repaired(stencil, rhs, targets, density, residual)
                 return Solved(self, Fluxes(problem.data, rates, density), problem.forces, step)
             slopes = self.stencil(transport.rates(coefficients, problem.forces, density, slopes=True), step)
             self.linear.use(slopes)
             correction = self.linear.estimate(residual.values, residual.norm)
-            density = self._restrained(
-                density, density + correction, largest(graph.comm, coefficients.outside, 0.0)
-            )
+            density = self._restrained(density, density + correction, largest(graph.comm, coefficients.outside, 0.0))
             if not transport.is_open:
                 density = balanced(graph, stencil.diagonal, density, np.maximum(targets, 0), density)[0]
         return None
@@ -157,9 +137,7 @@ class _Problem:
         if (gain := self.solver.transport.gain(rates, self.data.supply)) is not None:
             gained, gross = graph.parts.sums(np.stack([gain, np.abs(gain)]))
             if self.is_sealed is not None:
-                excess = np.divide(
-                    gained, gross, out=np.zeros_like(gross), where=self.is_sealed & (gross > 0)
-                )
+                excess = np.divide(gained, gross, out=np.zeros_like(gross), where=self.is_sealed & (gross > 0))
                 gain, gained = gain - np.abs(gain) * graph.parts.spread(excess), gained * ~self.is_sealed
             rhs, targets = rhs + step * gain, targets + step * gained
         return self.solver.stencil(rates, step), rhs, targets
@@ -201,17 +179,14 @@ class Solved:
         rates = self._rates_with(np.zeros_like(data.coefficients.forces) + extra, data)
         return self.solver.transport.change(rates, data.supply, self.fluxes.density)
 
-    def respond(self, potential: Array, push: Array | None = None) -> Array:
+    def respond(self, potential: Array, push: Array) -> Array:
         """The new density's derivative along a change of potential, and a change of |K| dρ/dt."""
         transport, graph = self.solver.transport, self.solver.graph
         forces = transport.forces(potential)
-        push = np.zeros(graph.size) if push is None else push
         if (size := largest(graph.comm, np.abs(forces), 0.0)) > 1e-250:
             scale = _DIFFERENCE / size
             push = push + (self.change_with(scale * forces) - self.change_with(-scale * forces)) / (2 * scale)
-        targets = graph.parts.sums(self.step * push) * (
-            graph.parts.sums(self.stencil.diagonal - graph.volumes) != 0
-        )
+        targets = graph.parts.sums(self.step * push) * (graph.parts.sums(self.stencil.diagonal - graph.volumes) != 0)
         return self.invert(self.step * push, targets)
 
     def mobility(self) -> Array:
@@ -219,7 +194,5 @@ class Solved:
         transport, (data, _, density) = self.solver.transport, self.fluxes
         extra = np.zeros_like(data.coefficients.forces)
         extra[: transport.edge_count] = _DIFFERENCE
-        less, more = (
-            transport.edge_fluxes(self._rates_with(sign * extra, data), density) for sign in (-1, 1)
-        )
+        less, more = (transport.edge_fluxes(self._rates_with(sign * extra, data), density) for sign in (-1, 1))
         return np.maximum(less - more, 0) / (2 * _DIFFERENCE)

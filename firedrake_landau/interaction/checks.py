@@ -21,8 +21,7 @@ def require_symmetric(kernel: Evaluator, cloud: Cloud) -> None:
     require(cloud.comm, np.isfinite(forward).all() and np.isfinite(backward).all(), NOT_FINITE)
     require(
         cloud.comm,
-        largest(cloud.comm, np.abs(forward - backward), 0.0)
-        <= 1e-9 * largest(cloud.comm, np.abs(forward), 0.0),
+        largest(cloud.comm, np.abs(forward - backward), 0.0) <= 1e-9 * largest(cloud.comm, np.abs(forward), 0.0),
         "The kernel is not symmetric: W(z) must equal W(-z), and W(x, y) must equal W(y, x).",
     )
 
@@ -50,8 +49,7 @@ class SampleRows:
 
     def error_of(self, method: Sum) -> float:
         errors = [
-            np.abs(gather_all(self._cloud.comm, method.apply(masses)[self._chosen]) - exact).max()
-            / (size or 1.0)
+            np.abs(gather_all(self._cloud.comm, method.apply(masses)[self._chosen]) - exact).max() / (size or 1.0)
             for masses, exact, size in zip(self._masses, self._exact, self._sizes)
         ]
         return float(np.max(errors))

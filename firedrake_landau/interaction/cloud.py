@@ -56,5 +56,5 @@ class Cloud:
         chosen |= self._lowest(-np.log(self.noise(seed + 1)) / np.maximum(self.volumes, 1e-300), count // 2)
         slant = np.random.default_rng(seed).uniform(0.5, 1, self.dimension)
         for signs in itertools.product((-1, 1), repeat=self.dimension):
-            chosen |= self._lowest((self.points - self.low) @ (slant * signs), 1)
+            chosen |= self._lowest((self.points - self.low) @ (slant * np.array(signs)), 1)
         return chosen

@@ -34,9 +34,7 @@ _PRODUCT = PETSc.Log.Event("LandauConvolve")
 class Operator:
     """A kernel's profile summed over a mesh's centroids, and optionally evaluated at its faces too."""
 
-    def __init__(
-        self, kernel: Evaluator, graph: Graph, tolerance: float, method: str, at_faces: bool
-    ) -> None:
+    def __init__(self, kernel: Evaluator, graph: Graph, tolerance: float, method: str, at_faces: bool) -> None:
         self._graph, self._kernel, self._tolerance, self._at_faces = graph, kernel, tolerance, at_faces
         points, volumes = graph.centroids, graph.volumes
         if at_faces:
@@ -55,18 +53,18 @@ class Operator:
         if requested == "tree" or not is_small:
             kernel.compile(cloud.comm)
         rows = checks.SampleRows(kernel, cloud)
-        preferred = (
-            ("direct",) if cloud.global_size <= _SMALL[1] else ("fft", "direct") if is_small else METHODS[1:]
-        )
+        preferred = ("direct",) if cloud.global_size <= _SMALL[1] else ("fft", "direct") if is_small else METHODS[1:]
         self.error = math.inf
-        for self.method in preferred if requested == "auto" else (requested,):
+        for method in preferred if requested == "auto" else (requested,):
+            self.method = method
             try:
-                for self.sum in self._attempts(self.method, rows):
-                    self.error = rows.error_of(self.sum)
+                for candidate in self._attempts(method, rows):
+                    self.error = rows.error_of(candidate)
                     # The margin is for the rows that were not sampled.
                     if self.error <= self._tolerance / 2:
+                        self.sum = candidate
                         return
-                    del self.sum
+                    del candidate  # Its memory is needed for the next.
             except Unsuitable as reason:
                 if requested != "auto":
                     raise InputError(f"The {requested} method does not apply: {reason}.") from None
@@ -93,9 +91,7 @@ class Operator:
         graph = self._graph
         with _PRODUCT:
             masses = graph.volumes * density
-            values = self.sum.apply(
-                np.pad(masses, (0, self._cloud.size - graph.size)) if self._at_faces else masses
-            )
+            values = self.sum.apply(np.pad(masses, (0, self._cloud.size - graph.size)) if self._at_faces else masses)
             if self._self_terms is not None:
                 values[: graph.size] += self._self_terms * masses
             if self._at_faces:
@@ -111,13 +107,9 @@ class Convolution:
     ``Constant``s stay live; those that only scale it change nothing but a factor.
     """
 
-    def __init__(
-        self, kernel: Kernel, mesh: internals.Mesh, tolerance: float = 1e-6, *, method: str = "auto"
-    ) -> None:
+    def __init__(self, kernel: Kernel, mesh: internals.Mesh, tolerance: float = 1e-6, *, method: str = "auto") -> None:
         if not isinstance(kernel, Kernel):
-            raise InputError(
-                f"Expected a Kernel, not {type(kernel).__name__}. Wrap a function in Kernel(...)."
-            )
+            raise InputError(f"Expected a Kernel, not {type(kernel).__name__}. Wrap a function in Kernel(...).")
         if not 1e-14 <= tolerance < 1:
             raise InputError(f"The tolerance must lie between 1e-14 and 1, not {tolerance}.")
         if method not in ("auto", *METHODS):

@@ -24,20 +24,14 @@ class DirectSum:
         cloud, comm = self._cloud, self._cloud.comm
         if self._matrix is not None:
             everything = np.empty(cloud.global_size)
-            comm.Allgatherv(
-                np.ascontiguousarray(masses), [everything, (self._counts, offsets_of(self._counts)[:-1])]
-            )
+            comm.Allgatherv(np.ascontiguousarray(masses), [everything, (self._counts, offsets_of(self._counts)[:-1])])
             return self._matrix @ everything
         result = np.zeros(cloud.size)
         for rank, count in enumerate(self._counts):
             is_mine = rank == comm.rank
-            sources = (
-                np.column_stack([masses, cloud.points]) if is_mine else np.empty((count, 1 + cloud.dimension))
-            )
+            sources = np.column_stack([masses, cloud.points]) if is_mine else np.empty((count, 1 + cloud.dimension))
             comm.Bcast(sources, root=rank)
             for columns in chunks(count, 256):
                 for rows in chunks(cloud.size, 2048):
-                    result[rows] += (
-                        self._kernel.block(cloud.points[rows], sources[columns, 1:]) @ sources[columns, 0]
-                    )
+                    result[rows] += self._kernel.block(cloud.points[rows], sources[columns, 1:]) @ sources[columns, 0]
         return result

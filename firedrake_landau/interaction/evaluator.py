@@ -31,9 +31,7 @@ class Evaluator:
         self.periods = _axis_lengths(periods)
         self._symbols = x, y, z = [symbol((dimension,)) for _ in range(3)]
         expression = traced(lambda: kernel.expression(x, y, z, self.periods), "The kernel")
-        self.strength_expression, self.profile_expression = factored(
-            expression, lambda terminal: terminal in {x, y, z}
-        )
+        self.strength_expression, self.profile_expression = factored(expression, lambda terminal: terminal in {x, y, z})
         self._strength, self._profile = Program(self.strength_expression), Program(self.profile_expression)
         for source in self._strength.inputs + self._profile.inputs:
             if not (source.is_parameter or source.node in self._symbols):
@@ -93,9 +91,7 @@ class Evaluator:
         """Speed up ``block`` and ``row_function``, at the cost of a call to the compiler."""
         names = dict(zip(self._symbols, "xyz"))
         inputs = [
-            f"parameters[{1 + position}]"
-            if source.is_parameter
-            else f"{names[source.node]}[{source.component[0]}]"
+            f"parameters[{1 + position}]" if source.is_parameter else f"{names[source.node]}[{source.component[0]}]"
             for position, source in enumerate(self._profile.inputs)
         ]
         body = self._profile.as_c(inputs)
@@ -111,8 +107,6 @@ class Evaluator:
 
         def row(_: Any, x: Any, count: int, columns: Any, stride: int, result: Any) -> None:
             y = np.ctypeslib.as_array(columns, (self.dimension, stride))[:, :count].T
-            np.ctypeslib.as_array(result, (count,))[:] = self.pairs(
-                np.ctypeslib.as_array(x, (self.dimension,)), y
-            )
+            np.ctypeslib.as_array(result, (count,))[:] = self.pairs(np.ctypeslib.as_array(x, (self.dimension,)), y)
 
         return _ROW(row)

@@ -52,18 +52,14 @@ class FourierSum:
             indices, counts = np.column_stack(divmod(indices[:, 0], width)), [-(-line_length // width), width]
         self._counts = counts
         self._padded = [
-            count
-            if axis in kernel.periods and not line_length
-            else fft.next_fast_len(2 * count - 1, real=True)
+            count if axis in kernel.periods and not line_length else fft.next_fast_len(2 * count - 1, real=True)
             for axis, count in enumerate(counts)
         ]
         working = 80 * math.prod(self._padded) / comm.size
         require_memory(comm, working, "The FFT convolution", "Use method='tree' or more nodes.")
         self._rows = _shares(counts[0], comm.size)
         self._slab = (self._rows[comm.rank], *counts[1:])
-        self._places = Fetch(
-            Numbering(comm, math.prod(self._slab)), np.ravel_multi_index(tuple(indices.T), counts)
-        )
+        self._places = Fetch(Numbering(comm, math.prod(self._slab)), np.ravel_multi_index(tuple(indices.T), counts))
 
         table_rows = _shares(self._padded[0], comm.size)
         axes = [np.rint(fft.fftfreq(size, 1 / size)) for size in self._padded]
@@ -111,6 +107,4 @@ class FourierSum:
             [np.concatenate([block.ravel() for block in blocks]), (sent, offsets_of(sent)[:-1])],
             [buffer, (received, offsets_of(received)[:-1])],
         )
-        return [
-            part.reshape(shape) for part, shape in zip(np.split(buffer, np.cumsum(received)[:-1]), shapes)
-        ]
+        return [part.reshape(shape) for part, shape in zip(np.split(buffer, np.cumsum(received)[:-1]), shapes)]

@@ -24,9 +24,7 @@ class LowRankSum:
         if kept.sum() > _LARGEST_RANK:
             raise Unsuitable(f"the kernel's rank on this mesh is above {_LARGEST_RANK}")
         self.bytes = 8 * int(kept.sum()) * cloud.size
-        require_memory(
-            cloud.comm, self.bytes, "The low-rank convolution", "Use a larger tolerance or more nodes."
-        )
+        require_memory(cloud.comm, self.bytes, "The low-rank convolution", "Use a larger tolerance or more nodes.")
         self._weights = 1 / values[kept]
         self._factors = np.empty((kept.sum(), cloud.size))
         for chunk in chunks(cloud.size, len(landmarks)):

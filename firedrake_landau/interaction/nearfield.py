@@ -27,9 +27,7 @@ class NearField:
         foreign = np.concatenate(
             [
                 np.column_stack([rows, starts, np.minimum(ends, first) - starts])[starts < first],
-                np.column_stack([rows, np.maximum(starts, last), ends - np.maximum(starts, last)])[
-                    ends > last
-                ],
+                np.column_stack([rows, np.maximum(starts, last), ends - np.maximum(starts, last)])[ends > last],
             ]
         )
         self._halo = Halo(numbering, ranges(*np.unique(foreign[:, 2:], axis=0).T))
@@ -49,9 +47,7 @@ class NearField:
         self.entry_count = int(offsets_of(runs[:, 1] * runs[:, 3])[-1])
         size = 8 * self.entry_count
         too_large = anywhere(order.comm, size > max(_STORED_BYTES, _STORED_BYTES_A_POINT * numbering.size))
-        self._entries = (
-            None if too_large or share_of_memory(order.comm, size) > 0.5 else np.empty(self.entry_count)
-        )
+        self._entries = None if too_large or share_of_memory(order.comm, size) > 0.5 else np.empty(self.entry_count)
         if self._entries is not None:
             self._call(None, None)
         stored = 0 if self._entries is None else size

@@ -26,9 +26,7 @@ def _directions(dimension: int) -> Array:
         angles = (np.arange(8) + 0.5) * math.pi / 4
         return np.column_stack([np.cos(angles), np.sin(angles)])
     golden = (1 + math.sqrt(5)) / 2
-    corners = [
-        np.roll([0, a, b * golden], turn) for a, b, turn in itertools.product((-1, 1), (-1, 1), range(3))
-    ]
+    corners = [np.roll([0, a, b * golden], turn) for a, b, turn in itertools.product((-1, 1), (-1, 1), range(3))]
     return np.array(corners) / math.hypot(1, golden)
 
 
@@ -76,9 +74,7 @@ def self_terms(kernel: Evaluator, graph: Graph) -> Array:
             frames = graph.cells[chunk].frames(graph.cells.shape.vertices.mean(axis=0)[None])[:, 0]
             tangents = np.linalg.qr(frames.transpose(0, 2, 1))[0].transpose(0, 2, 1)
             directions = _directions(dimension) @ (tangents / norms(tangents)[..., None])
-            terms[chunk] = _ball_averages(
-                kernel, graph.centroids[chunk], radii[chunk], directions, dimension, 12
-            )
+            terms[chunk] = _ball_averages(kernel, graph.centroids[chunk], radii[chunk], directions, dimension, 12)
     require(
         graph.comm,
         np.isfinite(terms).all(),

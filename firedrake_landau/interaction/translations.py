@@ -100,9 +100,7 @@ class Translations:
             random = np.random.default_rng(index).uniform(-1, 1, (2, *sketch.shape))
             sketch += matrix @ random[0] + matrix.T @ random[1]
         sketch = total(comm, sketch)
-        vectors, values = comm.bcast(
-            np.linalg.svd(sketch, full_matrices=False)[:2] if comm.rank == 0 else None
-        )
+        vectors, values = comm.bcast(np.linalg.svd(sketch, full_matrices=False)[:2] if comm.rank == 0 else None)
         # A singular value s of the sketch stands for entries of about s / size^1.5 allowances.
         rank = max(1, int(np.sum(values > _TRUNCATION * size**1.5)))
         return vectors[:, : -(-rank // _LANES) * _LANES]
@@ -113,9 +111,7 @@ class Translations:
         basis = np.pad(basis, [(0, 0), (0, -basis.shape[1] % _LANES)])
         rank = basis.shape[1]
         used, members = np.unique(self._members[chosen], return_inverse=True)
-        require_memory(
-            self._order.comm, 16 * len(used) * rank**2, "The tree convolution", "Use a larger tolerance."
-        )
+        require_memory(self._order.comm, 16 * len(used) * rank**2, "The tree convolution", "Use a larger tolerance.")
         matrices = np.empty((len(used), 2, rank, rank))
         for position, index in enumerate(used):
             matrix = basis.T @ self._matrix(index) @ basis

@@ -52,9 +52,7 @@ class TreeSum:
         # Between separated boxes each further node gains a factor of 3 + √8 on the Newtonian kernels.
         nodes = max(3, math.ceil(math.log(0.8 / self._tolerance, 3 + math.sqrt(8))))
         self._interpolation = Interpolation(nodes, dimension)
-        require_memory(
-            cloud.comm, 300 * self._interpolation.size**2, "The tree convolution", "Use a larger tolerance."
-        )
+        require_memory(cloud.comm, 300 * self._interpolation.size**2, "The tree convolution", "Use a larger tolerance.")
         # Pairs with fewer entries than the first are not worth splitting; than the second, interpolating.
         self._split_limit = (2 * nodes, 6 * nodes, 4 * nodes**2)[dimension - 1] ** 2
         self._far_limit = self._split_limit // (16, 25, 80)[dimension - 1]
@@ -77,9 +75,7 @@ class TreeSum:
         for level in range(order.depth + 1):
             indices = order.indices(boxes.codes, level)
             work = boxes.counts[targets] * boxes.counts[sources].astype(float)
-            translations = Translations(
-                self._kernel, order, self._interpolation, level, self._tolerance, self._scale
-            )
+            translations = Translations(self._kernel, order, self._interpolation, level, self._tolerance, self._scale)
             is_counted = order.numbering.owns(boxes.starts)[targets]
             verdicts = translations.classify(indices[targets], indices[sources], work, is_counted)
             far = (verdicts == SMOOTH) & (work > self._far_limit)
@@ -95,9 +91,7 @@ class TreeSum:
             if not anywhere(order.comm, split.any()):
                 break
             own_parents = boxes.codes[own]
-            boxes, targets, sources = self._descend(
-                boxes.codes[targets[split]], boxes.codes[sources[split]], level + 1
-            )
+            boxes, targets, sources = self._descend(boxes.codes[targets[split]], boxes.codes[sources[split]], level + 1)
         return np.concatenate(near)
 
     def _descend(self, targets: Array, sources: Array, level: int) -> tuple[Boxes, Array, Array]:
@@ -143,15 +137,11 @@ class TreeSum:
         def home_slots(which: Array) -> Fetch:
             # A box's home is the rank with its first point. By symmetry that rank lists the box too.
             question = Delivery(order.comm, order.numbering.owners(boxes.starts[which]))
-            return Fetch(
-                slots, question.reply(slots.first + np.searchsorted(codes, question.send(boxes.codes[which])))
-            )
+            return Fetch(slots, question.reply(slots.first + np.searchsorted(codes, question.send(boxes.codes[which]))))
 
         basis, matrices, kinds = translations
         # On one rank every box is its own, and the moments are used where they lie.
-        needed, sources = (
-            np.unique(far_pairs[1], return_inverse=True) if order.comm.size > 1 else (own, far_pairs[1])
-        )
+        needed, sources = np.unique(far_pairs[1], return_inverse=True) if order.comm.size > 1 else (own, far_pairs[1])
         # Stretches of targets whose expansions fit in cache, and within each one matrix at a time.
         sequence = np.argsort(far_pairs[0] // 512 * (2 * len(matrices)) + kinds, kind="stable")
         pairs = np.ascontiguousarray(np.column_stack([kinds, far_pairs[0], sources])[sequence], np.int32)

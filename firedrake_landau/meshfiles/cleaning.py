@@ -26,10 +26,7 @@ _FACETS = {
     "triangle": ("line", [[0, 1], [1, 2], [2, 0]]),
     "quad": ("line", [[0, 1], [1, 2], [2, 3], [3, 0]]),
     "tetra": ("triangle", [[0, 1, 2], [0, 1, 3], [0, 2, 3], [1, 2, 3]]),
-    "hexahedron": (
-        "quad",
-        [[0, 1, 2, 3], [4, 5, 6, 7], [0, 1, 5, 4], [1, 2, 6, 5], [2, 3, 7, 6], [3, 0, 4, 7]],
-    ),
+    "hexahedron": ("quad", [[0, 1, 2, 3], [4, 5, 6, 7], [0, 1, 5, 4], [1, 2, 6, 5], [2, 3, 7, 6], [3, 0, 4, 7]]),
 }
 
 
@@ -53,10 +50,7 @@ def _straightened(block: Block) -> Block:
 
 
 def _joined(kind: str, blocks: list[Block]) -> Block:
-    nodes = [
-        np.zeros((0, _KINDS[kind][1]), np.int64),
-        *(block.nodes for block in blocks if block.kind == kind),
-    ]
+    nodes = [np.zeros((0, _KINDS[kind][1]), np.int64), *(block.nodes for block in blocks if block.kind == kind)]
     return Block(
         kind,
         np.concatenate(nodes),
@@ -126,9 +120,7 @@ def cleaned(contents: Contents, is_periodic: bool) -> CleanMesh:
     if any(block.nodes.shape != other.nodes.shape for block, other in zip(blocks, given)):
         notices.append("its curved cells were straightened")
     points = (
-        padded(np.asarray(contents.points, float).reshape(len(contents.points), -1))
-        if blocks
-        else np.zeros((0, 3))
+        padded(np.asarray(contents.points, float).reshape(len(contents.points), -1)) if blocks else np.zeros((0, 3))
     )
     if any(block.nodes.min() < 0 or block.nodes.max() >= len(points) for block in blocks):
         raise MeshError("Some of its cells refer to nodes that it does not have.")

@@ -22,9 +22,7 @@ def _write(mesh: Any, path: Path) -> None:
     tags = {name: [block.tags for block in blocks] for name in ("gmsh:physical", "gmsh:geometrical")}
     links = [[0, (1, 2), None, mesh.twins]] if len(mesh.twins) else None
     cells = [(block.kind, block.nodes) for block in blocks]
-    meshio.gmsh.write(
-        path, meshio.Mesh(mesh.points, cells, cell_data=tags, gmsh_periodic=links), "2.2", binary=True
-    )
+    meshio.gmsh.write(path, meshio.Mesh(mesh.points, cells, cell_data=tags, gmsh_periodic=links), "2.2", binary=True)
 
 
 def _prepare(path: Path, scratch: Path, is_periodic: bool) -> tuple[dict[str, Any], dict[int, Any] | None]:
@@ -69,9 +67,7 @@ def read_mesh(
     """
     with tempfile.TemporaryDirectory() as scratch:
         with failing_together(comm):
-            plan, cell_sets = (
-                _prepare(Path(path), Path(scratch), periodic) if comm.rank == 0 else (None, None)
-            )
+            plan, cell_sets = _prepare(Path(path), Path(scratch), periodic) if comm.rank == 0 else (None, None)
         plan = comm.bcast(plan)
         with failing_together(comm):
             if comm.rank == 0 and plan["tags"] is None:

@@ -55,11 +55,7 @@ def _quietly(read: Any, *arguments: Any) -> meshio.Mesh:
     """meshio prints its complaints, and exits when it gives up."""
     output = io.StringIO()
     try:
-        with (
-            contextlib.redirect_stdout(output),
-            contextlib.redirect_stderr(output),
-            np.errstate(all="ignore"),
-        ):
+        with contextlib.redirect_stdout(output), contextlib.redirect_stderr(output), np.errstate(all="ignore"):
             return read(*arguments)
     except SystemExit:
         raise ValueError(" ".join(output.getvalue().split())) from None
@@ -69,9 +65,7 @@ def read_contents(path: Path, scratch: Path) -> Contents:
     """A cleaned copy of a Gmsh file is left at ``scratch / "plain.msh"``."""
     if not path.is_file():
         raise MeshError(
-            f"{path} is a folder, not a mesh file."
-            if path.is_dir()
-            else f"The mesh file {path} does not exist."
+            f"{path} is a folder, not a mesh file." if path.is_dir() else f"The mesh file {path} does not exist."
         )
     original = path.read_bytes()
     raw = _plain(original)
@@ -90,9 +84,7 @@ def read_contents(path: Path, scratch: Path) -> Contents:
             (copy := scratch / path.name).write_bytes(raw)
             mesh = _quietly(meshio.read, copy)
         return Contents(
-            mesh.points,
-            [Block(cells.type, cells.data, tags) for cells, tags in zip(mesh.cells, _tags(mesh))],
-            [],
+            mesh.points, [Block(cells.type, cells.data, tags) for cells, tags in zip(mesh.cells, _tags(mesh))], []
         )
     except Exception as error:
         raise MeshError(f"{path} is truncated, damaged or in no format that meshio knows: {error}") from None

@@ -33,21 +33,13 @@ def _flush_to_disk(path: Path) -> None:
 
 
 def write(
-    path: str | os.PathLike[str],
-    system: System,
-    state: State,
-    t: float,
-    dt: float,
-    functions: Mapping[str, Any],
+    path: str | os.PathLike[str], system: System, state: State, t: float, dt: float, functions: Mapping[str, Any]
 ) -> None:
     """Write beside the target and then rename, so that the file at ``path`` is always whole."""
     comm, target = system.graph.comm, Path(path)
     partial = target.with_name(target.name + ".partial")
     for name, function in functions.items():
-        if (
-            not isinstance(function, firedrake.Function)
-            or function.function_space().mesh() is not system.mesh
-        ):
+        if not isinstance(function, firedrake.Function) or function.function_space().mesh() is not system.mesh:
             raise InputError(f"{name!r} cannot be checkpointed: it must be a Function on the density's mesh.")
     contents = {
         "mesh": system.mesh.name,
@@ -121,10 +113,7 @@ class Checkpoint:
             with firedrake.CheckpointFile(os.fspath(path), "r", comm=comm) as file:
                 self.mesh = file.load_mesh(contents["mesh"])
                 levels = [
-                    [
-                        file.load_function(self.mesh, _density_name(age, species))
-                        for species in range(len(names))
-                    ]
+                    [file.load_function(self.mesh, _density_name(age, species)) for species in range(len(names))]
                     for age in range(1 + len(self._past_steps))
                 ]
                 self.functions = {

@@ -73,19 +73,18 @@ class AdaptiveSteps:
                 if error <= self._tolerance:
                     self._require_falling_energy(state, step)
                     stepper.accept(state, step, t, dt)
+                    if state.past and error > self._tolerance / 2:
+                        # Steps that have to shrink, as before a blow-up, will have to shrink again.
+                        factor *= float(np.clip(dt / state.past[0][1], 0.7, 1))
                     # A step that was cut short to land does not hold back the next.
                     proposal = min(dt * factor, max(growth * dt, wanted), self._max_dt)
-                    internals.set_parameter(
-                        stepper.dt, wanted if wanted <= proposal < 1.15 * wanted else proposal
-                    )
+                    internals.set_parameter(stepper.dt, wanted if wanted <= proposal < 1.15 * wanted else proposal)
                     return target if dt == remaining else t + dt
             except StepError as error:
                 failure, factor = error, 0.25
             self.rejected += 1
             wanted, growth = dt * max(factor, _MOST_SHRINKAGE), 1.0
-        raise failure or ConvergenceError(
-            f"No step from t = {t:g} meets the tolerance; the last tried was {dt:.3g}."
-        )
+        raise failure or ConvergenceError(f"No step from t = {t:g} meets the tolerance; the last tried was {dt:.3g}.")
 
     def _error(self, state: State, step: Step, t: float, dt: float) -> tuple[float, int]:
         """The relative l1 error of the step, and the order of that estimate."""
@@ -98,9 +97,7 @@ class AdaptiveSteps:
         spans = dt + np.cumsum([0, *(length for _, length in state.past[:order])])
         own = dt ** (order + 1) / (2, 12)[order - 1]
         share = own / (own + spans.prod() / math.factorial(order + 1))
-        return share * self._distance(step.densities, state.extrapolated(dt, order)) + self._limited(
-            step
-        ), order
+        return share * self._distance(step.densities, state.extrapolated(dt, order)) + self._limited(step), order
 
     def _distance(self, densities: Array, others: Array) -> float:
         integrate = self._stepper.system.graph.integrate
@@ -116,8 +113,6 @@ class AdaptiveSteps:
     def _require_falling_energy(self, state: State, step: Step) -> None:
         system = self._stepper.system
         if system.is_gradient_flow:
-            before, after = (
-                diagnostics.free_energy(system, each) for each in (state.densities, step.densities)
-            )
+            before, after = (diagnostics.free_energy(system, each) for each in (state.densities, step.densities))
             if after - before > 1e-13 * diagnostics.energy_scale(system, step.densities):
                 raise StepError("Every step that was tried raises the free energy.")

@@ -25,11 +25,7 @@ class Callback:
     """
 
     def __init__(
-        self,
-        function: Callable[["Stepper"], Any],
-        *,
-        every: float | None = None,
-        times: Iterable[float] | None = None,
+        self, function: Callable[["Stepper"], Any], *, every: float | None = None, times: Iterable[float] | None = None
     ) -> None:
         if not callable(function):
             raise InputError(f"A callback must be a function of the stepper, not {type(function).__name__}.")
@@ -86,9 +82,7 @@ class WriteVTK(Callback):
         names = [function.name() for function in functions]
         # VTK would keep only one of several arrays with the same name.
         views = [
-            firedrake.Function(
-                f.function_space(), val=f.dat, name=f"{name}_{i}" if names.count(name) > 1 else name
-            )
+            firedrake.Function(f.function_space(), val=f.dat, name=f"{name}_{i}" if names.count(name) > 1 else name)
             for i, (f, name) in enumerate(zip(functions, names))
         ]
         self._written = float(stepper.t)

@@ -31,8 +31,7 @@ def _progress_bar(start: float, until: float, is_wanted: bool | None, is_root: b
         mininterval=0.2 if is_terminal else 600,
         maxinterval=10 if is_terminal else 600,
         miniters=0,
-        bar_format=("{l_bar}{bar}| {elapsed}<{remaining}" if math.isfinite(until) else "{elapsed}")
-        + "{postfix}",
+        bar_format=("{l_bar}{bar}| {elapsed}<{remaining}" if math.isfinite(until) else "{elapsed}") + "{postfix}",
     )
 
 
@@ -64,9 +63,7 @@ class Run:
             raise InputError("max_dt must be positive, and needs a tolerance.")
         if isinstance(steady_rate, bool) or not (steady_rate is None or steady_rate > 0):
             raise InputError("stop_when_steady must be a positive rate, such as 1e-8.")
-        self._control = (
-            FixedSteps(stepper) if tolerance is None else AdaptiveSteps(stepper, tolerance, max_dt)
-        )
+        self._control = FixedSteps(stepper) if tolerance is None else AdaptiveSteps(stepper, tolerance, max_dt)
         callbacks = [callbacks] if callable(callbacks) else callbacks
         self._callbacks = [item if isinstance(item, Callback) else Callback(item) for item in callbacks]
         self._history = History(stepper.comm)
@@ -81,9 +78,7 @@ class Run:
         with _progress_bar(start, until, progress, stepper.comm.rank == 0) as bar:
             while t + SAME_TIME * abs(t) < until and history.reason == "time":
                 target = min([until, *(callback.next_time(t) for callback in self._callbacks)])
-                reached = self._control.step_towards(
-                    until if target + SAME_TIME * abs(target) >= until else target
-                )
+                reached = self._control.step_towards(until if target + SAME_TIME * abs(target) >= until else target)
                 internals.set_parameter(stepper.t, reached)
                 self._record(reached, reached - t)
                 self._call(self._callbacks, reached)
@@ -121,10 +116,7 @@ class Run:
         stepper, graph = self._stepper, self._stepper.system.graph
         if self._stop_when is not None and anywhere(graph.comm, self._stop_when(stepper)):
             return "condition"
-        if (
-            self._steady_rate is not None
-            and stopping.relative_rate(graph, stepper.state) <= self._steady_rate
-        ):
+        if self._steady_rate is not None and stopping.relative_rate(graph, stepper.state) <= self._steady_rate:
             return "steady"
         if self._stop_at_collapse and stopping.has_collapsed(graph, stepper.state):
             return "collapse"

@@ -13,8 +13,7 @@ def relative_rate(graph: Graph, state: State) -> float:
         return np.inf
     before, dt = state.past[0]
     changes = (
-        (graph.integrate(np.abs(new - old)), graph.integrate(np.abs(new)))
-        for new, old in zip(state.densities, before)
+        (graph.integrate(np.abs(new - old)), graph.integrate(np.abs(new))) for new, old in zip(state.densities, before)
     )
     return max(change and change / (dt * max(mass, change)) for change, mass in changes)
 
@@ -29,8 +28,6 @@ def has_collapsed(graph: Graph, state: State) -> bool:
         if peak > largest(graph.comm, old) and peak > 10 * graph.integrate(new) / volume:
             tails, heads = graph.ends(new)
             around = graph.sum_at_cells(weights * heads, weights * tails)
-            if anywhere(
-                graph.comm, ((new == peak) & (new * graph.sum_at_cells(weights, weights) > 2 * around)).any()
-            ):
+            if anywhere(graph.comm, ((new == peak) & (new * graph.sum_at_cells(weights, weights) > 2 * around)).any()):
                 return True
     return False

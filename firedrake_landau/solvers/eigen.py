@@ -52,10 +52,7 @@ class _Subspace:
 
     def shrink(self, coefficients: Array) -> None:
         rotation = linalg.orth(np.vstack([coefficients.real, coefficients.imag]).T).T
-        self._basis[: len(rotation)], self._images[: len(rotation)] = (
-            rotation @ self.basis,
-            rotation @ self.images,
-        )
+        self._basis[: len(rotation)], self._images[: len(rotation)] = (rotation @ self.basis, rotation @ self.images)
         self.size = len(rotation)
 
 
@@ -86,13 +83,9 @@ def dominant_eigenpairs(
         residuals = coefficients[:width] @ space.images - values[:width, None] * vectors
         is_open = space.norms(residuals) > tolerance * np.abs(values[:width])
         if space.size >= count and not is_open[:count].any():
-            return values[:count], _real_parts(values[:count], vectors[:count]).reshape(
-                count, *start.shape[1:]
-            )
+            return values[:count], _real_parts(values[:count], vectors[:count]).reshape(count, *start.shape[1:])
         if space.size + width > _BLOCKS * width:
             space.shrink(coefficients[: 3 * width])
         if not sum(space.extend(residual) for residual in _real_parts(values[:width], residuals)[is_open]):
             break
-    raise ConvergenceError(
-        "The eigenvalue iteration did not converge. Ask for fewer rates, or refine the mesh."
-    )
+    raise ConvergenceError("The eigenvalue iteration did not converge. Ask for fewer rates, or refine the mesh.")

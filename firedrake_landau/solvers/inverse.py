@@ -41,9 +41,7 @@ class Inverse:
         self.is_direct = self.ksp.getType() == "preonly"
         self._must_set_up, self._is_lagging = True, False
         self._fresh_pace, self._wasted = 0.0, 0.0
-        self._needs_options = any(
-            "view" in key or "converged_reason" in key for key in self._manager.parameters
-        )
+        self._needs_options = any("view" in key or "converged_reason" in key for key in self._manager.parameters)
 
     def announce(self, has_changed: bool, is_similar: bool = True) -> None:
         """Say, before a new system is solved, whether its matrix differs from the last one's."""

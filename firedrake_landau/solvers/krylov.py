@@ -19,9 +19,7 @@ _RESTART = 120
 class _Shell:
     """A function as a PETSc matrix or preconditioner. An exception is kept for the caller."""
 
-    def __init__(
-        self, function: Operator | None, shape: tuple[int, ...], failures: list[BaseException]
-    ) -> None:
+    def __init__(self, function: Operator | None, shape: tuple[int, ...], failures: list[BaseException]) -> None:
         self.function, self._shape, self._failures = function, shape, failures
 
     def mult(self, _: Any, vector: PETSc.Vec, result: PETSc.Vec) -> None:
@@ -87,9 +85,7 @@ def newton(comm: Comm, equations: Equations, guess: Array, options: petsctools.O
 
     def linearise(_: Any, vector: PETSc.Vec, *__: Any) -> None:
         try:
-            jacobian.function, preconditioner.function = equations.linearise(
-                vector.array_r.reshape(guess.shape)
-            )
+            jacobian.function, preconditioner.function = equations.linearise(vector.array_r.reshape(guess.shape))
         except Exception as error:
             failures.append(error)
             jacobian.function = lambda values: np.full_like(values, np.nan)

@@ -32,9 +32,7 @@ class Residual(NamedTuple):
         return self.norm + self.noise
 
 
-def balanced(
-    graph: Graph, weights: Array, values: Array, targets: Array, shape: Array
-) -> tuple[Array, float]:
+def balanced(graph: Graph, weights: Array, values: Array, targets: Array, shape: Array) -> tuple[Array, float]:
     """Add to each part the multiple of ``shape`` that gives it the target sum of ``weights * values``.
 
     Also returns the total of the changes.
@@ -69,9 +67,7 @@ class LinearSolver:
         held = stencil.diagonal * solution
         values *= -stencil.step
         values += rhs - held
-        norm, size, gross = total(
-            self.graph.comm, np.array([np.abs(values).sum(), np.abs(held).sum(), gross])
-        )
+        norm, size, gross = total(self.graph.comm, np.array([np.abs(values).sum(), np.abs(held).sum(), gross]))
         noise = 2 * EPSILON * (size + 2 * stencil.step * gross)
         return Residual(values, float(norm), float(noise), noise > _REFINED * size)
 
@@ -117,12 +113,7 @@ class LinearSolver:
         if inverse.is_direct:
             # Not solved as a correction: this way even the tiniest densities keep their relative accuracy.
             solution = self._apply_inverse(rhs if padding is None else rhs + padding * solution, size, 0.5)
-        if (
-            shape is None
-            and padding is not None
-            and guess is not None
-            and anywhere(self.graph.comm, (rhs < 0).any())
-        ):
+        if shape is None and padding is not None and guess is not None and anywhere(self.graph.comm, (rhs < 0).any()):
             # With sources of both signs the solution is not the equilibrium, which then has to be found.
             shape = np.abs(self.estimate(padding, float(total(self.graph.comm, padding.sum()))))
         change, last_change = math.inf, math.inf
@@ -144,10 +135,7 @@ class LinearSolver:
                 along = np.abs(corrected) if shape is None else shape
                 targets = self.graph.parts.sums(rhs) if targets is None else targets
                 corrected = balanced(self.graph, stencil.diagonal, corrected, targets, along)[0]
-                sizes = (
-                    self.graph.integrate(np.abs(corrected - solution)),
-                    self.graph.integrate(np.abs(corrected)),
-                )
+                sizes = (self.graph.integrate(np.abs(corrected - solution)), self.graph.integrate(np.abs(corrected)))
                 change, last_change = sizes[0] / (sizes[1] or 1.0), change
             solution = corrected
         return None

@@ -53,9 +53,7 @@ class EdgeSums:
         """Each cell's net outflow, and this rank's sum of one-way fluxes."""
         halo = self.graph.halo
         outflow, values = np.zeros(halo.size), np.ascontiguousarray(halo.extend(values))
-        gross = self._library(
-            "add_outflow", *self._edges, forward, backward, values, outflow, returns=ctypes.c_double
-        )
+        gross = self._library("add_outflow", *self._edges, forward, backward, values, outflow, returns=ctypes.c_double)
         return outflow[: self.graph.size], gross
 
     def entries(self, stencil: Stencil, scale: float, off_diagonal: Array) -> Array:

@@ -61,9 +61,7 @@ class SolverOptions:
 
     def __post_init__(self) -> None:
         if not isinstance(self.parameters, Mapping) and self.parameters not in (None, "direct", "iterative"):
-            raise InputError(
-                f"solver_parameters must be a dict, 'direct' or 'iterative', not {self.parameters!r}."
-            )
+            raise InputError(f"solver_parameters must be a dict, 'direct' or 'iterative', not {self.parameters!r}.")
 
     @property
     def given(self) -> Parameters:

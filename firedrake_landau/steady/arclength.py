@@ -76,9 +76,7 @@ class Curve:
             residual = self._unpacked(packed)
             return self._packed(Vector(balance.feedback.precondition(residual.densities), residual.parameter))
 
-        return self._unpacked(
-            krylov.gmres(self._comm, bordered, self._packed(rhs), tolerance, precondition)[0]
-        )
+        return self._unpacked(krylov.gmres(self._comm, bordered, self._packed(rhs), tolerance, precondition)[0])
 
     def tangent(self, point: Vector, previous: Vector) -> Vector:
         """The unit tangent that continues the previous one."""

@@ -25,7 +25,7 @@ _LINEAR_STIFFNESS, _NONLINEAR_STIFFNESS = 1e30, 1e12
 class Gibbs(Solved):
     """ρ = c exp(-Φ) in each part: exact for linear diffusion without sources, sinks or drift."""
 
-    def respond(self, potential: Array, push: Array | None = None) -> Array:
+    def respond(self, potential: Array, push: Array) -> Array:
         graph, density = self.solver.graph, self.fluxes.density
         change = -density * potential[: graph.size]
         masses, excess = graph.parts.sums(graph.volumes * np.stack([density, change]))
@@ -33,9 +33,7 @@ class Gibbs(Solved):
 
 
 class Balance:
-    def __init__(
-        self, system: System, solver_parameters: Mapping[str, Any] | str | None, prefix: str | None
-    ) -> None:
+    def __init__(self, system: System, solver_parameters: Mapping[str, Any] | str | None, prefix: str | None) -> None:
         self.system, self.comm = system, system.graph.comm
         options = SolverOptions(solver_parameters, prefix)
         self.solvers = [SpeciesSolver(species, options, is_reused=True) for species in system.species]
@@ -60,27 +58,20 @@ class Balance:
         forces = None if potential is None else transport.forces(potential)
         rates = transport.rates(data.coefficients, forces, old)
         step = self._long_step(solver, Fluxes(data, rates, old))
-        is_gibbs = (
-            transport.is_gradient_flow and transport.energy is None and not self.system.depends_on_density
-        )
+        is_gibbs = transport.is_gradient_flow and transport.energy is None and not self.system.depends_on_density
         if is_gibbs and total(self.comm, int(np.sum(data.coefficients.conductance == 0))) == 0:
             whole = np.zeros(graph.size)
             for part in (data.coefficients.potential, potential):
                 whole += 0 if part is None else part[: graph.size]
             shape = np.exp(graph.parts.spread(graph.parts.minima(whole)) - whole)
-            density = shape * graph.parts.spread(
-                solver.masses_of(old) / graph.parts.sums(graph.volumes * shape)
-            )
+            density = shape * graph.parts.spread(solver.masses_of(old) / graph.parts.sums(graph.volumes * shape))
             return Gibbs(solver, Fluxes(data, rates, density), forces, step)
         return solver.step(data, forces, step, old, old, self._sealed_parts(solver, data, rates))
 
     def _long_step(self, solver: SpeciesSolver, fluxes: Fluxes) -> float:
         if solver.transport.energy is not None:
             # Vacuum has no time scale of its own.
-            size = (
-                max(largest(self.comm, fluxes.density), largest(self.comm, fluxes.data.coefficients.outside))
-                or 1.0
-            )
+            size = max(largest(self.comm, fluxes.density), largest(self.comm, fluxes.data.coefficients.outside)) or 1.0
             rates = solver.transport.rates(fluxes.data.coefficients, None, np.full_like(fluxes.density, size))
             fluxes = fluxes._replace(rates=rates)
         bound = self.system.explicit_bound([fluxes])
@@ -96,9 +87,7 @@ class Balance:
         if gain is not None:
             net, gross = graph.parts.sums(np.stack([gain, np.abs(gain)]))
             if (np.abs(net) > 1e-6 * gross)[is_sealed].any():
-                raise ConvergenceError(
-                    "There is no steady state: a part with no outlet has a net source or inflow."
-                )
+                raise ConvergenceError("There is no steady state: a part with no outlet has a net source or inflow.")
         return is_sealed
 
     def linearise(self) -> None:
@@ -116,9 +105,9 @@ class Balance:
         """The damped Newton step for this residual, at the last trial."""
         self.linearise()
         rhs = -self.weights * residual
-        solution = krylov.gmres(
-            self.comm, lambda v: self.jacobian(v) + damping * v, rhs, tolerance, self.precondition
-        )[0]
+        solution = krylov.gmres(self.comm, lambda v: self.jacobian(v) + damping * v, rhs, tolerance, self.precondition)[
+            0
+        ]
         return solution / self.weights
 
     def norm(self, densities: Array) -> float:

@@ -84,20 +84,14 @@ def follow_branch(
     "max_points" or "stalled".
     """
     system = System(model, rho)
-    if (
-        not is_parameter(parameter)
-        or parameter.ufl_shape
-        or not any(parameter is found for found in system.terminals)
-    ):
+    if not is_parameter(parameter) or parameter.ufl_shape or not any(parameter is found for found in system.terminals):
         raise InputError("The parameter must be a scalar Constant that the model uses.")
     if switch_at is not None and switch_at.kind != "bifurcation":
         raise InputError(f"Branches can be switched only at a bifurcation, not at a {switch_at.kind}.")
     original, kept = float(parameter), system.read()
     start = original if switch_at is None else switch_at.parameter
     if not (math.isfinite(until) and until != start and 0 < step <= 1 and direction in (1, -1)):
-        raise InputError(
-            "until must be finite and differ from the start, step in (0, 1], and direction 1 or -1."
-        )
+        raise InputError("until must be finite and differ from the start, step in (0, 1], and direction 1 or -1.")
     try:
         if switch_at is not None:
             system.write(_values(system, switch_at.rho))
@@ -160,7 +154,8 @@ class _Follower:
             here, length, reason = there, min(length, longest), "parameter" if has_arrived else reason
         self.curve.image(here.point)
         self._system.publish(here.point.densities)
-        return Branch(*(np.array(column) for column in zip(*self._rows)), self._events, reason)
+        parameters, energies, rates, are_stable, measures = map(np.array, zip(*self._rows))
+        return Branch(parameters, energies, rates, are_stable, measures, self._events, reason)
 
     def _step(self, here: _Station, until: float, length: float) -> tuple[_Station, float, bool]:
         curve = self.curve
@@ -175,9 +170,7 @@ class _Follower:
         if has_arrived:
             share = (until - here.point.parameter) / (point.parameter - here.point.parameter)
             guess = Vector(here.point.plus(share, point.plus(-1, here.point)).densities, until)
-            point = Vector(
-                curve.corrected(guess, curve.unit(Vector(0 * guess.densities, 1.0)))[0].densities, until
-            )
+            point = Vector(curve.corrected(guess, curve.unit(Vector(0 * guess.densities, 1.0)))[0].densities, until)
         return self.station(point, tangent), length * (1.5 if iterations <= 4 else 1), has_arrived
 
     def _record(self, station: _Station) -> None:
@@ -199,12 +192,8 @@ class _Follower:
             return curve.corrected(here.point.plus(share, chord), normal)[0]
 
         if here.tangent.parameter * there.tangent.parameter < 0:
-            fold = between(
-                brentq(lambda share: curve.tangent(between(share), normal).parameter, 0, 1, xtol=1e-5)
-            )
-            self._events.append(
-                BranchEvent("fold", fold.parameter, self._system.as_functions(fold.densities))
-            )
+            fold = between(brentq(lambda share: curve.tangent(between(share), normal).parameter, 0, 1, xtol=1e-5))
+            self._events.append(BranchEvent("fold", fold.parameter, self._system.as_functions(fold.densities)))
             return
         fewer, more = sorted((here.spectrum, there.spectrum), key=lambda spectrum: len(spectrum.growing))
         found = math.nan
@@ -221,9 +210,7 @@ class _Follower:
         curve, system, scale = self.curve, self._system, here.spectrum.scale
 
         def rate_in(spectrum: Spectrum) -> complex:
-            overlaps = [
-                abs(curve.dot(Vector(mode, 0.0), curve.unit(Vector(other, 0.0)))) for other in spectrum.modes
-            ]
+            overlaps = [abs(curve.dot(Vector(mode, 0.0), curve.unit(Vector(other, 0.0)))) for other in spectrum.modes]
             return spectrum.rates[np.argmax(overlaps)]
 
         ends = [(0.0, rate_in(here.spectrum)), (1.0, rate_in(there.spectrum))]
@@ -231,9 +218,7 @@ class _Follower:
             return  # A mode has entered or left the computed ones, or stopped being a symmetry's.
         for _ in range(12):
             (first, at_first), (last, at_last) = ends
-            share = float(
-                np.clip(last - at_last.real * (last - first) / ((at_last - at_first).real or 1.0), 0, 1)
-            )
+            share = float(np.clip(last - at_last.real * (last - first) / ((at_last - at_first).real or 1.0), 0, 1))
             try:
                 point = between(share)
             except StepError:

@@ -123,9 +123,7 @@ def _diffusive_rate(system: System, densities: Array) -> float:
     for fluxes in all_fluxes:
         density = fluxes.density if largest(graph.comm, fluxes.density) > 0 else np.ones(graph.size)
         tails, heads = graph.ends(density)
-        exchange = graph.sum_edges(
-            np.minimum(fluxes.rates.forward * tails, fluxes.rates.backward * heads) * lengths
-        )
+        exchange = graph.sum_edges(np.minimum(fluxes.rates.forward * tails, fluxes.rates.backward * heads) * lengths)
         rates.append(exchange / (graph.integrate(density) * graph.extent**2))
     return 4 * min((rate for rate in rates if rate > 0), default=1 / system.explicit_bound(all_fluxes) or 1.0)
 
@@ -134,9 +132,7 @@ def leading_modes(system: System, solvers: list[SpeciesSolver], densities: Array
     """The modes are arrays. A complex pair gives its real and its imaginary part."""
     graph = system.graph
     if not 1 <= count <= (graph.global_size - graph.parts.count) * len(densities):
-        raise InputError(
-            f"The number of rates must be at least 1, and less than the number of cells, not {count}."
-        )
+        raise InputError(f"The number of rates must be at least 1, and less than the number of cells, not {count}.")
     base = _diffusive_rate(system, densities)
     cloud = Cloud(graph.comm, graph.centroids, graph.volumes)
     noise = np.array(

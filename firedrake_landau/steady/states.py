@@ -45,9 +45,7 @@ def steady_state(
     return report
 
 
-def settle(
-    balance: Balance, stable: bool, tolerance: float, max_iterations: int = 300
-) -> tuple[Array, SteadyReport]:
+def settle(balance: Balance, stable: bool, tolerance: float, max_iterations: int = 300) -> tuple[Array, SteadyReport]:
     """Newton's method, damped less and less as the residual falls.
 
     The damping also keeps steps short along the family of states that a symmetry gives.
@@ -106,23 +104,13 @@ def _improved(
 def _warn_if_undetermined(balance: Balance, densities: Array) -> None:
     """With linear diffusion the frozen problem has one answer, unless a barrier is too high for round-off."""
     graph = balance.system.graph
-    is_checked = [
-        not isinstance(solved, Gibbs) and solved.solver.transport.energy is None for solved in balance.steps
-    ]
+    is_checked = [not isinstance(solved, Gibbs) and solved.solver.transport.energy is None for solved in balance.steps]
     if any(is_checked):
         # A tilted, even spread shifts mass between any two wells, whatever the first guess was.
-        tilt = (
-            1
-            + np.cos(graph.centroids @ np.array([3.0, 4.1, 5.3])[: graph.centroids.shape[1]] / graph.extent)
-            / 2
-        )
-        masses, tilted = graph.parts.sums(
-            graph.volumes * np.stack([densities, tilt * np.ones_like(densities)])
-        )
+        tilt = 1 + np.cos(graph.centroids @ np.array([3.0, 4.1, 5.3])[: graph.centroids.shape[1]] / graph.extent) / 2
+        masses, tilted = graph.parts.sums(graph.volumes * np.stack([densities, tilt * np.ones_like(densities)]))
         first = balance(densities)
-        balance.anchor = (
-            tilt * np.ones_like(densities) * graph.parts.spread(masses / np.maximum(tilted, 1e-300))
-        )
+        balance.anchor = tilt * np.ones_like(densities) * graph.parts.spread(masses / np.maximum(tilted, 1e-300))
         if balance.norm((balance(densities) - first) * np.array(is_checked)[:, None]) > 1e-6:
             warnings.warn(
                 "The steady state depends on the guess: some regions exchange no mass to within round-off, "
