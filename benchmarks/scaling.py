@@ -45,7 +45,6 @@ def measure(path, steps):
         "product bytes": most(1, "messageLength") / 2,
         "solve bytes": most(2, "messageLength") / 2,
         "messages": most(0, "numMessages") / 2,
-        "reductions": most(0, "numReductions"),
     }
 
 
@@ -57,24 +56,23 @@ def describe(result):
     )
 
 
+def describe_traffic(result):
+    return (
+        f"peak {result['peak'][0] / 1e9:.2f} GB on rank 0 and {max(result['peak'][1:]) / 1e9:.2f} on others, "
+        f"operator {result['operator'] / 1e6:.0f} MB; a step sends {result['product bytes'] / 1e6:.2f} MB for W∗ρ "
+        f"and {result['solve bytes'] / 1e6:.2f} for the solve, in {result['messages']:.0f} messages"
+    )
+
+
 def main():
     small, large, solid = gmsh_box(2, "1", 100_000), gmsh_box(2, "1", 1_000_000), gmsh_box(3, "1", 500_000)
     alone = {path: child(__file__, "measure", path, steps) for path, steps in ((small, 20), (large, 20), (solid, 5))}
     for result in alone.values():
         print(describe(result))
-    print(
-        f"growth: time {alone[large]['step'] / alone[small]['step']:.1f}, "
-        f"memory {alone[large]['peak'][0] / alone[small]['peak'][0]:.1f}"
-    )
+    growth = alone[large]["step"] / alone[small]["step"], alone[large]["peak"][0] / alone[small]["peak"][0]
+    print("growth: time {:.1f}, memory {:.1f}".format(*growth))
     for path in (large, solid):
         for ranks in (2, 4, 8):
             result = child(__file__, "measure", path, (20 if path == large else 5) if ranks == 2 else 2, ranks=ranks)
             speed = f"speed-up {alone[path]['step'] / result['step']:.2f}, " if ranks == 2 else ""
-            print(
-                f"{result['cells']} cells on {ranks} ranks: {speed}peak {result['peak'][0] / 1e9:.2f} GB on rank 0 and "
-                f"{max(result['peak'][1:]) / 1e9:.2f} on others, "
-                f"operator {result['operator'] / 1e6:.0f} MB; a step sends "
-                f"{result['product bytes'] / 1e6:.2f} MB for W∗ρ and {result['solve bytes'] / 1e6:.2f} for the solve in ""
-                f"                f"{result['product bytes'] / 1e6:.2f} MB for W∗ρ and {result['solve bytes'] / 1e6:.2f} for the solve in "
-                f"{result['messages']:.0f} messages, with {result['reductions']:.0f} reductions"
-            )
+            print(f"{result['cells']} cells on {ranks} ranks: {speed}{describe_traffic(result)}")

@@ -1,0 +1,82 @@
+"""The manual's code runs, and so do the installed package and the set-up script."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+
+import pytest
+from support import ROOT, launch
+
+import firedrake_landau as landau
+
+SCRIPT = ROOT / "scripts" / "with-firedrake"
+
+
+def code_in(page):
+    return "\n".join(re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL))
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md"])
+def test_the_manuals_programs(page, folder, monkeypatch):
+    monkeypatch.chdir(folder)
+    exec(code_in(page), {})
+    assert (folder / "density.png").exists()
+
+
+def test_every_public_name_is_in_the_api_page():
+    page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    assert [name for name in landau.__all__ if f"`{name}" not in page] == []
+
+
+def test_importing_is_silent_and_leaves_irksome_importable():
+    result = launch("-c", "import firedrake_landau, irksome")
+    assert (result.returncode, result.stdout, result.stderr) == (0, "", "")
+
+
+def test_an_installed_copy_runs_the_readmes_program(tmp_path):
+    source, target = tmp_path / "source", tmp_path / "installed"
+    shutil.copytree(
+        ROOT / "firedrake_landau", source / "firedrake_landau", ignore=shutil.ignore_patterns("__pycache__")
+    )
+    for name in ("setup.cfg", "pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, source)
+    result = launch(
+        "-m", "pip", "install", "--no-deps", "--no-build-isolation", "--no-index", "--target", target, source
+    )
+    assert result.returncode == 0, result.stderr
+
+    def data_files(root):
+        return {
+            path.relative_to(root)
+            for pattern in ("*.c", "py.typed")
+            for path in (root / "firedrake_landau").rglob(pattern)
+        }
+
+    assert data_files(target) == data_files(ROOT)
+    program = code_in("README.md") + "print(landau.__file__)"
+    environment = {**os.environ, "PYTHONPATH": str(target)}
+    result = subprocess.run(
+        [sys.executable, "-c", program], cwd=tmp_path, env=environment, capture_output=True, text=True
+    )
+    assert result.stdout.startswith(str(target)), result.stderr
+
+
+def test_the_script_uses_an_active_firedrake_and_keeps_quiet(tmp_path):
+    environment = {**os.environ, "FIREDRAKE_LANDAU_CACHE": str(tmp_path / "cache"), "PYTHONPATH": ""}
+    environment["PATH"] = os.pathsep.join([os.path.dirname(sys.executable), environment["PATH"]])
+    command = [SCRIPT, "sh", "-c", 'echo "$PYTHONPATH"; exit 7']
+    result = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
+    assert (result.returncode, result.stdout, result.stderr) == (7, f"{ROOT}\n", "")
+    assert not (tmp_path / "cache").exists()
+
+
+def test_the_script_points_other_systems_to_firedrakes_guide(tmp_path):
+    for tool in ("bash", "dirname"):
+        (tmp_path / tool).symlink_to(shutil.which(tool))
+    environment = {"PATH": str(tmp_path), "HOME": str(tmp_path)}
+    result = subprocess.run([SCRIPT, "true"], env=environment, capture_output=True, text=True)
+    assert (result.returncode, result.stdout) == (1, "")
+    assert "firedrakeproject.org/install" in result.stderr
