@@ -5,8 +5,11 @@ from typing import Any
 
 from .expressions import as_expression
 
+# Descriptions are frozen, since a stepper would not see a replaced term. This sets their checked values.
+store = object.__setattr__
 
-@dataclass
+
+@dataclass(frozen=True, eq=False)
 class Dirichlet:
     """The density equals ``value``."""
 
@@ -14,10 +17,10 @@ class Dirichlet:
     ids: Any
 
     def __post_init__(self) -> None:
-        self.value = as_expression(self.value, "The Dirichlet value")
+        store(self, "value", as_expression(self.value, "The Dirichlet value"))
 
 
-@dataclass
+@dataclass(frozen=True, eq=False)
 class Inflow:
     """Mass enters at ``flux`` for each unit of area and time."""
 
@@ -25,10 +28,10 @@ class Inflow:
     ids: Any
 
     def __post_init__(self) -> None:
-        self.flux = as_expression(self.flux, "The inflow")
+        store(self, "flux", as_expression(self.flux, "The inflow"))
 
 
-@dataclass
+@dataclass(frozen=True, eq=False)
 class Robin:
     """The total outward flux is ``rate * (density - outside)``."""
 
@@ -37,11 +40,11 @@ class Robin:
     ids: Any
 
     def __post_init__(self) -> None:
-        self.rate = as_expression(self.rate, "The Robin rate")
-        self.outside = as_expression(self.outside, "The outside density")
+        store(self, "rate", as_expression(self.rate, "The Robin rate"))
+        store(self, "outside", as_expression(self.outside, "The outside density"))
 
 
-@dataclass
+@dataclass(frozen=True, eq=False)
 class Outflow:
     """Drift carries mass out freely. Nothing diffuses across, and nothing comes in."""
 

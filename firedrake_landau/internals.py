@@ -131,6 +131,11 @@ def _tabulate(element: Any, points: Array) -> Array:
     return next(iter(element.fiat_equivalent.tabulate(0, points).values())).T
 
 
+def storage_of(terminal: Any) -> set[int]:
+    """Identifies the memory behind a ``Function`` or a ``Constant``, which its components share."""
+    return {id(getattr(part.dat, "_parent", part.dat)) for part in terminal.subfunctions}
+
+
 def set_parameter(parameter: Any, value: float) -> None:
     """Set a ``Constant`` or a Real-space ``Function`` without recording it for the adjoint."""
     parameter.dat.data[...] = value
@@ -146,7 +151,7 @@ def constrained_nodes(conditions: Any, size: int) -> Array:
 
 def value_of_condition(condition: firedrake.DirichletBC) -> Any:
     """The expression that the user gave, not Firedrake's interpolant of it."""
-    return condition._original_arg
+    return ufl.as_ufl(condition._original_arg) if np.isscalar(condition._original_arg) else condition._original_arg
 
 
 @cache

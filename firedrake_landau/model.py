@@ -6,7 +6,7 @@ from typing import Any
 
 import firedrake
 
-from .conditions import Condition
+from .conditions import Condition, store
 from .errors import InputError
 from .expressions import as_expression
 from .interaction import Convolution
@@ -26,7 +26,7 @@ def _listed(items: Any, kind: Any, message: str) -> tuple[Any, ...]:
 _INTERACTION = "An interaction must be a Kernel, a Convolution or None"
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True, eq=False)
 class Field:
     """A potential φ that solves -∇·(permittivity ∇φ) + screening φ = Σ charge ρ + source.
 
@@ -48,21 +48,21 @@ class Field:
     bcs: Any = ()
     fluxes: dict[Any, Any] = field(default_factory=dict)
     implicit: bool | None = None
-    solver_parameters: dict[str, Any] | None = None
+    solver_parameters: dict[str, Any] | str | None = None
 
     def __post_init__(self) -> None:
         is_function = isinstance(self.function, firedrake.Function) and not self.function.ufl_shape
         if not is_function or self.function.ufl_element() not in firedrake.H1:
             raise InputError("A Field needs a scalar Function in a continuous space, such as CG1.")
         charges = self.charges if isinstance(self.charges, list | tuple) else [self.charges]
-        self.charges = tuple(as_expression(charge, "A charge") for charge in charges)
+        store(self, "charges", tuple(as_expression(charge, "A charge") for charge in charges))
         for name in ("strength", "permittivity", "screening", "source"):
-            setattr(self, name, as_expression(getattr(self, name), f"The field's {name}"))
-        self.bcs = _listed(self.bcs, firedrake.DirichletBC, "A Field's bcs must be Firedrake's DirichletBCs")
-        self.fluxes = {ids: as_expression(flux, "The field's flux") for ids, flux in self.fluxes.items()}
+            store(self, name, as_expression(getattr(self, name), f"The field's {name}"))
+        store(self, "bcs", _listed(self.bcs, firedrake.DirichletBC, "A Field's bcs must be Firedrake's DirichletBCs"))
+        store(self, "fluxes", {ids: as_expression(flux, "The field's flux") for ids, flux in self.fluxes.items()})
 
 
-@dataclass(kw_only=True, eq=False)
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Model:
     """∂t ρ = ∇·(D ρ ∇(H′(ρ) + V + W∗ρ) − u ρ) + F − k ρ, with every term optional.
 
@@ -89,17 +89,21 @@ class Model:
             )
         for name in ("potential", "source", "diffusivity", "decay", "drift"):
             if (value := getattr(self, name)) is not None:
-                setattr(self, name, as_expression(value, name, None if name == "drift" else ()))
+                store(self, name, as_expression(value, name, None if name == "drift" else ()))
         _listed([self.interaction], Interaction, _INTERACTION)
         if self.internal_energy is not None and (
             not callable(self.internal_energy) or hasattr(self.internal_energy, "ufl_shape")
         ):
             raise InputError("internal_energy must be a Python function of the density, such as lambda r: r**2.")
-        self.bcs = _listed(self.bcs, Condition, "bcs must be firedrake_landau's Dirichlet, Inflow, Robin or Outflow")
-        self.fields = _listed(self.fields, Field, "fields must be Fields")
+        store(
+            self,
+            "bcs",
+            _listed(self.bcs, Condition, "bcs must be firedrake_landau's Dirichlet, Inflow, Robin or Outflow"),
+        )
+        store(self, "fields", _listed(self.fields, Field, "fields must be Fields"))
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True, eq=False)
 class Mixture:
     """Several species, each with its own ``Model``, that are stepped together.
 
@@ -112,8 +116,8 @@ class Mixture:
     fields: Any = ()
 
     def __post_init__(self) -> None:
-        self.species = _listed(self.species, Model, "Each species must be a Model")
-        self.fields = _listed(self.fields, Field, "fields must be Fields")
+        store(self, "species", _listed(self.species, Model, "Each species must be a Model"))
+        store(self, "fields", _listed(self.fields, Field, "fields must be Fields"))
         count = len(self.species)
         if not count:
             raise InputError("A Mixture needs at least one species.")

@@ -57,6 +57,14 @@ def require(comm: Comm, condition: Any, message: str, error: type[Exception] = I
         raise error(message)
 
 
+def agreed(comm: Comm, value: float, name: str) -> float:
+    """The value, after a check that every rank has the same."""
+    high, negated_low, has_nan = _reduce(comm, [0.0, 0.0, 1.0] if math.isnan(value) else [value, -value, 0.0], MPI.MAX)
+    if not has_nan and high != -negated_low:
+        raise InputError(f"{name} must be the same on every rank, but it ranges from {-negated_low} to {high}.")
+    return math.nan if has_nan else value
+
+
 @contextmanager
 def failing_together(comm: Comm) -> Iterator[None]:
     """Raise on every rank what the block, which must not communicate, raises on any."""

@@ -20,7 +20,7 @@ from .expressions import is_parameter
 from .implicit import ImplicitSolver
 from .limiter import LimiterReport
 from .model import Mixture, Model
-from .parallel import largest, require, smallest
+from .parallel import agreed, require, smallest
 from .runs import History, Run, checkpoint
 from .schemes import Scheme, Step
 from .solvers.options import SolverOptions
@@ -180,12 +180,13 @@ class Stepper:
         return self._state
 
     def clock(self) -> tuple[float, float]:
-        t, dt = (float(value.dat.data_ro[0]) for value in (self.t, self.dt))
-        problem = largest(self.comm, 2 * (not math.isfinite(t)) + (not 0 < dt < math.inf))
-        if problem:
-            raise InputError(
-                f"t must be finite, not {t}." if problem > 1 else f"dt must be positive and finite, not {dt}."
-            )
+        t, dt = (
+            agreed(self.comm, float(value.dat.data_ro[0]), name) for value, name in ((self.t, "t"), (self.dt, "dt"))
+        )
+        if not math.isfinite(t):
+            raise InputError(f"t must be finite, not {t}.")
+        if not 0 < dt < math.inf:
+            raise InputError(f"dt must be positive and finite, not {dt}.")
         return t, dt
 
     def attempt(self, state: State, t: float, dt: float) -> Step:

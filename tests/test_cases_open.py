@@ -42,11 +42,15 @@ def test_inflow_fills_an_empty_domain(slope, scheme):
     assert (stepper.outflow(1), stepper.outflow((2, 3))) == pytest.approx((-3, 0))
 
 
-@pytest.mark.parametrize("space", [None, ("CG", 1), ("DG", 0)])
+@pytest.mark.parametrize("space", [None, ("CG", 1), ("DG", 0), "mixed"])
 def test_flux_against_a_linear_potential_is_exact(space):
     mesh = fd.UnitIntervalMesh(5)
     potential = 5 * fd.SpatialCoordinate(mesh)[0]
-    if space:
+    if space == "mixed":
+        both = fd.Function(fd.FunctionSpace(mesh, "CG", 1) * fd.FunctionSpace(mesh, "DG", 0))
+        both.sub(1).interpolate(potential)
+        potential = fd.split(both)[1]
+    elif space:
         potential = fd.Function(fd.FunctionSpace(mesh, *space)).interpolate(potential)
     stepper = steady(mesh, potential=potential, bcs=[Dirichlet(1, 1), Dirichlet(0, 2)])
     assert (stepper.outflow(2), -stepper.outflow(1)) == pytest.approx([5 / np.expm1(5)] * 2, rel=1e-11)

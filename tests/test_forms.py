@@ -207,3 +207,20 @@ def test_refusals():
     ]:
         with pytest.raises(landau.InputError, match=message):
             landau.form(*arguments, **options)
+
+
+def test_outflow_sees_only_the_normal_slope():
+    mesh = shared("split squares", 4)
+    (x, y), rho, v = fd.SpatialCoordinate(mesh), landau.cell_average(1, mesh), fd.TestFunction(cell_space(mesh))
+    residual = fd.assemble(landau.form(rho, v, -x - 5 * y, bcs=landau.Outflow(2)))
+    assert mesh.comm.allreduce(residual.dat.data_ro.sum()) == pytest.approx(1)
+    with pytest.raises(landau.InputError, match="slope at the boundary"):
+        landau.form(rho, v, rho, bcs=landau.Outflow(2))
+
+
+def test_a_plain_form_on_a_moved_mesh_gives_nan():
+    mesh = fd.UnitIntervalMesh(12)
+    residual = landau.form(cellwise(mesh, rough), fd.TestFunction(cell_space(mesh)))
+    assert np.isfinite(fd.assemble(residual).dat.data_ro).all()
+    moved(mesh, lambda x: 2 * x)
+    assert np.isnan(fd.assemble(residual).dat.data_ro).all()

@@ -139,3 +139,45 @@ def test_malformed_mixtures_are_refused():
         landau.Field(rho)
     with pytest.raises(landau.InputError, match="tensor diffusivity"):
         landau.Model(diffusivity=fd.Identity(2))
+
+
+def test_a_fields_function_in_other_coefficients_follows_the_density():
+    mesh = shared("interval", 20)
+    phi = fd.Function(fd.FunctionSpace(mesh, "CG", 1))
+    field = landau.Field(phi, strength=0, screening=1)
+
+    def solve(count):
+        rho = landau.cell_average(1 + cos(pi * fd.SpatialCoordinate(mesh)[0]) / 2, mesh)
+        march(stepper_for(rho, 1.0, landau.SecondOrder(), decay=5 * phi, fields=field), 0.2, count)
+        return data(rho)
+
+    assert temporal_order(solve, (10, 20)) > 1.8
+    results, wall = [], fd.DirichletBC(phi.function_space(), 0, 1)
+    for model in (
+        {"potential": -phi, "fields": landau.Field(phi, strength=0, bcs=wall)},
+        {"fields": landau.Field(phi, strength=-1, bcs=wall)},
+    ):
+        results.append(landau.cell_average(1, mesh))
+        landau.steady_state(landau.Model(**model), results[-1])
+    np.testing.assert_allclose(data(results[0]), data(results[1]), rtol=1e-8)
+
+
+@pytest.mark.parametrize("solver", [None, "iterative", {"ksp_type": "preonly"}])
+def test_a_field_in_a_mixed_space_with_a_replaced_boundary_value(solver):
+    mesh = shared("interval", 20)
+    both = fd.Function(fd.FunctionSpace(mesh, "DG", 0) * fd.FunctionSpace(mesh, "CG", 1))
+    rho, phi = both.subfunctions
+    wall = fd.DirichletBC(both.function_space().sub(1), 0.0, 1)
+    stepper = stepper_for(rho.assign(1), 0.1, fields=landau.Field(phi, strength=0, bcs=wall, solver_parameters=solver))
+    for value in (0.0, 5.0):
+        wall.set_value(value)
+        stepper.advance()
+        assert fd.assemble(phi * fd.ds(2)) == pytest.approx(value + 0.5)
+
+
+def test_a_field_solver_that_does_not_solve_is_an_error():
+    mesh = shared("triangles", 8)
+    parameters = {"ksp_type": "preonly", "pc_type": "jacobi"}
+    field = landau.Field(fd.Function(fd.FunctionSpace(mesh, "CG", 1)), screening=1, solver_parameters=parameters)
+    with pytest.raises(landau.ConvergenceError, match="Field"):
+        stepper_for(landau.cell_average(1, mesh), 0.1, fields=field).advance()

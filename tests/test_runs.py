@@ -190,3 +190,11 @@ def test_the_right_hand_side_drives_an_outside_integrator():
     expected = solve_ivp(rate, (0, 0.02), data(rho), rtol=1e-8, atol=1e-10).y[:, -1]
     stepper.run(0.02)
     np.testing.assert_allclose(data(rho), expected, atol=1e-5)
+
+
+def test_adaptive_steps_from_nothing_with_a_guarded_source():
+    mesh, t = shared("interval", 20), fd.Constant(0.0)
+    source = fd.conditional(t > 1, fd.sqrt(t - 1) * fd.SpatialCoordinate(mesh)[0], 0)
+    stepper = stepper_for(landau.cell_average(0, mesh), 0.5, landau.SecondOrder(), t, source=source)
+    history = stepper.run(2.0, tolerance=1e-4, callbacks=landau.Callback(lambda _: None, times=[1.0]))
+    assert history.mass[-1] == pytest.approx(1 / 3, rel=1e-2)

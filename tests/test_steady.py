@@ -183,3 +183,17 @@ def test_transition_and_fold_on_the_sphere():
     assert [(event.kind, event.parameter) for event in prolate.events] == [("fold", pytest.approx(6.7315, rel=2e-3))]
     assert not prolate.is_stable[0]
     assert prolate.is_stable[-1]
+
+
+def test_reactions_keep_the_total_that_they_conserve():
+    mesh = shared("interval", 20)
+    a, b = landau.cell_average(2 * fd.SpatialCoordinate(mesh)[0], mesh), landau.cell_average(0, mesh)
+    landau.steady_state(landau.Mixture([landau.Model(decay=1, source=3 * b), landau.Model(decay=3, source=a)]), [a, b])
+    np.testing.assert_allclose([data(a), 3 * data(b)], 0.75, rtol=1e-7)
+
+
+def test_logistic_growth():
+    rho = landau.cell_average(0.5, shared("interval", 20))
+    landau.steady_state(landau.Model(source=rho * (1 - rho)), rho)
+    np.testing.assert_allclose(data(rho), 1, rtol=1e-9)
+    assert landau.relaxation_rates(landau.Model(source=rho * (1 - rho)), rho, 1).rates[0] == pytest.approx(1, rel=1e-4)

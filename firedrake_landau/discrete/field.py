@@ -15,7 +15,7 @@ from firedrake.petsc import PETSc
 from pyadjoint import stop_annotating
 
 from .. import internals
-from ..arrays import Array
+from ..arrays import EPSILON, Array
 from ..errors import ConvergenceError, InputError
 from ..expressions import Live, Memo, Sites, Watch, sampled
 from ..expressions.live import checked
@@ -25,18 +25,30 @@ from ..model import Field
 from ..parallel import largest, require, total
 from ..solvers.inverse import reason_name
 from ..solvers.matrix import multiply
+from ..solvers.options import SolverOptions
 
 _LARGEST_FACTORED = {1: np.inf, 2: 2e6, 3: 1e5}
-_DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
-_ITERATIVE = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-13}
+_DIRECT: dict[str, Any] = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+_ITERATIVE: dict[str, Any] = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-13}
 _SOLVE = PETSc.Log.Event("LandauField")
+
+
+def _options(field: Field, is_small: bool) -> petsctools.OptionsManager:
+    given = SolverOptions(field.solver_parameters).given
+    if "pc_type" in given:
+        preset = {"ksp_rtol": _ITERATIVE["ksp_rtol"]}
+    else:
+        is_direct = field.solver_parameters == "direct" or (is_small and field.solver_parameters != "iterative")
+        preset = _DIRECT if is_direct else _ITERATIVE
+    return petsctools.OptionsManager(preset | given, default_prefix="landau_field_")
 
 
 class FieldOperator:
     """The map from charge densities to φ with homogeneous boundary data, for fixed coefficients."""
 
     def __init__(self, field: Field, graph: Graph, loads: PETSc.Mat) -> None:
-        space, self._comm, self.loads = field.function.function_space(), graph.comm, loads
+        space, self._comm, self.loads = field.function.function_space().collapse(), graph.comm, loads
+        PETSc.garbage_cleanup(graph.comm)  # Frees the operator before last, if coefficients keep changing.
         trial, test = firedrake.TrialFunction(space), firedrake.TestFunction(space)
         form = (
             field.permittivity * ufl.inner(ufl.grad(trial), ufl.grad(test)) + field.screening * trial * test
@@ -57,9 +69,9 @@ class FieldOperator:
             self.is_fixed[: self._comm.rank == has_nodes.index(True)] = True
         self.matrix = self.unconstrained.copy()
         rows = np.flatnonzero(self.is_fixed) + self.matrix.getOwnershipRange()[0]
-        self.matrix.zeroRowsColumns(rows.astype(PETSc.IntType), self.matrix.norm(PETSc.NormType.INFINITY))
-        default = _DIRECT if space.dim() <= _LARGEST_FACTORED[graph.dimension] else _ITERATIVE
-        self._options = petsctools.OptionsManager(field.solver_parameters or default, default_prefix="landau_field_")
+        self._norm = self.matrix.norm(PETSc.NormType.INFINITY)
+        self.matrix.zeroRowsColumns(rows.astype(PETSc.IntType), self._norm)
+        self._options = _options(field, space.dim() <= _LARGEST_FACTORED[graph.dimension])
         self._ksp = PETSc.KSP().create(self._comm)
         self._ksp.setOperators(self.matrix)
         self._options.set_from_options(self._ksp)
@@ -75,8 +87,13 @@ class FieldOperator:
         with _SOLVE:
             self._ksp.solve(self._rhs, self._solution)
         values = self._solution.array_r.copy()
-        if self._ksp.getConvergedReason() < 0 or not np.isfinite(largest(self._comm, np.abs(values), 0.0)):
-            raise ConvergenceError(f"The solve for a Field failed ({reason_name(self._ksp)}).")
+        residual = largest(
+            self._comm, np.abs(np.nan_to_num(multiply(self.matrix, values) - self._rhs.array_r, nan=np.inf)), 0.0
+        )
+        round_off = 1e3 * EPSILON * self._norm * largest(self._comm, np.abs(values), 0.0)
+        allowed = 1e3 * min(self._ksp.getTolerances()[0], 1e-5) * self._rhs.norm() + round_off
+        if self._ksp.getConvergedReason() < 0 or not residual <= allowed < np.inf:
+            raise ConvergenceError(f"The solve for a Field failed ({reason_name(self._ksp)}, residual {residual:.1e}).")
         return values - total(self._comm, self._shares @ values) if self._floats else values
 
     def apply(self, charge: Array) -> Array:
@@ -94,7 +111,7 @@ class Background:
 class FieldEquation:
     def __init__(self, field: Field, mesh: internals.Mesh, graph: Graph) -> None:
         self.field, self._graph = field, graph
-        space = field.function.function_space()
+        space = field.function.function_space().collapse()
         if space.mesh() is not mesh:
             raise InputError("A Field's function is defined on another mesh than the density.")
         test, density = (firedrake.TestFunction(space), firedrake.TrialFunction(firedrake.FunctionSpace(mesh, "DG", 0)))
@@ -104,21 +121,27 @@ class FieldEquation:
         for ids, flux in field.fluxes.items():
             graph.pieces_of(ids)
             self._load_forms += [flux * test * boundary_measure(mesh, ids)] if flux != 0 else []
-        boundary_values = [ufl.as_ufl(internals.value_of_condition(condition)) for condition in field.bcs]
-        data = [field.source, *field.fluxes.values(), *boundary_values]
-        self.expressions = [field.permittivity, field.screening, *data]
-        self.operator = Live(Watch(graph.comm, *self.expressions[:2]), lambda: FieldOperator(field, graph, loads))
-        self._data_version = Live(Watch(graph.comm, *data), object)
+        self.operator = Live(
+            Watch(graph.comm, field.permittivity, field.screening), lambda: FieldOperator(field, graph, loads)
+        )
+        self.expressions = [field.permittivity, field.screening, *self._data()]
+        self._watch: Memo[Live[object]] = Memo()
         self._memo: Memo[Background] = Memo()
 
+    def _data(self) -> list[Any]:
+        return [self.field.source, *self.field.fluxes.values(), *map(internals.value_of_condition, self.field.bcs)]
+
     def background(self) -> Background:
-        return self._memo(self._background, self.operator(), self._data_version())
+        # A DirichletBC's set_value replaces its expression, which then needs a new watch.
+        version = self._watch(lambda *data: Live(Watch(self._graph.comm, *data), object), *self._data())
+        return self._memo(self._background, self.operator(), version())
 
     def _background(self, operator: FieldOperator, _: Any) -> Background:
         comm = self._graph.comm
         with stop_annotating():
             for condition in self.field.bcs:
-                condition.apply(self._lifting)
+                value, space = internals.value_of_condition(condition), self._lifting.function_space()
+                firedrake.DirichletBC(space, value, condition.sub_domain).apply(self._lifting)
             lifting = self._lifting.dat.data_ro
             load = sum((firedrake.assemble(form).dat.data_ro for form in self._load_forms), np.zeros(len(lifting)))
         checked(comm, load + lifting, "A Field's source or boundary data")

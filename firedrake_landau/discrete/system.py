@@ -8,11 +8,10 @@ import firedrake
 import numpy as np
 from firedrake.petsc import PETSc
 
-from .. import internals
 from ..arrays import Array
 from ..density import mesh_of, values_of
 from ..errors import InputError
-from ..expressions import terminals_of
+from ..expressions import share_storage, terminals_of
 from ..geometry import graph_of, require_unmoved
 from ..model import Mixture, Model
 from ..parallel import everywhere, largest
@@ -55,15 +54,18 @@ class System:
         PETSc.garbage_cleanup(self.mesh.comm)
         self.graph, self.t = graph_of(self.mesh), t
         is_pointwise = face_value == "pointwise"
-        self.species = [Transport(species, self.mesh, self.graph, is_pointwise) for species in mixture.species]
+        self.species = [
+            Transport(species, self.mesh, self.graph, is_pointwise, self.functions) for species in mixture.species
+        ]
         self.potential_size = self.graph.size + len(self.graph.edges.tails) * is_pointwise
         self.terms = terms_of(mixture, self.mesh, self.graph, is_pointwise)
         self.terminals = terminals_of(*(e for species in self.species for e in species.expressions))
         self.terminals += terminals_of(*(e for term in self.terms for e in term.expressions))
         self.terminals += terminals_of(*(species.energy.expression for species in self.species if species.energy))
-        storage = {id(part.dat) for terminal in self.terminals for part in terminal.subfunctions}
-        self.depends_on_time = t is not None and id(t.dat) in storage
-        self.depends_on_density = any(id(function.dat) in storage for function in self.functions)
+        self._fields = [term for term in self.terms if isinstance(term, FieldTerm)]
+        self._holds_fields = share_storage(self.terminals, [term.equation.field.function for term in self._fields])
+        self.depends_on_time = t is not None and share_storage(self.terminals, [t])
+        self.depends_on_density = self._holds_fields or share_storage(self.terminals, self.functions)
 
     def functions_in(self, rho: Any) -> list[firedrake.Function]:
         """One scalar function for each species, from a function, a list of them or a mixed one."""
@@ -106,31 +108,34 @@ class System:
 
     def publish(self, densities: Array, time: float | None = None) -> None:
         """Give the user the densities and their fields. Nothing is written if a field fails."""
-        fields = [term for term in self.terms if isinstance(term, FieldTerm)]
-        if fields:
+        if self._fields:
             with self.assuming(time, densities):
-                solutions = [term.nodal_values(densities) for term in fields]
-            for term, values in zip(fields, solutions):
+                solutions = [term.nodal_values(densities) for term in self._fields]
+            for term, values in zip(self._fields, solutions):
                 term.equation.field.function.dat.data_wo[:] = values
         self.write(densities)
 
     @contextmanager
     def assuming(self, time: float | None, densities: Array | None = None) -> Iterator[None]:
-        """Let the coefficients see this time and these densities, and put the user's back afterwards."""
-        clock = float(self.t) if self.depends_on_time and time is not None else None
-        kept = None
-        if self.depends_on_density and densities is not None:
-            kept = np.stack([function.dat.data_ro for function in self.functions])
-            self.write(np.maximum(densities, 0))
-        if clock is not None and time is not None:
-            internals.set_parameter(self.t, time)
+        """Let the coefficients see this time, these densities and their fields; then put the user's back."""
+        kept: list[tuple[Any, Array]] = []
+
+        def lend(target: Any, values: Array | float) -> None:
+            kept.append((target, target.dat.data_ro.copy()))
+            target.dat.data[...] = values
+
         try:
+            if self.depends_on_time and time is not None:
+                lend(self.t, time)
+            if self.depends_on_density and densities is not None:
+                for function, row in zip(self.functions, densities):
+                    lend(function, np.maximum(row, 0))
+                for term in self._fields if self._holds_fields else ():
+                    lend(term.equation.field.function, term.nodal_values(densities))
             yield
         finally:
-            if clock is not None:
-                internals.set_parameter(self.t, clock)
-            if kept is not None:
-                self.write(kept)
+            for target, values in kept:
+                target.dat.data[...] = values
 
     def data(self, supply_time: float | None = None) -> list[Data]:
         """The coefficients as they are now, with sources and inflows at another time if one is given."""

@@ -1,5 +1,6 @@
 """One species on the graph: from its coefficients and a potential to the rates of its equation."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,9 +10,10 @@ from firedrake.petsc import PETSc
 from .. import internals
 from ..arrays import Array
 from ..errors import InputError
-from ..expressions import Live, Memo, Sites, Watch, averaged, sampled
+from ..expressions import Live, Memo, Sites, Watch, averaged, sampled, share_storage, terminals_of
 from ..geometry import Graph
 from ..model import Model
+from ..parallel import require
 from ..solvers.matrix import EdgeSums
 from .boundary import OpenBoundary
 from .drift import Drift, Flow
@@ -57,7 +59,9 @@ def _plus(left: Array | None, right: Array | None) -> Array | None:
 
 
 class Transport:
-    def __init__(self, model: Model, mesh: internals.Mesh, graph: Graph, is_pointwise: bool) -> None:
+    def __init__(
+        self, model: Model, mesh: internals.Mesh, graph: Graph, is_pointwise: bool, densities: Sequence[Any]
+    ) -> None:
         if is_pointwise and model.internal_energy is not None:
             raise InputError("face_value='pointwise' is defined only for linear diffusion; use the default.")
         self.model, self.graph, self._is_pointwise = model, graph, is_pointwise
@@ -73,6 +77,9 @@ class Transport:
         centroids = Sites.centroids(graph)
         self.potential = optional(model.potential, sampled, centroids, "potential")
         self._diffusivity = optional(model.diffusivity, sampled, centroids, "diffusivity", non_negative=True)
+        self._is_quasilinear = model.diffusivity is not None and share_storage(
+            terminals_of(model.diffusivity), densities
+        )
         self._decay = optional(model.decay, sampled, centroids, "decay", non_negative=True)
         self._source = optional(model.source, averaged, graph, "source")
         self._drift = optional(model.drift, Drift, graph)
@@ -132,6 +139,13 @@ class Transport:
         if diffusivity is None:
             return weights
         tails, heads = self.graph.ends(diffusivity)
+        if self._is_quasilinear:
+            require(
+                self.graph.comm,
+                ((tails == 0) == (heads == 0)).all(),
+                "A diffusivity that vanishes with the density would freeze its front. "
+                "Give the diffusion as internal_energy=H, with diffusivity ρH″(ρ).",
+            )
         with np.errstate(divide="ignore", over="ignore"):
             means = 1 / (edges.fractions / tails + (1 - edges.fractions) / heads)
         return weights * np.concatenate([means, self.boundary.at_cells(diffusivity)])

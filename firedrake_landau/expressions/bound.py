@@ -6,11 +6,12 @@ from typing import Any
 import firedrake
 import ufl
 from pyadjoint import stop_annotating
-from ufl.algorithms import estimate_total_polynomial_degree, extract_arguments
+from ufl.algorithms import extract_arguments
 from ufl.domain import extract_domains
 
 from .. import internals
 from ..arrays import Array
+from ..density import is_cell_space
 from ..errors import InputError
 from .program import Input, Program
 
@@ -19,12 +20,10 @@ class Polynomials:
     """One component of a ``Function`` or of its derivative, as a polynomial on each owned cell."""
 
     def __init__(self, source: Input, mesh: internals.Mesh) -> None:
-        node = source.node
-        self._expression = node[source.component] if source.component else node
-        degree = estimate_total_polynomial_degree(node)
-        self.degree = max(degree) if isinstance(degree, tuple) else degree
+        node, component = source.within_its_space()
+        self._expression, self.degree = node[component] if component else node, source.degree
         self.space = firedrake.FunctionSpace(mesh, "DG" if mesh.ufl_cell().is_simplex else "DQ", self.degree)
-        self._is_cell_data = isinstance(node, firedrake.Function) and not node.ufl_shape and not self.degree
+        self._is_cell_data = isinstance(node, firedrake.Function) and is_cell_space(node.function_space())
         self._interpolant = None if self._is_cell_data else firedrake.Function(self.space)
         self._nodes = internals.cell_nodes(self.space)
 

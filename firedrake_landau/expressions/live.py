@@ -1,6 +1,6 @@
 """Coefficients that follow their ``Constant``s and ``Function``s, and are recomputed only then."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -18,6 +18,13 @@ from .symbolic import factored, is_parameter, terminals_of
 
 Value = TypeVar("Value")
 _SOURCE_DEGREE = 5
+
+
+def share_storage(terminals: Sequence[Any], others: Sequence[Any]) -> bool:
+    """Whether a change of one of the others would show in one of the terminals."""
+    return any(
+        internals.storage_of(terminal) & internals.storage_of(other) for terminal in terminals for other in others
+    )
 
 
 class Watch:

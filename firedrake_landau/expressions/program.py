@@ -8,14 +8,16 @@ from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any, NamedTuple
 
+import firedrake
 import numpy as np
 from scipy import special
 from ufl import classes
+from ufl.algorithms import estimate_total_polynomial_degree
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 
 from ..arrays import Array
-from .symbolic import is_parameter
+from .symbolic import block_of, is_parameter
 
 # For each UFL class name: the NumPy function, and the C expression if there is one.
 _OPERATIONS: dict[str, tuple[Callable[..., Any], str | None]] = {
@@ -67,6 +69,18 @@ class Input(NamedTuple):
     @property
     def is_parameter(self) -> bool:
         return is_parameter(self.node)
+
+    def within_its_space(self) -> "Input":
+        """For a component of a mixed ``Function``, the same component of the subfunction that holds it."""
+        if not isinstance(self.node, firedrake.Function) or len(self.node.subfunctions) == 1:
+            return self
+        block, offset = block_of(self.node.function_space(), self.component[0])
+        part = self.node.subfunctions[block]
+        return Input(part, tuple(map(int, np.unravel_index(offset, part.ufl_shape))))
+
+    @property
+    def degree(self) -> int:
+        return int(np.max(estimate_total_polynomial_degree(self.within_its_space().node)))
 
     def parameter_value(self) -> float:
         return float(self.node.dat.data_ro.reshape(self.node.ufl_shape)[self.component])
@@ -167,9 +181,9 @@ class Program:
                 return self._step("Product", (self._lower(operands[0], (), indices),) * 2)
         if name in _OPERATIONS:
             return self._step(name, tuple(self._lower(operand, component, indices) for operand in operands))
-        if Input(node, component) not in self.inputs:
-            self.inputs.append(Input(node, component))
-        return self._step("Input", self.inputs.index(Input(node, component)))
+        if (source := Input(node, component)) not in self.inputs:
+            self.inputs.append(source)
+        return self._step("Input", self.inputs.index(source))
 
 
 def filled(value: Any, shape: tuple[int, ...]) -> Array:

@@ -22,6 +22,13 @@ def is_parameter(node: Any) -> bool:
     return isinstance(node, firedrake.Constant)
 
 
+def block_of(space: Any, component: int) -> tuple[int, int]:
+    """Which part of a mixed space holds this component, and as which of its own."""
+    starts = np.cumsum([0, *(part.value_size for part in space)])
+    block = int(np.searchsorted(starts, component, "right")) - 1
+    return block, int(component - starts[block])
+
+
 def as_expression(value: Any, name: str, shape: tuple[int, ...] | None = ()) -> Any:
     """The value as a UFL expression, checked to have the given shape."""
     try:
@@ -89,6 +96,8 @@ def factored(expression: Any, varies: Callable[[Any], bool]) -> tuple[Any, Any]:
     if isinstance(expression, classes.Conditional | classes.Sum):
         parts = [(o, o) if isinstance(o, classes.Zero) else factored(o, varies) for o in operands[-2:]]
         factors = [factor for factor, rest in parts if not isinstance(rest, classes.Zero)]
-        if factors and factors[0] == factors[-1]:
+        # A condition may be what keeps its branch's factor finite.
+        is_guarded = len(operands) == 3 and set(terminals_of(operands[0])) & set(terminals_of(*factors))
+        if factors and factors[0] == factors[-1] and not is_guarded:
             return factors[0], type(expression)(*operands[:-2], *(rest for _, rest in parts))
     return one, expression

@@ -3,7 +3,6 @@
 from typing import Any
 
 import firedrake
-import numpy as np
 import ufl
 from pyadjoint import annotate_tape
 from ufl.algorithms import expand_derivatives, extract_arguments, extract_coefficients
@@ -12,6 +11,7 @@ from ufl.domain import extract_domains
 from .. import internals
 from ..errors import InputError
 from ..expressions import Program, as_expression, terminals_of
+from ..expressions.symbolic import block_of
 from ..geometry import graph_of
 from ..interaction import Convolution
 from ..kernels import Kernel
@@ -36,7 +36,7 @@ def _block_of(expression: Any, name: str) -> int | None:
     for source in (source for source in Program(expression).inputs if not source.is_parameter):
         space: Any = source.node.function_space() if hasattr(source.node, "function_space") else ()
         if len(space) > 1:
-            block = int(np.searchsorted(np.cumsum([part.value_size for part in space]), source.component[0], "right"))
+            block = block_of(space, source.component[0])[0]
             space = space[block]
         if not len(space) or space.ufl_element().embedded_superdegree != 0:
             raise InputError(f"{name} must be in DG0, or be a DG0 component of a mixed space.")
@@ -103,4 +103,4 @@ def form(rho: Any, v: Any, potential: Any = 0.0, *, diffusivity: Any = 1.0, bcs:
         interior = facets.interior_form(*terms, centroids, is_orthogonal=True)
     else:
         interior = _through_graph(*terms, centroids)
-    return sum(facets.boundary_forms(*terms, centroids, model.bcs), interior)
+    return sum(facets.boundary_forms(*terms, centroids, model.bcs), interior) if model.bcs else interior

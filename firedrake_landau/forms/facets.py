@@ -6,16 +6,16 @@ from typing import Any
 import firedrake
 import numpy as np
 import ufl
-from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+from ufl.algorithms import expand_derivatives
 
 from .. import internals
 from ..arrays import Array, dots, norms
-from ..conditions import Condition, Dirichlet, Inflow, Robin
+from ..conditions import Condition, Dirichlet, Inflow, Outflow, Robin
 from ..errors import InputError
 from ..expressions import Program
 from ..geometry import Graph
 from ..geometry.topology import boundary_measure, facet_measures
-from ..parallel import require
+from ..parallel import largest, require
 
 # Circumcentres that coincide, as on split squares, are kept this many cell widths apart.
 _LEAST_DISTANCE = 1e-6
@@ -68,6 +68,20 @@ def _half_distance(mesh: internals.Mesh, centres: Any) -> Any:
     return ufl.dot(ufl.SpatialCoordinate(mesh) - centres, ufl.FacetNormal(mesh))
 
 
+def _nan_if_moved(mesh: internals.Mesh) -> Any:
+    """One, or NaN once the coordinates have changed: a plain form has no other way to refuse."""
+    frozen = firedrake.Function(mesh.coordinates.function_space(), val=mesh.coordinates.dat.data_ro_with_halos.copy())
+    shift = ufl.SpatialCoordinate(mesh) - frozen
+    slack = (1e-13 * largest(mesh.comm, np.abs(frozen.dat.data_ro))) ** 2
+    margin = firedrake.Constant(slack) - ufl.dot(shift, shift)
+    return ufl.conditional(margin >= 0, 1, ufl.sqrt(margin))
+
+
+def _holds_cell_data(expression: Any) -> bool:
+    fields = (source for source in Program(expression).inputs if not source.is_parameter)
+    return any(not isinstance(source.node, ufl.SpatialCoordinate) and not source.degree for source in fields)
+
+
 def at_points(expression: Any, mesh: internals.Mesh, points: Any, shifts_functions: bool = True) -> Any:
     """The expression's value at one point of each cell. Polynomials get there by their Taylor series."""
     expression, position = expand_derivatives(expression), ufl.SpatialCoordinate(mesh)
@@ -75,7 +89,7 @@ def at_points(expression: Any, mesh: internals.Mesh, points: Any, shifts_functio
     for source in Program(expression).inputs if shifts_functions else ():
         if not (source.is_parameter or isinstance(source.node, ufl.SpatialCoordinate | ufl.ExternalOperator)):
             term = total = source.node
-            for order in range(1, 1 + int(np.max(estimate_total_polynomial_degree(source.node)))):
+            for order in range(1, 1 + source.degree):
                 term = ufl.grad(term)
                 along = term
                 for count in range(1, order + 1):
@@ -95,7 +109,7 @@ def interior_form(
     conductance = left * right / ufl.max_value(near * right + far * left, 1e-300)
     left, right = _sides(at_points(potential, mesh, centres))
     flux = conductance * (bernoulli(right - left) * rho("+") - bernoulli(left - right) * rho("-"))
-    return flux * (v("+") - v("-")) * facet_measures(mesh, 0)[0]
+    return _nan_if_moved(mesh)("+") * flux * (v("+") - v("-")) * facet_measures(mesh, 0)[0]
 
 
 def boundary_forms(
@@ -107,13 +121,20 @@ def boundary_forms(
     centroids: Any,
     conditions: Sequence[Condition],
 ) -> list[Any]:
-    conductance = at_points(diffusivity, mesh, centroids) / _half_distance(mesh, centroids)
-    rise = potential - at_points(potential, mesh, centroids)
+    distance = _half_distance(mesh, centroids)
+    foot = centroids + distance * ufl.FacetNormal(mesh)
+    conductance = at_points(diffusivity, mesh, centroids) / distance * _nan_if_moved(mesh)
+    rise = at_points(potential, mesh, foot) - at_points(potential, mesh, centroids)
+    if any(isinstance(condition, Outflow) for condition in conditions) and _holds_cell_data(potential):
+        raise InputError(
+            "Outflow needs the potential's slope at the boundary, which the form cannot see in DG0 data or in "
+            "convolve(). Use a continuous potential, or the stepper."
+        )
     outward, inward = conductance * bernoulli(rise), conductance * bernoulli(-rise)
 
     def flux(condition: Condition) -> Any:
         if isinstance(condition, Dirichlet):
-            return outward * rho - inward * condition.value
+            return outward * rho - inward * at_points(condition.value, mesh, foot)
         if isinstance(condition, Robin):
             share = condition.rate / ufl.max_value(condition.rate + inward, 1e-300)
             return share * (outward * rho - inward * condition.outside)

@@ -165,6 +165,11 @@ class Solved:
             rates = transport.rates(data.coefficients, self.forces, density, slopes=True)
         return self.solver.stencil(rates, self.step)
 
+    @cached_property
+    def is_sealed(self) -> Array:
+        """For each part, whether it has neither sinks nor outlets."""
+        return self.solver.graph.parts.sums(self.stencil.diagonal - self.solver.graph.volumes) == 0
+
     def invert(self, rhs: Array, targets: Array | None = None) -> Array:
         self.solver.linear.use(self.stencil)
         return self.solver.linear.solve(rhs, shape=np.abs(self.fluxes.density), targets=targets)[0]
@@ -183,11 +188,14 @@ class Solved:
         """The new density's derivative along a change of potential, and a change of |K| dρ/dt."""
         transport, graph = self.solver.transport, self.solver.graph
         forces = transport.forces(potential)
+        moved = np.zeros(graph.size)
         if (size := largest(graph.comm, np.abs(forces), 0.0)) > 1e-250:
             scale = _DIFFERENCE / size
-            push = push + (self.change_with(scale * forces) - self.change_with(-scale * forces)) / (2 * scale)
-        targets = graph.parts.sums(self.step * push) * (graph.parts.sums(self.stencil.diagonal - graph.volumes) != 0)
-        return self.invert(self.step * push, targets)
+            moved = (self.change_with(scale * forces) - self.change_with(-scale * forces)) / (2 * scale)
+        # Sums that must vanish are set to zero, since a long step would magnify their round-off.
+        by_potential, by_others = graph.parts.sums(self.step * np.stack([moved, push]))
+        targets = by_potential * ~self.is_sealed + by_others * (not transport.keeps_mass)
+        return self.invert(self.step * (moved + push), targets)
 
     def mobility(self) -> Array:
         """How much each edge's flux falls as the potential's jump across it grows."""

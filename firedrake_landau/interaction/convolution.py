@@ -131,6 +131,7 @@ class Convolution:
         evaluator, graph, tolerance, method = self._evaluator, self._graph, self.tolerance, self._requested
 
         def build() -> Operator:
+            PETSc.garbage_cleanup(graph.comm)  # Frees what earlier rebuilds dropped.
             with PETSc.Log.Event("LandauConvSetUp"):
                 return Operator(copy.copy(evaluator), graph, tolerance, method, at_faces)
 

@@ -54,6 +54,7 @@ class AdaptiveSteps:
 
     def __init__(self, stepper: "Stepper", tolerance: float, max_dt: float) -> None:
         self._stepper, self._tolerance, self._max_dt = stepper, tolerance, max_dt
+        self._floors: list[float] | None = None
         self.rejected = 0
 
     def step_towards(self, target: float) -> float:
@@ -61,6 +62,7 @@ class AdaptiveSteps:
         (t, wanted), state = stepper.clock(), stepper.state
         wanted, growth = min(wanted, self._max_dt), _MOST_GROWTH
         failure: StepError | None = None
+        self._floors = None
         for _ in range(_MOST_REJECTIONS):
             remaining = target - t
             dt = remaining if remaining <= wanted * (1 + 1e-9) else min(wanted, remaining / 2)
@@ -89,6 +91,11 @@ class AdaptiveSteps:
     def _error(self, state: State, step: Step, t: float, dt: float) -> tuple[float, int]:
         """The relative l1 error of the step, and the order of that estimate."""
         stepper = self._stepper
+        if self._floors is None:
+            # A species that starts from nothing has the same relative error at any step, so the
+            # mass that it gains in the first attempt stands as its size for the retries.
+            integrate = stepper.system.graph.integrate
+            self._floors = [integrate(new) * (integrate(old) == 0) for old, new in zip(state.densities, step.densities)]
         order = min(stepper.scheme.order, len(state.past))
         if not order:
             half = State(stepper.attempt(state, t, dt / 2).densities)
@@ -101,10 +108,9 @@ class AdaptiveSteps:
 
     def _distance(self, densities: Array, others: Array) -> float:
         integrate = self._stepper.system.graph.integrate
-        return max(
-            integrate(np.abs(row - other)) / (integrate(np.maximum(np.abs(row), np.abs(other))) or 1.0)
-            for row, other in zip(densities, others)
-        )
+        sizes = [integrate(row) for row in np.maximum(np.abs(densities), np.abs(others))]
+        gaps = [integrate(row) for row in np.abs(densities - others)]
+        return max(gap / (max(size, floor) or 1.0) for gap, size, floor in zip(gaps, sizes, self._floors or ()))
 
     def _limited(self, step: Step) -> float:
         moved = step.limiter.mass_moved

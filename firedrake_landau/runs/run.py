@@ -11,7 +11,7 @@ from tqdm import tqdm
 from .. import internals
 from ..discrete import diagnostics
 from ..errors import InputError
-from ..parallel import anywhere, largest, smallest
+from ..parallel import agreed, anywhere, largest, smallest
 from . import stopping
 from .control import AdaptiveSteps, FixedSteps
 from .history import History
@@ -51,7 +51,7 @@ class Run:
         steady_rate: float | None,
         stop_at_collapse: bool,
     ) -> None:
-        self._stepper, self._until = stepper, float(until)
+        self._stepper, self._until = stepper, agreed(stepper.comm, float(until), "until")
         self._stop_when, self._steady_rate, self._stop_at_collapse = stop_when, steady_rate, stop_at_collapse
         t = stepper.clock()[0]
         can_stop = stop_when is not None or steady_rate is not None or stop_at_collapse

@@ -40,6 +40,7 @@ class Balance:
         self.feedback = Feedback(system)
         # The densities that carry the masses, and for nonlinear diffusion the shape to start from.
         self.anchor = system.read()
+        self.step: float | None = None  # If set, the map is a time step of this length instead.
         self.weights = norm_weights(system, self.anchor)
 
     def __call__(self, trial: Array) -> Array:
@@ -56,6 +57,8 @@ class Balance:
     def _frozen(self, solver: SpeciesSolver, data: Data, potential: Array | None, old: Array) -> Solved:
         transport, graph = solver.transport, solver.graph
         forces = None if potential is None else transport.forces(potential)
+        if self.step is not None:
+            return solver.step(data, forces, self.step, old, old)
         rates = transport.rates(data.coefficients, forces, old)
         step = self._long_step(solver, Fluxes(data, rates, old))
         is_gibbs = transport.is_gradient_flow and transport.energy is None and not self.system.depends_on_density
@@ -87,7 +90,10 @@ class Balance:
         if gain is not None:
             net, gross = graph.parts.sums(np.stack([gain, np.abs(gain)]))
             if (np.abs(net) > 1e-6 * gross)[is_sealed].any():
-                raise ConvergenceError("There is no steady state: a part with no outlet has a net source or inflow.")
+                raise ConvergenceError(
+                    "There is no steady state: a part with no outlet has a net source or inflow. "
+                    "If the source holds the density, give its negative part as decay=."
+                )
         return is_sealed
 
     def linearise(self) -> None:

@@ -77,10 +77,9 @@ class _Resolvent:
         self._feedback.linearise(self._steps, self._terms, densities)
         self.has_feedback = bool(system.terms) or system.depends_on_density
         self.weights = norm_weights(system, densities)
-        graph = system.graph
-        self._is_sealed = np.array(
-            [graph.parts.sums(solved.stencil.diagonal - graph.volumes) == 0 for solved in self._steps]
-        )
+        # A supply that holds the densities can change the mass of a sealed part too.
+        is_fixed = [[species.keeps_mass or not system.depends_on_density] for species in system.species]
+        self._is_sealed = np.array([solved.is_sealed for solved in self._steps]) & is_fixed
 
     def without_mass(self, scaled: Array) -> Array:
         graph = self._system.graph
@@ -114,7 +113,7 @@ class _Resolvent:
         raise ConvergenceError("The linearised step for the relaxation rates could not be solved.")
 
 
-def _diffusive_rate(system: System, densities: Array) -> float:
+def diffusive_rate(system: System, densities: Array) -> float:
     """About the rate at which the slowest species diffuses across the mesh."""
     graph, rates = system.graph, []
     lengths = np.sum(graph.edges.offsets**2, axis=1)
@@ -133,7 +132,7 @@ def leading_modes(system: System, solvers: list[SpeciesSolver], densities: Array
     graph = system.graph
     if not 1 <= count <= (graph.global_size - graph.parts.count) * len(densities):
         raise InputError(f"The number of rates must be at least 1, and less than the number of cells, not {count}.")
-    base = _diffusive_rate(system, densities)
+    base = diffusive_rate(system, densities)
     cloud = Cloud(graph.comm, graph.centroids, graph.volumes)
     noise = np.array(
         [[cloud.noise(len(densities) * k + s) - 0.5 for s in range(len(densities))] for k in range(count + 2)]

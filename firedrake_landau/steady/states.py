@@ -12,6 +12,7 @@ from ..errors import AccuracyWarning, ConvergenceError, InputError, StepError
 from ..implicit.feedback import norm_weights
 from ..model import Mixture, Model
 from .balance import Balance, Gibbs
+from .spectrum import diffusive_rate
 
 
 class SteadyReport(NamedTuple):
@@ -39,10 +40,41 @@ def steady_state(
         raise InputError(f"The tolerance must lie between 0 and 1, not {tolerance}.")
     system = System(model, rho, None, face_value)
     balance = Balance(system, solver_parameters, options_prefix)
-    densities, report = settle(balance, stable, tolerance, max_iterations)
-    _warn_if_undetermined(balance, densities)
+    if _has_reactions(system):
+        densities, report = _march(balance, tolerance, max_iterations)
+    else:
+        densities, report = settle(balance, stable, tolerance, max_iterations)
+        _warn_if_undetermined(balance, densities)
     system.publish(densities)
     return report
+
+
+def _has_reactions(system: System) -> bool:
+    """Whether the masses may be set by the start, through a balance of terms that hold the densities."""
+    has_sources = any(species.model.source is not None for species in system.species)
+    only = system.species[0]
+    is_sealed = only.model.decay is None and not only.is_open
+    return system.depends_on_density and has_sources and (len(system.species) > 1 or is_sealed)
+
+
+def _march(balance: Balance, tolerance: float, max_iterations: int) -> tuple[Array, SteadyReport]:
+    """Fully implicit steps of growing length, which keep whatever sums of masses the reactions keep."""
+    system = balance.system
+    with system.assuming(None, balance.anchor):
+        step = min(system.explicit_bound(system.fluxes(balance.anchor)), 1e100)
+    long_step = 100 / diffusive_rate(system, balance.anchor)
+    for iteration in range(max_iterations):
+        balance.step, start = step, balance.anchor
+        try:
+            densities = settle(balance, False, tolerance / 100, 12)[0]
+        except StepError:
+            balance.anchor, step = start, step / 8
+            continue
+        change, balance.anchor = balance.norm(densities - start), densities
+        if change <= tolerance and step >= long_step:
+            return densities, SteadyReport(iteration, change)
+        step *= 4
+    raise ConvergenceError(f"No steady state was found in {max_iterations} implicit steps. There may be none.")
 
 
 def settle(balance: Balance, stable: bool, tolerance: float, max_iterations: int = 300) -> tuple[Array, SteadyReport]:
@@ -79,7 +111,7 @@ def _improved(
     balance: Balance, trial: Array, image: Array, size: float, damping: float, downhill: bool
 ) -> tuple[Array, Array, float]:
     graph, residual = balance.system.graph, trial - image
-    if any(species.energy for species in balance.system.species):
+    if balance.step is None and any(species.energy for species in balance.system.species):
         balance.anchor = image
     for _ in range(30):
         step = balance.correction(residual, damping, min(1e-3, max(size, 1e-6)))
