@@ -1,5 +1,6 @@
 """Timing, meshes and child processes for the benchmarks."""
 
+import hashlib
 import json
 import os
 import resource
@@ -53,8 +54,6 @@ def report(result):
 
 def gmsh_box(dimension, size, cells):
     """The path of a Gmsh mesh of the unit square or cube. ``size`` is a formula for the relative cell size."""
-    import hashlib
-
     name = hashlib.sha1(repr((dimension, size, cells)).encode()).hexdigest()[:12]
     path = Path(tempfile.gettempdir()) / f"firedrake-landau-{name}.msh"
     if not path.exists():

@@ -42,10 +42,10 @@ def layer_count(mesh: Mesh) -> int:
 
 
 def has_facet_halo(mesh: Mesh) -> bool:
-    kind, depth = mesh.topology._distribution_parameters["overlap_type"]
-    # A mesh from a checkpoint or a hierarchy asks for no overlap because it already has one.
-    asked = kind != firedrake.DistributedMeshOverlapType.NONE and depth > 0
-    return mesh.comm.size == 1 or asked or mesh.topology_dm.getOverlap() > 0
+    """Whether this rank has the cell across each interior facet of its own cells."""
+    topology = _base_topology(mesh)
+    cells = topology.interior_facets.facet_cell.reshape(-1, 2)
+    return not ((cells.min(axis=1, initial=0) < 0) & (cells.max(axis=1, initial=0) < topology.cell_set.size)).any()
 
 
 def cell_nodes(space: Any) -> Array:

@@ -4,6 +4,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake import And, conditional, cos, dot, exp, pi, sin
+from scipy.special import erf
 from support import cellwise, centroids, data, integral, make, mismatch, moved, shared, stepper_for, volumes
 
 import firedrake_landau as landau
@@ -161,8 +162,6 @@ def test_convolution_of_a_constant():
     )
     assert values.max() == pytest.approx(0.245124, rel=1e-4)
     # The corner cell's centroid is half a cell in from the corner along both axes.
-    from scipy.special import erf
-
     inset = 0.5 / 51 / np.sqrt(0.08)
     assert values.min() == pytest.approx(0.0628318 * (1 + erf(inset)) ** 2, rel=1e-4)
 

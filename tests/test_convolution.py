@@ -5,10 +5,12 @@ import numpy as np
 import pytest
 from firedrake import dot, exp, sqrt
 from scipy import special
-from support import WORLD, cellwise, centroids, data, make, mismatch, rough, shared, stepper_for, volumes
+from support import WORLD, cellwise, centroids, data, everything, make, mismatch, rough, shared, stepper_for, volumes
 
 import firedrake_landau as landau
 from firedrake_landau import Kernel, kernels
+from firedrake_landau.geometry import graph_of
+from firedrake_landau.interaction import direct, nearfield, tree
 
 pytestmark = pytest.mark.mpi
 
@@ -111,8 +113,6 @@ def test_fast_methods_do_not_depend_on_the_partition(kind, kernel):
 
 
 def test_sums_in_bounded_memory_match_stored_ones(monkeypatch):
-    from firedrake_landau.interaction import direct, nearfield
-
     mesh = shared("triangles", 32)
     rho = cellwise(mesh, rough)
     stored = [landau.Convolution(kernels.Newtonian(), mesh, method=method) for method in ("direct", "tree")]
@@ -127,10 +127,6 @@ def test_sums_in_bounded_memory_match_stored_ones(monkeypatch):
 
 @pytest.mark.parametrize(("kind", "method"), [("squares", "fft"), ("triangles", "tree"), ("triangles", "direct")])
 def test_faces_as_targets(kind, method):
-    from support import everything
-
-    from firedrake_landau.geometry import graph_of
-
     mesh = shared(kind, 16)
     rho, graph = cellwise(mesh, rough), graph_of(mesh)
     operator = landau.Convolution(kernels.PowerLaw(0), mesh, method=method).operator(at_faces=True)
@@ -217,12 +213,12 @@ def test_refusals(kernel, options, message):
 
 
 def test_a_sum_that_misses_its_tolerance_is_tightened_or_refused(monkeypatch):
-    from firedrake_landau.interaction import convolution, tree
-
     mesh = shared("triangles", 32)
     for slack, succeeds in ((100, True), (1e5, False)):
         monkeypatch.setattr(
-            convolution, "TreeSum", lambda k, c, tol, s, slack=slack: tree.TreeSum(k, c, slack * tol, s)
+            landau.interaction.convolution,
+            "TreeSum",
+            lambda k, c, tol, s, slack=slack: tree.TreeSum(k, c, slack * tol, s),
         )
         if succeeds:
             assert landau.Convolution(kernels.Newtonian(), mesh).error < 1e-6

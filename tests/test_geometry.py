@@ -2,9 +2,10 @@ import firedrake as fd
 import numpy as np
 import pytest
 from scipy.spatial import Voronoi
-from support import MESHES, WORLD, centroids, everything, from_cells, grid_cells, make, moved, shared
+from support import MESHES, WORLD, cellwise, centroids, everything, from_cells, grid_cells, make, moved, shared
 
-from firedrake_landau.geometry import graph_of
+from firedrake_landau import MeshError
+from firedrake_landau.geometry import graph_of, orthogonal
 
 pytestmark = pytest.mark.mpi
 
@@ -105,9 +106,6 @@ def test_boundary_pieces_carry_their_ids(kind):
 
 
 def test_a_failure_to_close_is_reported(monkeypatch):
-    from firedrake_landau import MeshError
-    from firedrake_landau.geometry import orthogonal
-
     monkeypatch.setattr(orthogonal, "is_orthogonal", lambda patch: True)
     with pytest.raises(MeshError, match="do not close"):
         graph_of(make("quadrilaterals", 4))
@@ -118,3 +116,21 @@ def test_smallest_periodic_mesh():
     mesh = fd.PeriodicUnitSquareMesh(3, 3)
     assert len(graph_of(mesh).periods) == 2
     assert edge_table(mesh)[2].sum() == pytest.approx(9 * 4.5)
+
+
+def test_meshes_derived_from_others():
+    whole = make("split squares", 4)
+    left = cellwise(whole, lambda c: c[:, 0] < 0.5)
+    derived = [
+        (fd.MeshHierarchy(fd.UnitSquareMesh(2, 2), 1)[-1], whole),
+        (fd.Submesh(fd.RelabeledMesh(whole, [left], [9]), 2, 9), fd.RectangleMesh(2, 4, 0.5, 1)),
+    ]
+    for mesh, same in derived:
+        assert edge_table(mesh)[2].sum() == pytest.approx(edge_table(same)[2].sum())
+
+
+@pytest.mark.skipif(WORLD.size == 1, reason="One rank needs no overlap")
+def test_a_mesh_without_overlap_is_refused():
+    none = {"overlap_type": (fd.DistributedMeshOverlapType.NONE, 0)}
+    with pytest.raises(MeshError, match="overlap"):
+        graph_of(fd.UnitSquareMesh(4, 4, distribution_parameters=none))

@@ -4,6 +4,8 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake import cos, dot, exp, pi
+from firedrake.petsc import PETSc
+from scipy.integrate import solve_ivp
 from support import WORLD, data, gmsh, shared, stepper_for
 
 import firedrake_landau as landau
@@ -160,8 +162,6 @@ def test_the_progress_bar_keeps_out_of_logs(capsys):
 
 
 def test_options_prefix_and_kept_factors():
-    from firedrake.petsc import PETSc
-
     PETSc.Log.begin()
     options, factoring = PETSc.Options(), PETSc.Log.Event("MatLUFactorNum")
     options["mine_ksp_type"] = "cgs"
@@ -178,8 +178,6 @@ def test_options_prefix_and_kept_factors():
 
 
 def test_the_right_hand_side_drives_an_outside_integrator():
-    from scipy.integrate import solve_ivp
-
     mesh = shared("triangles", 4, alone=True)
     rho = landau.cell_average(1 + cos(pi * fd.SpatialCoordinate(mesh)[0]), mesh)
     stepper = stepper_for(rho, 1e-4, landau.SecondOrder(), interaction=landau.kernels.Newtonian(9.0))

@@ -8,7 +8,7 @@ import numpy as np
 from .. import internals
 from ..arrays import EPSILON, Array, chunks, norms
 from ..errors import MeshError
-from ..parallel import Numbering, total
+from ..parallel import Numbering, require, total
 from . import periodic, topology
 from .cells import Cells, cells_of, determinants, volumes_of
 
@@ -30,8 +30,8 @@ class Patch:
 
 def patch_of(mesh: internals.Mesh) -> Patch:
     cells = cells_of(mesh)
-    if not internals.has_facet_halo(mesh):
-        raise MeshError("In parallel the mesh needs Firedrake's default overlap of one layer of cells.")
+    message = "In parallel the mesh needs Firedrake's default overlap of one layer of cells."
+    require(mesh.comm, internals.has_facet_halo(mesh), message, MeshError)
     numbers = firedrake.Function(firedrake.FunctionSpace(mesh, "DG", 0))
     size = len(numbers.dat.data_ro)
     numbering = Numbering(mesh.comm, size)
