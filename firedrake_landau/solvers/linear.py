@@ -121,15 +121,15 @@ class LinearSolver:
             residual = self.residual(stencil, rhs, solution)
             if not math.isfinite(residual.bound):
                 return None
-            target = inverse.tolerance * size + residual.noise
+            wanted = inverse.tolerance * size
             if inverse.is_direct:
                 is_settled = not residual.is_stiff or change <= _REFINED or change > last_change / 2
             else:
                 is_settled = done > 0
-            if residual.norm == 0 or (is_settled and residual.norm <= 10 * target - 9 * residual.noise):
+            if residual.norm == 0 or (is_settled and residual.norm <= 10 * wanted + residual.noise):
                 return solution, residual
             # At least two digits, so that changes far smaller than the density are not lost.
-            tolerance = min(1e-2, max(inverse.tolerance, 0.5 * target / residual.norm))
+            tolerance = min(1e-2, max(inverse.tolerance, 0.5 * (wanted + residual.noise) / residual.norm))
             corrected = solution + self._apply_inverse(residual.values, residual.norm, tolerance)
             if residual.is_stiff:
                 along = np.abs(corrected) if shape is None else shape
