@@ -9,8 +9,6 @@ from typing import Any
 
 import ufl
 
-from .errors import InputError
-
 # Series are cut where their terms have fallen to about exp(-_DECAY).
 _DECAY = 24.0
 
@@ -26,12 +24,7 @@ def fundamental_solution(z: Any, periods: dict[int, float]) -> Any:
         return ufl.ln(squared) / (4 * math.pi) if dimension == 2 else -1 / (4 * math.pi * ufl.sqrt(squared))
     if dimension == 2:
         return _planar(z, periods)
-    if len(periods) < 3:
-        raise InputError(
-            "Newtonian in 3D needs no periodic direction or all three. "
-            "With walls in the others, use a Field for the Poisson equation."
-        )
-    return _ewald(z, [periods[axis] for axis in range(3)])
+    return _line_of_sources(z, periods) if len(periods) == 1 else _ewald(z, periods)
 
 
 def _planar(z: Any, periods: dict[int, float]) -> Any:
@@ -53,22 +46,53 @@ def _planar(z: Any, periods: dict[int, float]) -> Any:
     return mean_profile + ufl.ln(product) / (4 * math.pi)
 
 
-def _ewald(z: Any, lengths: list[float]) -> Any:
-    volume = math.prod(lengths)
-    screening = 3.3 / volume ** (1 / 3)
+def _line_of_sources(z: Any, periods: dict[int, float]) -> Any:
+    """The nearest images one by one, and the rest by the Euler-Maclaurin formula."""
+    ((along, length),), count = periods.items(), 10
+    across = sum(z[axis] ** 2 for axis in range(3) if axis != along)
+    total = sum(1 / ufl.sqrt((z[along] + image * length) ** 2 + across) for image in range(-count, count + 1))
+    for end in ((count + 0.5) * length + z[along], (count + 0.5) * length - z[along]):
+        distance = ufl.sqrt(end**2 + across)
+        slope, ratio = end / distance, length / distance
+        corrections = slope * ratio**2 / 24 + 7 * ratio**4 * (9 * slope - 15 * slope**3) / 5760
+        total -= (ufl.ln(end + distance) + corrections) / length
+    return -total / (4 * math.pi)
+
+
+def _ewald(z: Any, periods: dict[int, float]) -> Any:
+    """Screened images plus a Fourier series, for two or three periodic directions."""
+    measure = math.prod(periods.values())
+    screening = 3.3 / measure ** (1 / len(periods))
     reach, top_wavenumber = math.sqrt(_DECAY) / screening, 2 * screening * math.sqrt(_DECAY)
-    folded = [abs(z[axis]) for axis in range(3)]
+    folded, lengths = [abs(z[axis]) for axis in periods], list(periods.values())
+    height = sum(abs(z[axis]) for axis in range(3) if axis not in periods)
+
+    def amplitude(wavenumber: float) -> Any:
+        damping = wavenumber / (2 * screening)
+        if len(periods) == 3:
+            return math.exp(-(damping**2)) / wavenumber**2
+        # Beyond this height the growing term has vanished, though its round-off has not.
+        capped = ufl.min_value(height, (5.9 - damping) / screening)
+        growing = ufl.exp(wavenumber * capped) * (1 - ufl.erf(damping + screening * capped))
+        return (growing + ufl.exp(-wavenumber * height) * (1 - ufl.erf(damping - screening * height))) / (
+            4 * wavenumber
+        )
+
     terms = []
     for image in itertools.product(*(range(-int(reach / length + 0.5), int(reach / length) + 1) for length in lengths)):
-        gaps = [length * (n if n >= 0 else -n - 0.5) for n, length in zip(image, lengths)]
-        if math.hypot(*gaps) < reach:
-            distance = ufl.sqrt(sum((x + n * length) ** 2 for x, n, length in zip(folded, image, lengths)))
+        if math.hypot(*(length * (n if n >= 0 else -n - 0.5) for n, length in zip(image, lengths))) < reach:
+            distance = ufl.sqrt(height**2 + sum((x + n * length) ** 2 for x, n, length in zip(folded, image, lengths)))
             terms.append((ufl.erf(screening * distance) - 1) / (4 * math.pi * distance))
     for modes in itertools.product(*(range(int(top_wavenumber * length / (2 * math.pi)) + 1) for length in lengths)):
         wave = [2 * math.pi * n / length for n, length in zip(modes, lengths)]
         if 0 < (size := math.hypot(*wave)) < top_wavenumber:
-            amplitude = 2 ** sum(map(bool, modes)) * math.exp(-((size / screening) ** 2) / 4) / (size**2 * volume)
-            terms.append(-amplitude * math.prod(ufl.cos(k * x) for k, x in zip(wave, folded)))
+            waves = math.prod(ufl.cos(k * x) for k, x in zip(wave, folded))
+            terms.append(-(2 ** sum(map(bool, modes))) / measure * amplitude(size) * waves)
     while len(terms) > 1:  # A balanced sum, since UFL's algorithms recurse.
         terms = [sum(terms[start : start + 2]) for start in range(0, len(terms), 2)]
-    return terms[0] + 1 / (4 * screening**2 * volume)
+    if len(periods) == 3:
+        return terms[0] + 1 / (4 * screening**2 * measure)
+    scaled = screening * height
+    return terms[0] + (scaled * ufl.erf(scaled) + ufl.exp(-(scaled**2)) / math.sqrt(math.pi)) / (
+        2 * screening * measure
+    )
