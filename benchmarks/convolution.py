@@ -5,8 +5,8 @@ from common import child, gmsh_box, seconds
 
 TOLERANCE = 1e-6
 MESHES = {"quasi-uniform": "1", "graded": "0.02 + 1.9 * Sqrt(x^2 + y^2)"}
-# Htool's admissibility and leaf size. Its symmetric storage and recompression are always on.
-SETTINGS = [(10, 64), (100, 64)]
+# Htool's admissibility and leaf size; 100 was faster than 10. Its symmetric storage and recompression are always on.
+SETTINGS = [(100, 64)]
 
 
 def problem(path):

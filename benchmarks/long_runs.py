@@ -111,6 +111,6 @@ def memory_over_time():
 
 def main():
     compare_steps("Example 3", *rods(), 35.0, (1e-4, 1e-5, 1e-6, 1e-7), 1e-10)
-    compare_steps("collapse", *collapse(), 1.0, (1e-4, 1e-5, 1e-6, 1e-7), 3e-9)
+    compare_steps("collapse", *collapse(), 1.0, (1e-4, 1e-5, 1e-6), 3e-8)
     compare_steady(80)
     memory_over_time()

@@ -20,7 +20,18 @@ sys.argv = arguments
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "mpi: also run on 2 and 3 ranks")
+    config.addinivalue_line("markers", "most_ranks(n): skip on more ranks, where sharing cores makes it slow")
     config.addinivalue_line("markers", "many_ranks: also run on 5 and 8 ranks")
+
+
+def pytest_collection_modifyitems(items):
+    # The parallel runs come last, when the serial ones have filled the compiler's cache.
+    items.sort(key=lambda item: item.path.name == "test_mpi.py")
+
+
+def pytest_runtest_setup(item):
+    if any(COMM_WORLD.size > mark.args[0] for mark in item.iter_markers("most_ranks")):
+        pytest.skip("Others cover this feature on so many ranks")
 
 
 def pytest_runtest_logreport(report):

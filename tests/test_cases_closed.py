@@ -35,6 +35,7 @@ def test_steep_well_is_never_negative(dt, scheme):
     np.testing.assert_allclose(history.mass, 1, rtol=1e-12)
 
 
+@pytest.mark.most_ranks(2)
 def test_mean_in_a_steep_well():
     stepper = steep_well(120, 5e-4, landau.SecondOrder())
     stepper.run(0.01)
@@ -59,6 +60,7 @@ def test_each_part_keeps_its_mass_through_growing_steps(solver):
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("slope", [0, 1e-12, 10, 2000, 1e5])
+@pytest.mark.most_ranks(1)
 def test_linear_potentials_of_any_size(slope):
     mesh = fd.UnitIntervalMesh(50)
     order, results = np.argsort(centroids(mesh)[:, 0]), []
@@ -74,6 +76,7 @@ def test_linear_potentials_of_any_size(slope):
 
 
 @pytest.mark.parametrize("solver", [None, "iterative"])
+@pytest.mark.most_ranks(1)
 def test_any_units(solver):
     factors = []
     for length in (1e-9, 1, 1e6):
@@ -105,6 +108,7 @@ def test_a_starved_solver_is_an_error_and_changes_nothing(ksp_type):
         assert (float(t), float(stepper.dt)) == (0.25, 0.1)
 
 
+@pytest.mark.most_ranks(2)
 def test_moving_well():
     mesh = fd.IntervalMesh(400, -8, 8)
     (x,), t = fd.SpatialCoordinate(mesh), fd.Constant(0.0)
@@ -145,6 +149,7 @@ def test_a_reused_stepper_matches_a_new_one():
         np.testing.assert_allclose(data(rho), data(copy), rtol=1e-12)
 
 
+@pytest.mark.most_ranks(2)
 def test_quadratic_interaction():
     mesh = square(8, 128)
     x, y = fd.SpatialCoordinate(mesh)

@@ -79,6 +79,7 @@ def test_source_with_an_absorbing_end():
 
 
 @pytest.mark.parametrize("directly", [True, False])
+@pytest.mark.most_ranks(2)
 def test_saturating_uptake(directly):
     mesh = fd.UnitIntervalMesh(200)
     rho = landau.cell_average(0, mesh)
@@ -166,6 +167,7 @@ def test_interaction_at_an_open_boundary_is_second_order():
     assert -fitted_order(sizes, errors) > 1.8
 
 
+@pytest.mark.most_ranks(2)
 def test_second_order_in_time_with_every_coefficient_moving():
     mesh = shared("triangles", 4)
     (x, y), t = fd.SpatialCoordinate(mesh), fd.Constant(0.0)

@@ -86,6 +86,7 @@ def test_second_order_on_the_sphere(kind):
 
 @pytest.mark.mpi
 @pytest.mark.parametrize("pattern", [(1,), (1, 3)])
+@pytest.mark.most_ranks(2)
 def test_second_order_in_time_with_interaction(pattern):
     mesh = shared("triangles", 8)
     x = fd.SpatialCoordinate(mesh)
@@ -115,6 +116,7 @@ def test_first_order_in_time(scheme, counts):
 
 
 @pytest.mark.mpi
+@pytest.mark.most_ranks(2)
 def test_second_order_with_the_limiter_active_on_a_solution_that_touches_zero():
     """ρ = (1 + cos 2π(x - t))⁴ at the centroids, with the source that makes it exact in space."""
     mesh = shared("torus", 16)

@@ -86,6 +86,7 @@ def run_demo(monkeypatch, folder):
 
 @pytest.mark.mpi
 @pytest.mark.parametrize("name", DEMOS)
+@pytest.mark.most_ranks(2)
 def test_demo(name, run_demo):
     results = run_demo(name, "--small")
     assert {key: results[key] for key in EXPECTED[name]} == EXPECTED[name]

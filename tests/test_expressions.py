@@ -12,6 +12,7 @@ pytestmark = pytest.mark.mpi
 
 
 @pytest.mark.parametrize("kind", ["interval", "quadrilaterals", "tetrahedra", "prisms", "sphere"])
+@pytest.mark.most_ranks(2)
 def test_averages_match_firedrakes_quadrature(kind):
     mesh = shared(kind, 4)
     x = fd.SpatialCoordinate(mesh)
@@ -22,6 +23,7 @@ def test_averages_match_firedrakes_quadrature(kind):
     np.testing.assert_allclose(landau.cell_average(expression, mesh).dat.data_ro, expected, rtol=1e-6, atol=1e-6)
 
 
+@pytest.mark.most_ranks(2)
 def test_every_operator_matches_interpolation():
     mesh = shared("triangles", 4)
     x, y = position = fd.SpatialCoordinate(mesh)

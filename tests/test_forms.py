@@ -73,6 +73,7 @@ def test_the_assembled_form_is_the_steppers_matrix(kind):
         ("split squares", (8, 16, 32), "circumcentres", 0.95),
     ],
 )
+@pytest.mark.most_ranks(2)
 def test_convergence(kind, sizes, method, least):
     errors = []
     for n in sizes:
@@ -86,6 +87,7 @@ def test_convergence(kind, sizes, method, least):
     assert -fitted_order(sizes, errors) >= least
 
 
+@pytest.mark.most_ranks(2)
 def test_boundary_conditions_match_the_steppers_on_a_grid():
     mesh = shared("squares", 4)
     x, y = fd.SpatialCoordinate(mesh)
@@ -119,7 +121,10 @@ def test_newton_is_quadratic_with_the_potential_as_an_unknown(kind):
     assert np.log(falling[-1] / falling[-2]) / np.log(falling[-2] / falling[-3]) > 1.7
 
 
-@pytest.mark.parametrize(("kind", "matrix_free"), [("squares", False), ("triangles", False), ("triangles", True)])
+@pytest.mark.parametrize(
+    ("kind", "matrix_free"),
+    [("squares", False), ("triangles", False), pytest.param("triangles", True, marks=pytest.mark.most_ranks(2))],
+)
 def test_convolution_in_the_potential_gives_the_energy_stable_scheme(kind, matrix_free, monkeypatch):
     mesh, kernel = shared(kind, 4), landau.kernels.Newtonian(9.0)
     old, v = cellwise(mesh, lambda c: 1 + c[:, 0]), fd.TestFunction(cell_space(mesh))
@@ -139,6 +144,7 @@ def test_convolution_in_the_potential_gives_the_energy_stable_scheme(kind, matri
     np.testing.assert_allclose(data(rho), data(old), rtol=1e-8)
 
 
+@pytest.mark.most_ranks(2)
 def test_irksome_reaches_its_order():
     """The demo does the same through the graph."""
     mesh = shared("interval", 8)

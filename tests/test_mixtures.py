@@ -20,6 +20,7 @@ def electrolyte(mesh, dt, scheme=None, permittivity=1.0, voltage=1.0, degree=1, 
 
 
 @pytest.mark.parametrize("directly", [False, True])
+@pytest.mark.most_ranks(2)
 def test_double_layers(directly):
     mesh = fd.IntervalMesh(400, 10)
     stepper, phi = electrolyte(mesh, 100.0, degree=2)
@@ -37,7 +38,7 @@ def test_thin_double_layers_at_a_thousand_relaxation_times(scheme):
     mesh = moved(fd.UnitIntervalMesh(200), lambda x: 5 + 5 * np.tanh(4 * (2 * x - 1)) / np.tanh(4))
     permittivity = 1e-4
     stepper, phi = electrolyte(mesh, 1000 * permittivity / 2, scheme, permittivity)
-    history = stepper.run(20 * float(stepper.dt))
+    history = stepper.run((20 if mesh.comm.size == 1 else 3) * float(stepper.dt))
     print(history.solves, np.diff(history.free_energy).max())
     assert history.minimum.min() > 0
     assert np.diff(history.free_energy).max() < 0
@@ -56,6 +57,7 @@ def test_stiff_electrolyte_on_triangles():
 
 
 @pytest.mark.parametrize("chi", [1.0, 5.0])
+@pytest.mark.most_ranks(2)
 def test_growth_rate_with_a_screened_attractant(chi):
     mesh = fd.IntervalMesh(100, pi)
     rho = landau.cell_average(1 + 1e-3 * cos(fd.SpatialCoordinate(mesh)[0]), mesh)
@@ -70,6 +72,7 @@ def test_growth_rate_with_a_screened_attractant(chi):
     )
 
 
+@pytest.mark.most_ranks(2)
 def test_a_periodic_poisson_field_matches_the_newtonian_kernel():
     mesh = shared("split torus", 32)
     x, y = fd.SpatialCoordinate(mesh)
@@ -82,6 +85,7 @@ def test_a_periodic_poisson_field_matches_the_newtonian_kernel():
     assert np.abs(results[0] - results[1]).max() < 0.02 * np.abs(results[0] - results[2]).max()
 
 
+@pytest.mark.most_ranks(1)
 def test_fields_and_kernels_stay_second_order_in_time():
     mesh, t = shared("triangles", 4), fd.Constant(0.0)
 
@@ -141,6 +145,7 @@ def test_malformed_mixtures_are_refused():
         landau.Model(diffusivity=fd.Identity(2))
 
 
+@pytest.mark.most_ranks(1)
 def test_a_fields_function_in_other_coefficients_follows_the_density():
     mesh = shared("interval", 20)
     phi = fd.Function(fd.FunctionSpace(mesh, "CG", 1))

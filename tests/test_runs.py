@@ -1,20 +1,27 @@
 """Adaptive steps, the energy-stable scheme, stopping, output and history."""
 
+from functools import cache
+
 import firedrake as fd
 import numpy as np
 import pytest
 from firedrake import cos, dot, exp, pi
 from firedrake.petsc import PETSc
 from scipy.integrate import solve_ivp
-from support import WORLD, data, gmsh, shared, stepper_for
+from support import WORLD, data, gmsh, mismatch, shared, stepper_for
 
 import firedrake_landau as landau
 
 pytestmark = pytest.mark.mpi
 
 
+@cache
+def angles():
+    return fd.IntervalMesh(40, 2 * np.pi)
+
+
 def rods(dt, scheme, strength=5.0):
-    mesh = fd.IntervalMesh(40, 2 * np.pi)
+    mesh = angles()
     rho = landau.cell_average(fd.SpatialCoordinate(mesh)[0] + 1, mesh, mass=1.0)
     return stepper_for(rho, dt, scheme, interaction=landau.kernels.MaierSaupe(strength))
 
@@ -28,6 +35,7 @@ def heat(dt, scheme=None, **model):
     ("scheme", "tolerances"),
     [(landau.SecondOrder(), (1e-4, 1e-5, 1e-6, 1e-7)), (landau.FirstOrder(), (1e-2, 1e-3, 1e-4, 1e-5))],
 )
+@pytest.mark.most_ranks(1)
 def test_the_error_falls_with_the_tolerance(scheme, tolerances):
     reference = rods(1e-3, landau.SecondOrder())
     reference.run(1.0, tolerance=1e-9)
@@ -73,6 +81,7 @@ def test_a_step_that_fails_is_retried():
     assert history.minimum.min() >= 0
 
 
+@pytest.mark.most_ranks(2)
 def test_a_step_that_raises_the_energy_is_retried():
     assert np.diff(rods(1.0, landau.FirstOrder(), -200.0).run(5.0).free_energy).max() > 1
     history = rods(1.0, landau.FirstOrder(), -200.0).run(0.5, tolerance=0.9)
@@ -90,10 +99,9 @@ def test_a_step_that_raises_the_energy_is_retried():
         landau.kernels.Gaussian(-300, 0.2),
     ],
 )
+@pytest.mark.most_ranks(2)
 def test_the_energy_stable_scheme_at_any_step(kernel, dt):
-    mesh = (
-        shared("triangles", 8) if not isinstance(kernel, landau.kernels.MaierSaupe) else fd.IntervalMesh(40, 2 * np.pi)
-    )
+    mesh = shared("triangles", 8) if not isinstance(kernel, landau.kernels.MaierSaupe) else angles()
     rho = landau.cell_average(fd.SpatialCoordinate(mesh)[0] + 0.5, mesh, mass=1.0)
     history = stepper_for(rho, dt, landau.EnergyStable(), interaction=kernel).run((6 if WORLD.size == 1 else 2) * dt)
     print(history.solves, end=" ")
@@ -122,6 +130,7 @@ def test_reasons_for_stopping():
 
 
 @pytest.mark.parametrize(("mass", "reason"), [(4, "time"), (24, "collapse")])
+@pytest.mark.most_ranks(2)
 def test_collapse_is_detected_only_above_the_critical_mass(mass, reason):
     mesh = gmsh("quadrilaterals_32")
     x = fd.SpatialCoordinate(mesh) - fd.Constant((0.5, 0.5))
@@ -177,6 +186,7 @@ def test_options_prefix_and_kept_factors():
     assert PETSc.Log.Event("LandauStep").getPerfInfo()["count"] - steps == 20
 
 
+@pytest.mark.most_ranks(1)
 def test_the_right_hand_side_drives_an_outside_integrator():
     mesh = shared("triangles", 4, alone=True)
     rho = landau.cell_average(1 + cos(pi * fd.SpatialCoordinate(mesh)[0]), mesh)
@@ -190,9 +200,19 @@ def test_the_right_hand_side_drives_an_outside_integrator():
     np.testing.assert_allclose(data(rho), expected, atol=1e-5)
 
 
+@pytest.mark.most_ranks(2)
 def test_adaptive_steps_from_nothing_with_a_guarded_source():
     mesh, t = shared("interval", 20), fd.Constant(0.0)
     source = fd.conditional(t > 1, fd.sqrt(t - 1) * fd.SpatialCoordinate(mesh)[0], 0)
     stepper = stepper_for(landau.cell_average(0, mesh), 0.5, landau.SecondOrder(), t, source=source)
     history = stepper.run(2.0, tolerance=1e-4, callbacks=landau.Callback(lambda _: None, times=[1.0]))
     assert history.mass[-1] == pytest.approx(1 / 3, rel=1e-2)
+
+
+def test_adaptive_energy_stable_steps_do_not_depend_on_the_ranks():
+    results = []
+    for mesh in (shared("triangles", 4), shared("triangles", 4, alone=True)):
+        results.append(landau.cell_average(1 + cos(pi * fd.SpatialCoordinate(mesh)[0]), mesh))
+        stepper = stepper_for(results[-1], 0.01, landau.EnergyStable(), interaction=landau.kernels.Newtonian(9.0))
+        stepper.run(0.05, tolerance=1e-2, stop_at_collapse=True)
+    assert mismatch(*results) < 1e-9

@@ -29,6 +29,7 @@ def double_well(height):
 
 
 @pytest.mark.parametrize("extra", [{}, {"interaction": landau.kernels.Gaussian(-1, 0.3)}])
+@pytest.mark.most_ranks(2)
 def test_double_well_splits_evenly_although_stepping_looks_stationary(extra):
     rho, potential, is_left = double_well(30)
     assert stepper_for(rho, 1.0, potential=potential, **extra).run(100, stop_when_steady=1e-8).reason == "steady"
@@ -39,6 +40,7 @@ def test_double_well_splits_evenly_although_stepping_looks_stationary(extra):
 
 
 @pytest.mark.filterwarnings("error::firedrake_landau.AccuracyWarning")
+@pytest.mark.most_ranks(2)
 def test_a_barrier_beyond_round_off_is_reported_where_no_formula_applies():
     rho, potential, is_left = double_well(12)
     landau.steady_state(landau.Model(potential=potential, drift=0.0), rho)
@@ -101,6 +103,7 @@ def test_ornstein_uhlenbeck_rates():
     assert abs(np.corrcoef(data(spectrum.modes[0]), data(rho) * centroids(mesh)[:, 0])[0, 1]) > 0.9999
 
 
+@pytest.mark.most_ranks(2)
 def test_rates_match_the_dense_jacobian():
     mesh = shared("triangles", 4)
     x = fd.SpatialCoordinate(mesh)
@@ -125,6 +128,7 @@ def test_rates_match_the_dense_jacobian():
     assert max(np.abs(exact / rate - 1).min() for rate in rates) < 1e-4
 
 
+@pytest.mark.most_ranks(2)
 def test_a_violent_instability_is_not_missed():
     rho = landau.cell_average(1, fd.PeriodicIntervalMesh(200, 2 * np.pi))
     spectrum = landau.relaxation_rates(landau.Model(interaction=landau.kernels.MaierSaupe(500.0)), rho)
@@ -148,6 +152,7 @@ def test_transition_on_the_circle_and_the_switch_to_the_nematic_branch():
     assert order[-1] == pytest.approx(NEMATIC_ORDER, rel=1e-6)
 
 
+@pytest.mark.most_ranks(1)
 def test_a_fold_in_an_open_model():
     """Bratu's problem: ρ″ + λ exp(ρ) = 0 with ρ = 0 at both ends folds at λ = 3.513831."""
     rho, rate = landau.cell_average(0, fd.UnitIntervalMesh(100)), fd.Constant(3.0)
@@ -173,6 +178,7 @@ def test_failure_leaves_the_density_and_the_parameter():
     assert (data(rho) == before).all()
 
 
+@pytest.mark.most_ranks(1)
 def test_transition_and_fold_on_the_sphere():
     rho, alpha = landau.cell_average(1, shared("sphere", 4), mass=1.0), fd.Constant(7.0)
     model = landau.Model(interaction=landau.kernels.MaierSaupe(alpha))
@@ -185,6 +191,7 @@ def test_transition_and_fold_on_the_sphere():
     assert prolate.is_stable[-1]
 
 
+@pytest.mark.most_ranks(1)
 def test_reactions_keep_the_total_that_they_conserve():
     mesh = shared("interval", 20)
     a, b = landau.cell_average(2 * fd.SpatialCoordinate(mesh)[0], mesh), landau.cell_average(0, mesh)
@@ -192,6 +199,7 @@ def test_reactions_keep_the_total_that_they_conserve():
     np.testing.assert_allclose([data(a), 3 * data(b)], 0.75, rtol=1e-7)
 
 
+@pytest.mark.most_ranks(1)
 def test_logistic_growth():
     rho = landau.cell_average(0.5, shared("interval", 20))
     landau.steady_state(landau.Model(source=rho * (1 - rho)), rho)
