@@ -111,7 +111,7 @@ def main():
                 f"{n}², {'log kernel' if interacting else 'fixed potential'}: {1e3 * mine:.1f} ms a step; FiPy "
                 f"{1e3 * results[best]:.0f} ms with {best[:2]}; ratio {results[best] / mine:.1f}"
             )
-    for n, steps in ((128, 12), (256, 25), (512, 50)):
+    for n, steps in ((128, 12), (256, 25)):
         theirs, their_error = child(__file__, "pde_error", n, "euler", 0.24)
         mine, error = child(__file__, "our_error", n, steps)
         print(

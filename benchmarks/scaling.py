@@ -66,13 +66,13 @@ def describe_traffic(result):
 
 def main():
     small, large, solid = gmsh_box(2, "1", 100_000), gmsh_box(2, "1", 1_000_000), gmsh_box(3, "1", 500_000)
-    alone = {path: child(__file__, "measure", path, steps) for path, steps in ((small, 20), (large, 20), (solid, 5))}
+    alone = {path: child(__file__, "measure", path, steps) for path, steps in ((small, 20), (large, 20), (solid, 3))}
     for result in alone.values():
         print(describe(result))
     growth = alone[large]["step"] / alone[small]["step"], alone[large]["peak"][0] / alone[small]["peak"][0]
     print("growth: time {:.1f}, memory {:.1f}".format(*growth))
     for path in (large, solid):
-        for ranks in (2, 4, 8):
-            result = child(__file__, "measure", path, (20 if path == large else 5) if ranks == 2 else 2, ranks=ranks)
+        for ranks in (2, 4, 8) if path == large else (2,):
+            result = child(__file__, "measure", path, (20 if path == large else 3) if ranks == 2 else 2, ranks=ranks)
             speed = f"speed-up {alone[path]['step'] / result['step']:.2f}, " if ranks == 2 else ""
             print(f"{result['cells']} cells on {ranks} ranks: {speed}{describe_traffic(result)}")

@@ -236,9 +236,9 @@ def test_a_sub_communicator():
         "fields": landau.Field(phi, screening=1),
         "drift": stream_velocity(mesh),
     }
-    for _ in range(int(value)):
-        stepper = stepper_for(rho, 0.1, landau.SecondOrder(), source=value, **model)
-        stepper.run(0.2)
+    # All ranks make the same number of Constants, since UFL orders terms by their numbered names.
+    stepper = stepper_for(rho, 0.1, landau.SecondOrder(), source=value, **model)
+    stepper.run(0.2 * value)
     assert stepper.mass() == pytest.approx(value * (1 + 0.2 * value))
     landau.steady_state(landau.Model(bcs=Dirichlet(value, 1)), rho)
     v = fd.TestFunction(rho.function_space())
