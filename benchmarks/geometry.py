@@ -24,7 +24,7 @@ def main():
     cases = {
         "split squares": [(2, 250), (2, 500)],
         "Gmsh triangles": [gmsh_box(2, "1", cells) for cells in (100_000, 500_000)],
-        "split cubes": [(3, 16), (3, 33)],
+        "split cubes": [(3, 16), (3, 26)],
         "Gmsh tetrahedra": [gmsh_box(3, "1", cells) for cells in (40_000, 200_000)],
     }
     for name, sources in cases.items():
