@@ -21,7 +21,9 @@ def test_under_mpiexec(ranks, marker, tmp_path):
     command, log = ["mpiexec", "-n", str(ranks), sys.executable, "-m", "pytest", *options], tmp_path / "log"
     with log.open("w") as output:
         # Open MPI cannot start from the real environment of a process that has initialised MPI.
-        process = subprocess.Popen(command, cwd=ROOT, env={**os.environ, "PYTHONHASHSEED": "0"}, stdout=output, stderr=output)
+        process = subprocess.Popen(
+            command, cwd=ROOT, env={**os.environ, "PYTHONHASHSEED": "0"}, stdout=output, stderr=output
+        )
     deadline = time.monotonic() + TIME_LIMIT
     while process.poll() is None and time.monotonic() < deadline:
         time.sleep(0.2)
