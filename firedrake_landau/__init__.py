@@ -1,8 +1,9 @@
 """Diffusion with interaction potentials on Firedrake meshes: positive, conservative, energy-decreasing."""
 
-from . import environment, kernels  # noqa: F401  (the environment is checked first)
-from .conditions import Dirichlet, Inflow, Outflow, Robin
-from .density import cell_centroids, cell_volumes
+from .support import environment  # noqa: F401  (the environment is checked first)
+
+# isort: split
+from . import kernels
 from .errors import (
     AccuracyWarning,
     CheckpointError,
@@ -14,18 +15,21 @@ from .errors import (
 )
 from .expressions import cell_average
 from .forms import bernoulli, convolve, form
-from .interaction import Convolution
+from .geometry.density import cell_centroids, cell_volumes
+from .interaction.convolution import Convolution
 from .kernels import Kernel
-from .limiter import LimiterReport, limit_positivity
 from .meshfiles import read_mesh
-from .model import Field, Mixture, Model
-from .plotting import plot_density
-from .runs import History
-from .runs.checkpoint import Checkpoint
-from .runs.outputs import Callback, WriteCheckpoint, WriteVTK
-from .schemes import EnergyStable, FirstOrder, ForwardEuler, SecondOrder
+from .model.conditions import Dirichlet, Inflow, Outflow, Robin
+from .model.fields import Field
+from .model.species import Mixture, Model
+from .output.callbacks import Callback, WriteCheckpoint, WriteVTK
+from .output.checkpoint import Checkpoint
+from .output.history import History
+from .output.plotting import plot_density
 from .steady import Branch, BranchEvent, Spectrum, follow_branch, relaxation_rates, steady_state
 from .stepper import Stepper
+from .stepping.limiter import LimiterReport, limit_positivity
+from .stepping.schemes import EnergyStable, FirstOrder, ForwardEuler, SecondOrder
 
 __all__ = [
     "AccuracyWarning",

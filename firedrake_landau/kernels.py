@@ -8,7 +8,7 @@ import ufl
 
 from .errors import InputError
 from .expressions import as_expression
-from .green import fundamental_solution
+from .interaction.green import fundamental_solution
 
 __all__ = ["Gaussian", "Kernel", "MaierSaupe", "Morse", "Newtonian", "PowerLaw"]
 

@@ -11,20 +11,22 @@ import numpy as np
 from firedrake.petsc import PETSc
 from pyadjoint import annotate_tape
 
-from . import internals
-from .density import values_of
 from .discrete import diagnostics
 from .discrete.system import Fluxes, System
 from .errors import AccuracyWarning, InputError, StepError
 from .expressions import is_parameter
+from .geometry.density import values_of
 from .implicit import ImplicitSolver
-from .limiter import LimiterReport
-from .model import Mixture, Model
-from .parallel import agreed, require, smallest
-from .runs import History, Run, checkpoint
-from .schemes import Scheme, Step
+from .model.species import Mixture, Model
+from .output import checkpoint
+from .output.history import History
+from .run import Run
 from .solvers.options import SolverOptions
-from .state import State
+from .stepping.limiter import LimiterReport
+from .stepping.schemes import Scheme, Step
+from .stepping.state import State
+from .support import internals
+from .support.parallel import agreed, require, smallest
 
 _STEP = PETSc.Log.Event("LandauStep")
 

@@ -31,7 +31,7 @@ def test_a_run_killed_while_writing_resumes_on_other_ranks(tmp_path):
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize("version", range(1, landau.runs.checkpoint.FORMAT_VERSION + 1))
+@pytest.mark.parametrize("version", range(1, landau.output.checkpoint.FORMAT_VERSION + 1))
 def test_every_format_version_resumes(version):
     """Each fixture is the state of restartable.py at t = 0.1."""
     stepper = restartable.resume(FIXTURES / f"format_{version}.h5")

@@ -199,7 +199,7 @@ def test_curved_coordinates():
 def test_work_that_would_not_fit_is_refused_with_an_estimate(monkeypatch):
     mesh = shared("triangles", 32)
     rho, kernel = landau.cell_average(1, mesh), landau.kernels.Gaussian()
-    monkeypatch.setattr(landau.memory, "available_bytes", lambda: 1e5)
+    monkeypatch.setattr(landau.support.memory, "available_bytes", lambda: 1e5)
     for call in (
         lambda: stepper_for(rho, 0.1, options={"solver_parameters": "direct"}).advance(),
         lambda: landau.Convolution(kernel, mesh, method="tree"),

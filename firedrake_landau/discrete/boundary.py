@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import ufl
 
-from .. import internals
-from ..arrays import Array, dots
-from ..conditions import Condition, Dirichlet, Inflow, Outflow, Robin
 from ..expressions import Live, Sites, Watch
 from ..expressions.bound import BoundProgram
 from ..expressions.live import checked
 from ..geometry import Graph, gradients
-from ..parallel import largest, require
+from ..model.conditions import Condition, Dirichlet, Inflow, Outflow, Robin
+from ..support import internals
+from ..support.arrays import Array, dots
+from ..support.parallel import largest, require
 
 
 class OpenBoundary:

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import ufl
 
-from .. import internals
-from ..arrays import Array
 from ..errors import InputError
 from ..expressions import Program
 from ..expressions.live import checked
 from ..geometry import Graph
-from ..interaction import Convolution
-from ..model import Field, Mixture
-from ..state import Blend, combined
+from ..interaction.convolution import Convolution
+from ..model.fields import Field
+from ..model.species import Mixture
+from ..support import internals
+from ..support.arrays import Array, Blend, combined
 from .field import FieldEquation
 
 

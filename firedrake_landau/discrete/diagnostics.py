@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
-from ..parallel import total
+from ..support.arrays import Array
+from ..support.parallel import total
 from .system import Fluxes, System
 from .transport import Transport
 

@@ -10,15 +10,15 @@ import firedrake
 import numpy as np
 import ufl
 
-from .. import internals
-from ..arrays import Array, dots, norms
 from ..expressions import Memo, Sites, as_expression, sampled
 from ..geometry import Graph
 from ..geometry.topology import facet_measures
-from ..parallel import largest
 from ..solvers.linear import LinearSolver
 from ..solvers.matrix import Stencil
 from ..solvers.options import SolverOptions
+from ..support import internals
+from ..support.arrays import Array, dots, norms
+from ..support.parallel import largest
 
 _DEGREE = 8
 # A weak divergence this small, relative to the fluxes, is a solver's residual.

@@ -14,18 +14,18 @@ import ufl
 from firedrake.petsc import PETSc
 from pyadjoint import stop_annotating
 
-from .. import internals
-from ..arrays import EPSILON, Array
 from ..errors import ConvergenceError, InputError
 from ..expressions import Live, Memo, Sites, Watch, sampled
 from ..expressions.live import checked
 from ..geometry import Graph
 from ..geometry.topology import boundary_measure
-from ..model import Field
-from ..parallel import largest, require, total
+from ..model.fields import Field
 from ..solvers.inverse import reason_name
 from ..solvers.matrix import multiply
 from ..solvers.options import SolverOptions
+from ..support import internals
+from ..support.arrays import EPSILON, Array
+from ..support.parallel import largest, require, total
 
 _LARGEST_FACTORED = {1: np.inf, 2: 2e6, 3: 1e5}
 _DIRECT: dict[str, Any] = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}

@@ -8,11 +8,11 @@ import warnings
 
 import numpy as np
 
-from ..arrays import Array
 from ..errors import AccuracyWarning, StepError
 from ..geometry import Graph
-from ..native import library_beside
-from ..parallel import largest
+from ..support.arrays import Array
+from ..support.native import library_beside
+from ..support.parallel import largest
 
 _REMEDY = "Refine the mesh there, or use face_value='harmonic'."
 

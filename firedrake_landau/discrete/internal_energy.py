@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 import ufl
 
-from ..arrays import Array
 from ..errors import InputError
 from ..expressions.program import Program, filled
 from ..expressions.symbolic import symbol, traced
-from ..parallel import Comm, largest, require
+from ..support.arrays import Array
+from ..support.parallel import Comm, largest, require
 
 # H is evaluated no lower than this, since ρ log ρ and its slope are not defined in vacuum.
 VACUUM = 1e-150

@@ -8,14 +8,13 @@ import firedrake
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ..arrays import Array
-from ..density import mesh_of, values_of
 from ..errors import InputError
 from ..expressions import share_storage, terminals_of
 from ..geometry import graph_of, require_unmoved
-from ..model import Mixture, Model
-from ..parallel import everywhere, largest
-from ..state import Blend
+from ..geometry.density import mesh_of, values_of
+from ..model.species import Mixture, Model
+from ..support.arrays import Array, Blend
+from ..support.parallel import everywhere, largest
 from .coupling import FieldTerm, terms_of
 from .transport import Coefficients, Rates, Supply, Transport
 

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from firedrake.petsc import PETSc
 
-from .. import internals
-from ..arrays import Array
 from ..errors import InputError
 from ..expressions import Live, Memo, Sites, Watch, averaged, sampled, share_storage, terminals_of
 from ..geometry import Graph
-from ..model import Model
-from ..parallel import require
+from ..model.species import Model
 from ..solvers.matrix import EdgeSums
+from ..support import internals
+from ..support.arrays import Array
+from ..support.parallel import require
 from .boundary import OpenBoundary
 from .drift import Drift, Flow
 from .flux import LinearFlux

@@ -8,12 +8,12 @@ import firedrake
 import numpy as np
 from pyadjoint import annotate_tape
 
-from .. import internals
-from ..arrays import Array, chunks, dots, sum_into
 from ..errors import InputError, MeshError
 from ..geometry.cells import Cells, cells_of, measures, volumes_of
 from ..geometry.shapes import shape_with
-from ..parallel import require, total
+from ..support import internals
+from ..support.arrays import Array, chunks, dots, sum_into
+from ..support.parallel import require, total
 from .bound import BoundProgram
 from .cutting import Simplices, cut_at_switches, may_be_cut
 from .program import filled

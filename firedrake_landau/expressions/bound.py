@@ -9,10 +9,10 @@ from pyadjoint import stop_annotating
 from ufl.algorithms import extract_arguments
 from ufl.domain import extract_domains
 
-from .. import internals
-from ..arrays import Array
-from ..density import is_cell_space
 from ..errors import InputError
+from ..geometry.density import is_cell_space
+from ..support import internals
+from ..support.arrays import Array
 from .program import Input, Program
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, norms
+from ..support.arrays import Array, norms
 
 
 class Simplices(NamedTuple):

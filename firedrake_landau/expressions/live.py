@@ -6,10 +6,10 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 from ufl.classes import ConstantValue, MultiIndex
 
-from .. import internals
-from ..arrays import Array
 from ..geometry import Graph
-from ..parallel import Comm, anywhere, require
+from ..support import internals
+from ..support.arrays import Array
+from ..support.parallel import Comm, anywhere, require
 from .averages import Averager
 from .bound import BoundProgram
 from .program import Program

@@ -16,7 +16,7 @@ from ufl.algorithms import estimate_total_polynomial_degree
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 
-from ..arrays import Array
+from ..support.arrays import Array
 from .symbolic import block_of, is_parameter
 
 # For each UFL class name: the NumPy function, and the C expression if there is one.

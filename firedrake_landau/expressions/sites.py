@@ -4,10 +4,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from .. import internals
-from ..arrays import Array, dots
 from ..geometry import Graph
 from ..geometry.cells import Cells
+from ..support import internals
+from ..support.arrays import Array, dots
 from .bound import BoundProgram, Polynomials
 from .program import filled
 

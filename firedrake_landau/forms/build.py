@@ -8,14 +8,14 @@ from pyadjoint import annotate_tape
 from ufl.algorithms import expand_derivatives, extract_arguments, extract_coefficients
 from ufl.domain import extract_domains
 
-from .. import internals
 from ..errors import InputError
 from ..expressions import Program, as_expression, terminals_of
 from ..expressions.symbolic import block_of
 from ..geometry import graph_of
-from ..interaction import Convolution
+from ..interaction.convolution import Convolution
 from ..kernels import Kernel
-from ..model import Model
+from ..model.species import Model
+from ..support import internals
 from . import facets
 from .cell_maps import Convolving, Divergence
 from .operator import apply_map

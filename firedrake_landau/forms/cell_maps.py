@@ -7,15 +7,14 @@ from functools import cached_property
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ..arrays import Array
 from ..discrete.flux import LinearFlux
 from ..errors import InputError
 from ..expressions import Memo
 from ..geometry import Graph
-from ..interaction import Convolution
-from ..interaction.convolution import Operator
-from ..parallel import require
+from ..interaction.convolution import Convolution, Operator
 from ..solvers.matrix import CellMatrix, Stencil, multiply, scaled
+from ..support.arrays import Array
+from ..support.parallel import require
 
 _LARGEST_DENSE = 5000
 

@@ -8,14 +8,14 @@ import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives
 
-from .. import internals
-from ..arrays import Array, dots, norms
-from ..conditions import Condition, Dirichlet, Inflow, Outflow, Robin
 from ..errors import InputError
 from ..expressions import Program
 from ..geometry import Graph
 from ..geometry.topology import boundary_measure, facet_measures
-from ..parallel import largest, require
+from ..model.conditions import Condition, Dirichlet, Inflow, Outflow, Robin
+from ..support import internals
+from ..support.arrays import Array, dots, norms
+from ..support.parallel import largest, require
 
 # Circumcentres that coincide, as on split squares, are kept this many cell widths apart.
 _LEAST_DISTANCE = 1e-6

@@ -9,11 +9,11 @@ from firedrake.external_operators import AbstractExternalOperator, assemble_meth
 from firedrake.petsc import PETSc
 from ufl.algorithms import expand_derivatives, extract_arguments
 
-from .. import internals
-from ..arrays import Array
 from ..errors import InputError
 from ..geometry import require_unmoved
 from ..solvers.matrix import scaled
+from ..support import internals
+from ..support.arrays import Array
 from .cell_maps import CellMap
 
 

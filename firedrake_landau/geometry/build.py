@@ -3,10 +3,10 @@
 import numpy as np
 from firedrake.petsc import PETSc
 
-from .. import internals
-from ..arrays import Array, norms, sum_into
 from ..errors import MeshError
-from ..parallel import Delivery, Halo, Numbering, everywhere, largest, total
+from ..support import internals
+from ..support.arrays import Array, norms, sum_into
+from ..support.parallel import Delivery, Halo, Numbering, everywhere, largest, total
 from . import orthogonal, topology
 from .graph import Boundary, Edges, Graph
 from .patch import patch_of

@@ -6,10 +6,10 @@ from typing import Any
 import firedrake
 import numpy as np
 
-from .. import internals
-from ..arrays import EPSILON, Array, chunks, norms
 from ..errors import MeshError
-from ..parallel import require
+from ..support import internals
+from ..support.arrays import EPSILON, Array, chunks, norms
+from ..support.parallel import require
 from .shapes import Shape, mean_of, shape_of
 
 

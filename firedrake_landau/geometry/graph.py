@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, dots, norms, offsets_of, sum_into
 from ..errors import InputError
-from ..parallel import Comm, Delivery, Halo, anywhere, bounding_box, require, total
+from ..support.arrays import Array, dots, norms, offsets_of, sum_into
+from ..support.parallel import Comm, Delivery, Halo, anywhere, bounding_box, require, total
 from .cells import Cells
 from .parts import Parts
 from .topology import listed_ids

@@ -4,8 +4,8 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from ..arrays import Array, offsets_of
-from ..parallel import Halo, Numbering, gather_all, total
+from ..support.arrays import Array, offsets_of
+from ..support.parallel import Halo, Numbering, gather_all, total
 
 
 def components(size: int, tails: Array, heads: Array) -> tuple[int, Array]:

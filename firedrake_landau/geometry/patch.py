@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import firedrake
 import numpy as np
 
-from .. import internals
-from ..arrays import EPSILON, Array, chunks, norms
 from ..errors import MeshError
-from ..parallel import Numbering, require, total
+from ..support import internals
+from ..support.arrays import EPSILON, Array, chunks, norms
+from ..support.parallel import Numbering, require, total
 from . import periodic, topology
 from .cells import Cells, cells_of, determinants, volumes_of
 

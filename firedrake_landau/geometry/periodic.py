@@ -3,10 +3,10 @@
 import firedrake
 import numpy as np
 
-from .. import internals
-from ..arrays import Array, norms
 from ..errors import MeshError
-from ..parallel import Comm, anywhere, bounding_box, gather_all, largest, require
+from ..support import internals
+from ..support.arrays import Array, norms
+from ..support.parallel import Comm, anywhere, bounding_box, gather_all, largest, require
 from .cells import Cells
 from .shapes import mean_of
 

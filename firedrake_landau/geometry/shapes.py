@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy.special import roots_jacobi
 
-from ..arrays import Array, row_products
 from ..errors import MeshError
+from ..support.arrays import Array, row_products
 
 _FACTORS = {"interval": (1,), "triangle": (2,), "tetrahedron": (3,), "quadrilateral": (1, 1), "hexahedron": (1, 1, 1)}
 

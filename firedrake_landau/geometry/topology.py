@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import ufl
 
-from .. import internals
-from ..arrays import Array
+from ..support import internals
+from ..support.arrays import Array
 from .shapes import Shape
 
 

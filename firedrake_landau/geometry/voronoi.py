@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, padded
-from ..native import Library, library_beside
-from ..parallel import Delivery, anywhere, require
+from ..support.arrays import Array, padded
+from ..support.native import Library, library_beside
+from ..support.parallel import Delivery, anywhere, require
 from .patch import Patch
 from .records import INTERFACE, PIECE
 

@@ -5,12 +5,12 @@ from functools import partial
 
 import numpy as np
 
-from ..arrays import Array
 from ..discrete.system import Data, Fluxes, System
 from ..errors import ConvergenceError
 from ..solvers import krylov
 from ..solvers.options import SolverOptions
-from ..state import Blend, State
+from ..stepping.state import State
+from ..support.arrays import Array, Blend
 from .feedback import Feedback, Weighted, norm_weights
 from .species import Solved, SpeciesSolver
 

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ..arrays import Array
 from ..discrete.coupling import FieldTerm, Term
 from ..discrete.system import System
-from ..parallel import largest
+from ..support.arrays import Array
+from ..support.parallel import largest
 from .screening import Screening, is_affordable
 from .species import Solved
 

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ..arrays import Array
 from ..discrete.coupling import FieldTerm
 from ..geometry import Graph
-from ..memory import share_of_memory
 from ..solvers.matrix import CellMatrix, Stencil, multiply, scaled
 from ..solvers.options import factor_bytes
+from ..support.arrays import Array
+from ..support.memory import share_of_memory
 from .species import Solved
 
 

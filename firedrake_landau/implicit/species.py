@@ -5,15 +5,15 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import EPSILON, Array
 from ..discrete.system import Data, Fluxes
 from ..discrete.transport import Rates, Transport
 from ..errors import ConvergenceError, PositivityError
 from ..expressions import Memo
-from ..parallel import anywhere, largest, total
 from ..solvers.linear import LinearSolver, Residual, balanced
 from ..solvers.matrix import Stencil
 from ..solvers.options import SolverOptions
+from ..support.arrays import EPSILON, Array
+from ..support.parallel import anywhere, largest, total
 
 NEGATIVE_SOURCE = "A source or an inflow drives the density negative. Give sinks as decay=, which keeps it positive."
 _NEWTON_TOLERANCE = 1e-12

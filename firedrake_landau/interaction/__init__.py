@@ -1,5 +1,1 @@
 """W∗ρ: four ways to sum a kernel over the cells, behind ``Convolution``."""
-
-from .convolution import Convolution
-
-__all__ = ["Convolution"]

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from ..arrays import Array, row_products
+from ..support.arrays import Array, row_products
 from .evaluator import Evaluator
 
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..arrays import Array, chunks
-from ..parallel import gather_all, largest, require, total
+from ..support.arrays import Array, chunks
+from ..support.parallel import gather_all, largest, require, total
 from .cloud import Cloud, Sum
 from .evaluator import Evaluator
 

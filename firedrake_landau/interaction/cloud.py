@@ -6,8 +6,8 @@ from typing import Protocol
 
 import numpy as np
 
-from ..arrays import Array
-from ..parallel import Comm, bounding_box, gather_all, total
+from ..support.arrays import Array
+from ..support.parallel import Comm, bounding_box, gather_all, total
 
 
 class Sum(Protocol):

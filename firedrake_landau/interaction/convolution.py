@@ -9,14 +9,14 @@ import firedrake
 import numpy as np
 from firedrake.petsc import PETSc
 
-from .. import internals
-from ..arrays import Array
-from ..density import values_of
 from ..errors import ConvergenceError, InputError
 from ..expressions import Live, Watch
 from ..geometry import Graph, graph_of, require_unmoved
+from ..geometry.density import values_of
 from ..kernels import Kernel
-from ..parallel import require
+from ..support import internals
+from ..support.arrays import Array
+from ..support.parallel import require
 from . import checks, singularity
 from .cloud import Cloud, Sum, Unsuitable
 from .direct import DirectSum

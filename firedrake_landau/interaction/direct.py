@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..arrays import Array, chunks, offsets_of
+from ..support.arrays import Array, chunks, offsets_of
 from .cloud import Cloud
 from .evaluator import Evaluator
 

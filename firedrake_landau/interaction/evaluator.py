@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, chunks
 from ..errors import InputError
 from ..expressions.program import Program, filled
 from ..expressions.symbolic import factored, symbol, traced
 from ..kernels import Kernel
-from ..native import Library, source_beside
-from ..parallel import Comm
+from ..support.arrays import Array, chunks
+from ..support.native import Library, source_beside
+from ..support.parallel import Comm
 
 _POINTER = ctypes.POINTER(ctypes.c_double)
 _ROW = ctypes.CFUNCTYPE(None, _POINTER, _POINTER, ctypes.c_int64, _POINTER, ctypes.c_int64, _POINTER)

@@ -5,9 +5,9 @@ import math
 import numpy as np
 from scipy import fft
 
-from ..arrays import EPSILON, Array, offsets_of
-from ..memory import require_memory
-from ..parallel import Fetch, Numbering, everywhere, smallest
+from ..support.arrays import EPSILON, Array, offsets_of
+from ..support.memory import require_memory
+from ..support.parallel import Fetch, Numbering, everywhere, smallest
 from .cloud import Cloud, Unsuitable
 from .evaluator import Evaluator
 

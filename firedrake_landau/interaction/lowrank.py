@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..arrays import Array, chunks
-from ..memory import require_memory
-from ..parallel import gather_all, total
+from ..support.arrays import Array, chunks
+from ..support.memory import require_memory
+from ..support.parallel import gather_all, total
 from .cloud import Cloud, Unsuitable
 from .evaluator import Evaluator
 

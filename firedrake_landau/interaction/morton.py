@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array
-from ..parallel import Delivery, Fetch, Numbering, gather_all
+from ..support.arrays import Array
+from ..support.parallel import Delivery, Fetch, Numbering, gather_all
 from .cloud import Cloud
 
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ..arrays import Array, offsets_of, ranges
-from ..memory import share_of_memory
-from ..native import Library
-from ..parallel import Halo, anywhere
+from ..support.arrays import Array, offsets_of, ranges
+from ..support.memory import share_of_memory
+from ..support.native import Library
+from ..support.parallel import Halo, anywhere
 from .evaluator import Evaluator
 from .morton import MortonOrder
 

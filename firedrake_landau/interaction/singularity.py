@@ -6,9 +6,9 @@ import math
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from ..arrays import Array, chunks, norms
 from ..geometry import Graph
-from ..parallel import anywhere, largest, require, smallest
+from ..support.arrays import Array, chunks, norms
+from ..support.parallel import anywhere, largest, require, smallest
 from .evaluator import Evaluator
 
 _UNIT_BALL = {1: 2.0, 2: math.pi, 3: 4 * math.pi / 3}

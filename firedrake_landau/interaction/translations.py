@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..arrays import Array, sum_into
-from ..memory import require_memory
-from ..parallel import gather_all, total
+from ..support.arrays import Array, sum_into
+from ..support.memory import require_memory
+from ..support.parallel import gather_all, total
 from .chebyshev import Interpolation
 from .evaluator import Evaluator
 from .morton import MortonOrder

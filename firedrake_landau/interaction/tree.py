@@ -11,10 +11,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array, ranges
-from ..memory import require_memory
-from ..native import Library, source_beside
-from ..parallel import Delivery, Fetch, Numbering, anywhere
+from ..support.arrays import Array, ranges
+from ..support.memory import require_memory
+from ..support.native import Library, source_beside
+from ..support.parallel import Delivery, Fetch, Numbering, anywhere
 from .chebyshev import Interpolation
 from .cloud import Cloud
 from .evaluator import Evaluator

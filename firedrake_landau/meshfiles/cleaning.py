@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..arrays import Array, dots, norms, padded
 from ..errors import MeshError
 from ..geometry.parts import components
+from ..support.arrays import Array, dots, norms, padded
 from .readers import Block, Contents
 
 # The dimension and the number of corners. meshio lists a curved element's corners first.

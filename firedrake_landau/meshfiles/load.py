@@ -10,9 +10,9 @@ import firedrake
 import numpy as np
 from firedrake.petsc import PETSc
 
-from .. import internals
 from ..errors import MeshError
-from ..parallel import Comm, failing_together
+from ..support import internals
+from ..support.parallel import Comm, failing_together
 
 
 def _write(mesh: Any, path: Path) -> None:

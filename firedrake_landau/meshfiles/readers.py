@@ -11,8 +11,8 @@ import meshio
 import numpy as np
 from meshio.gmsh import _gmsh40, _gmsh41
 
-from ..arrays import Array
 from ..errors import MeshError
+from ..support.arrays import Array
 
 # Cell data that other formats use for what Gmsh calls physical groups.
 _TAG_NAMES = ("gmsh:physical", "medit:ref", "CellEntityIds", "cell_tags", "su2:tag", "nastran:ref", "netgen:index",

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import linalg
 
-from ..arrays import Array
 from ..errors import ConvergenceError
-from ..parallel import Comm, total
+from ..support.arrays import Array
+from ..support.parallel import Comm, total
 from .krylov import Operator
 
 _BLOCKS, _RESTARTS = 10, 40

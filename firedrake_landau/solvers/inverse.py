@@ -3,9 +3,9 @@
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ..arrays import Array
 from ..errors import ConvergenceError
 from ..geometry import Graph
+from ..support.arrays import Array
 from .options import SolverOptions
 
 # Beyond this many iterations of ILU, multigrid is faster.

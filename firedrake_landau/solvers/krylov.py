@@ -7,9 +7,9 @@ import numpy as np
 import petsctools
 from firedrake.petsc import PETSc
 
-from ..arrays import Array
 from ..errors import ConvergenceError, StepError
-from ..parallel import Comm, total
+from ..support.arrays import Array
+from ..support.parallel import Comm, total
 from .inverse import reason_name
 
 Operator = Callable[[Array], Array]

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ..arrays import EPSILON, Array
 from ..errors import ConvergenceError
 from ..geometry import Graph
-from ..parallel import anywhere, total
+from ..support.arrays import EPSILON, Array
+from ..support.parallel import anywhere, total
 from .inverse import Inverse
 from .matrix import CellMatrix, Stencil
 from .options import SolverOptions

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ..arrays import Array
 from ..geometry import Graph
-from ..native import library_beside
-from ..parallel import anywhere, largest
+from ..support.arrays import Array
+from ..support.native import library_beside
+from ..support.parallel import anywhere, largest
 
 # Below this fraction of a cell's outgoing rates, its diagonal term would be lost to round-off.
 _LEAST_DOMINANCE = 1e-13

@@ -9,7 +9,7 @@ import petsctools
 
 from ..errors import InputError
 from ..geometry import Graph
-from ..memory import require_memory, share_of_memory
+from ..support.memory import require_memory, share_of_memory
 
 Parameters = dict[str, Any]
 

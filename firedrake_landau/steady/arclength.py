@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from .. import internals
-from ..arrays import Array
 from ..errors import ConvergenceError
-from ..parallel import total
 from ..solvers import krylov
+from ..support import internals
+from ..support.arrays import Array
+from ..support.parallel import total
 from .balance import Balance
 
 _ITERATIONS = 25

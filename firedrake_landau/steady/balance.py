@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
 from ..discrete.system import Data, Fluxes, System
 from ..errors import ConvergenceError, PositivityError
 from ..implicit.feedback import Feedback, norm_weights
 from ..implicit.species import NEGATIVE_SOURCE, Solved, SpeciesSolver
-from ..parallel import largest, require, total
 from ..solvers import krylov
 from ..solvers.options import SolverOptions
+from ..support.arrays import Array
+from ..support.parallel import largest, require, total
 
 # The frozen problem is a backward Euler step of this many times the fastest cell's time scale.
 _LINEAR_STIFFNESS, _NONLINEAR_STIFFNESS = 1e30, 1e12

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 from scipy.optimize import brentq
 
-from .. import internals
-from ..arrays import Array
 from ..discrete import diagnostics
 from ..discrete.system import System
 from ..errors import ConvergenceError, InputError, StepError
 from ..expressions import is_parameter
 from ..implicit.feedback import norm_weights
-from ..model import Mixture, Model
-from ..parallel import gather_all, largest, total
+from ..model.species import Mixture, Model
+from ..support import internals
+from ..support.arrays import Array
+from ..support.parallel import gather_all, largest, total
 from .arclength import Curve, Vector
 from .balance import Balance
 from .spectrum import Spectrum, leading_modes

@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
 from ..discrete.system import System
 from ..errors import ConvergenceError, InputError
 from ..geometry.gradients import gradient
 from ..implicit.feedback import Feedback, norm_weights
 from ..implicit.species import Solved, SpeciesSolver
 from ..interaction.cloud import Cloud
-from ..model import Mixture, Model
-from ..parallel import largest, total
+from ..model.species import Mixture, Model
 from ..solvers import krylov
 from ..solvers.eigen import dominant_eigenpairs, ritz_values
 from ..solvers.options import SolverOptions
+from ..support.arrays import Array
+from ..support.parallel import largest, total
 
 # Relative to the rate of diffusion across the mesh: rates that are zero but for round-off, and
 # those that a coarse mesh can give to a symmetry.

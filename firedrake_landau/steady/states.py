@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
 from ..discrete.system import System
 from ..errors import AccuracyWarning, ConvergenceError, InputError, StepError
 from ..implicit.feedback import norm_weights
-from ..model import Mixture, Model
+from ..model.species import Mixture, Model
+from ..support.arrays import Array
 from .balance import Balance, Gibbs
 from .spectrum import diffusive_rate
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from ..geometry import Graph
-from ..parallel import anywhere, largest
-from ..state import State
+from ..support.parallel import anywhere, largest
+from .state import State
 
 
 def relative_rate(graph: Graph, state: State) -> float:

@@ -7,13 +7,13 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from .arrays import EPSILON, Array
-from .discrete.system import Fluxes, System
-from .errors import AccuracyWarning, InputError, PositivityError
-from .implicit import ImplicitSolver
-from .implicit.species import NEGATIVE_SOURCE
+from ..discrete.system import Fluxes, System
+from ..errors import AccuracyWarning, InputError, PositivityError
+from ..implicit import ImplicitSolver
+from ..implicit.species import NEGATIVE_SOURCE
+from ..support.arrays import EPSILON, Array
+from ..support.parallel import anywhere, require, total
 from .limiter import LimiterReport, limited, require_weighting
-from .parallel import anywhere, require, total
 from .state import State
 
 # The part of a negative supply that may overdraw cells, as discretisation error, and be limited.

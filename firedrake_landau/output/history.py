@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from ..parallel import Comm, failing_together
-from ..plotting import plot_history
+from ..support.arrays import Array
+from ..support.parallel import Comm
+from ..support.parallel import failing_together
+from .plotting import plot_history
 
 
 class History(Mapping[str, Array]):

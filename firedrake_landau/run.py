@@ -8,17 +8,17 @@ from typing import TYPE_CHECKING, Any
 
 from tqdm import tqdm
 
-from .. import internals
-from ..discrete import diagnostics
-from ..errors import InputError
-from ..parallel import agreed, anywhere, largest, smallest
-from . import stopping
-from .control import AdaptiveSteps, FixedSteps
-from .history import History
-from .outputs import SAME_TIME, Callback
+from .discrete import diagnostics
+from .errors import InputError
+from .output.callbacks import SAME_TIME, Callback
+from .output.history import History
+from .stepping import stopping
+from .stepping.control import AdaptiveSteps, FixedSteps
+from .support import internals
+from .support.parallel import agreed, anywhere, largest, smallest
 
 if TYPE_CHECKING:
-    from ..stepper import Stepper
+    from .stepper import Stepper
 
 
 def _progress_bar(start: float, until: float, is_wanted: bool | None, is_root: bool) -> tqdm:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import firedrake
 
-from ..arrays import EPSILON
+from ..support.arrays import EPSILON
 from ..errors import InputError
 
 if TYPE_CHECKING:

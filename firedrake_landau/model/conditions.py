@@ -3,10 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
-from .expressions import as_expression
-
-# Descriptions are frozen, since a stepper would not see a replaced term. This sets their checked values.
-store = object.__setattr__
+from ..expressions import as_expression
+from .checks import store
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,13 +1,16 @@
 """Array types, and the few index manipulations that NumPy lacks."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import reduce
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg import blas
 
 Array = NDArray[Any]
+# Arrays, and the weights with which to combine them.
+Blend = Sequence[tuple[float, Array]]
 EPSILON = float(np.finfo(float).eps)
 
 
@@ -51,3 +54,14 @@ def chunks(size: int, width: int = 1) -> Iterator[slice]:
     """Slices of ``range(size)`` that keep work arrays of ``width`` numbers an item to a few megabytes."""
     step = max(1, 2**19 // max(1, width))
     return (slice(start, min(size, start + step)) for start in range(0, size, step))
+
+
+def combined(blend: Blend) -> Array:
+    (weight, densities), *others = blend
+    if weight == 1 and not others:
+        return densities
+    result = weight * densities
+    for weight, densities in others:
+        if result.size:
+            blas.daxpy(densities.ravel(), result.ravel(), a=weight)
+    return result

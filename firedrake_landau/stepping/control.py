@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .. import internals
-from ..arrays import EPSILON, Array
 from ..discrete import diagnostics
 from ..errors import ConvergenceError, StepError
-from ..schemes import Step
-from ..state import State
+from ..support import internals
+from ..support.arrays import EPSILON, Array
+from .schemes import Step
+from .state import State
 
 if TYPE_CHECKING:
     from ..stepper import Stepper

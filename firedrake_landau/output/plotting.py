@@ -7,10 +7,11 @@ from typing import Any
 import firedrake
 import numpy as np
 
-from .arrays import Array
-from .density import mesh_of
-from .geometry import graph_of
-from .parallel import Comm, failing_together
+from ..support.arrays import Array
+from ..geometry.density import mesh_of
+from ..geometry import graph_of
+from ..support.parallel import Comm
+from ..support.parallel import failing_together
 
 Path = str | os.PathLike[str]
 

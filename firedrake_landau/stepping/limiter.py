@@ -8,13 +8,13 @@ import firedrake
 import numpy as np
 from firedrake.petsc import PETSc
 
-from .arrays import Array, sum_into
-from .density import mesh_of
-from .errors import InputError, PositivityError
-from .geometry import Graph, graph_of
-from .geometry.parts import components
-from .native import Library, library_beside
-from .parallel import Delivery, anywhere, gather_all, largest, require, smallest, total
+from ..errors import InputError, PositivityError
+from ..geometry import Graph, graph_of
+from ..geometry.density import mesh_of
+from ..geometry.parts import components
+from ..support.arrays import Array, sum_into
+from ..support.native import Library, library_beside
+from ..support.parallel import Delivery, anywhere, gather_all, largest, require, smallest, total
 
 WEIGHTINGS = ("volume", "paper")
 _TOTALS = 5  # the numbers in a Totals of limiter.c; the last is a minimum

@@ -12,9 +12,11 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from ..discrete.system import System
-from ..errors import CheckpointError, InputError
-from ..parallel import Comm, failing_together
-from ..state import State
+from ..errors import CheckpointError
+from ..errors import InputError
+from ..support.parallel import Comm
+from ..support.parallel import failing_together
+from ..stepping.state import State
 
 FORMAT_VERSION = 1
 _GROUP = "/firedrake_landau"

@@ -5,14 +5,10 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from scipy.linalg import blas
-
-from .arrays import Array
+from ..support.arrays import Array, Blend, combined
 
 # Two would do for the schemes. More give the linear solver a guess that saves most of its iterations.
 MEMORY = 5
-# Arrays, and the weights with which to combine them.
-Blend = Sequence[tuple[float, Array]]
 
 
 def _lagrange_weights(times: Sequence[float], at: float) -> list[float]:
@@ -20,17 +16,6 @@ def _lagrange_weights(times: Sequence[float], at: float) -> list[float]:
         math.prod((at - other) / (time - other) for j, other in enumerate(times) if j != i)
         for i, time in enumerate(times)
     ]
-
-
-def combined(blend: Blend) -> Array:
-    (weight, densities), *others = blend
-    if weight == 1 and not others:
-        return densities
-    result = weight * densities
-    for weight, densities in others:
-        if result.size:
-            blas.daxpy(densities.ravel(), result.ravel(), a=weight)
-    return result
 
 
 @dataclass(frozen=True, eq=False)

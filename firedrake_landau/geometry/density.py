@@ -5,11 +5,11 @@ from typing import Any
 import firedrake
 import numpy as np
 
-from . import internals
-from .arrays import Array
-from .errors import InputError
-from .geometry import graph_of
-from .parallel import require
+from ..errors import InputError
+from ..support import internals
+from ..support.arrays import Array
+from ..support.parallel import require
+from . import graph_of
 
 
 def is_cell_space(space: Any) -> bool:

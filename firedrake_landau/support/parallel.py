@@ -9,8 +9,8 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from ..errors import InputError
 from .arrays import Array, offsets_of, sum_into
-from .errors import InputError
 
 Comm: TypeAlias = MPI.Comm
 

@@ -1,0 +1,1 @@
+"""What is solved: species, fields, reactions and boundary conditions. No numerics."""

@@ -1,0 +1,1 @@
+"""Time schemes and step control: arrays in, arrays out."""
