@@ -19,14 +19,17 @@ from .geometry.density import values_of
 from .implicit import ImplicitSolver
 from .model.species import Mixture, Model
 from .output import checkpoint
+from .output.callbacks import SAME_TIME, Schedule
 from .output.history import History
-from .run import Run
+from .output.progress import progress_bar, show_progress
 from .solvers.options import SolverOptions
+from .stepping.control import step_control
 from .stepping.limiter import LimiterReport
 from .stepping.schemes import Scheme, Step
 from .stepping.state import State
+from .stepping.stopping import Stopping
 from .support import internals
-from .support.parallel import agreed, require, smallest
+from .support.parallel import agreed, largest, require, smallest
 
 _STEP = PETSc.Log.Event("LandauStep")
 
@@ -64,7 +67,7 @@ class Stepper:
         options = SolverOptions(solver_parameters, options_prefix)
         self.model, self.scheme, self.t, self.dt, self.rho = model, scheme, t, dt, rho
         self.system = System(model, rho, t, face_value)
-        self.comm = self.system.graph.comm
+        self.comm, self.densities = self.system.graph.comm, self.system.functions
         self._solver = ImplicitSolver(self.system, options)
         self._state = State(self.system.read(may_be_negative=scheme.allows_negative))
         self._last: Step | None = None
@@ -97,8 +100,29 @@ class Stepper:
         rate below ``stop_when_steady``, or at collapse to the mesh's scale; ``history.reason`` says which.
         The progress bar is by default shown only on a terminal.
         """
-        run = Run(self, until, tolerance, max_dt, callbacks, stop_when, stop_when_steady, stop_at_collapse)
-        return run.execute(progress)
+        until, start = agreed(self.comm, float(until), "until"), self.clock()[0]
+        stopping = Stopping(stop_when and (lambda: stop_when(self)), stop_when_steady, stop_at_collapse)
+        if not until >= start - SAME_TIME * abs(start) or (until == math.inf and not stopping.is_possible):
+            raise InputError(f"until must be a finite time no earlier than t = {start}, not {until}.")
+        control = step_control(self.attempt, self.system, self.scheme.order, tolerance, max_dt)
+        schedule, history, solves, t = Schedule(self, callbacks), History(self.comm), self.solves, start
+        self.system.publish(self.state.densities)
+        self._record(history, t, 0.0)
+        schedule.call(t, is_start=True)
+        with progress_bar(start, until, progress, self.comm.rank == 0) as bar:
+            while t + SAME_TIME * abs(t) < until and history.reason == "time":
+                state = self.state
+                advance = control.step_towards(schedule.next_stop(t, until), state, *self.clock())
+                self.accept(state, advance.step, t, advance.dt)
+                internals.set_parameter(self.t, advance.reached)
+                internals.set_parameter(self.dt, advance.next_dt)
+                self._record(history, advance.reached, advance.reached - t)
+                schedule.call(advance.reached)
+                history.reason, t = stopping.reason(self.system.graph, self.state), float(self.t)
+                show_progress(bar, t, min(t, until) - start)
+        schedule.finish(t)
+        history.solves, history.rejected = self.solves - solves, control.rejected
+        return history
 
     def mass(self, species: int | None = None) -> float:
         """The mass of all species, or of one."""
@@ -171,8 +195,6 @@ class Stepper:
         """The number of implicit solves so far, those of rejected steps and Newton iterations included."""
         return self._solver.steps_solved
 
-    # What follows is the interface for ``Run``.
-
     @property
     def state(self) -> State:
         """The present state. Its memory is dropped if the user has changed the density."""
@@ -204,6 +226,20 @@ class Stepper:
     def accept(self, state: State, step: Step, t: float, dt: float) -> None:
         self.system.publish(step.densities, t + dt)
         self._state, self._last = state.advanced(step.densities, dt), step
+
+    def _record(self, history: History, t: float, dt: float) -> None:
+        system, densities = self.system, self.state.densities
+        masses = [system.graph.integrate(row) for row in densities]
+        history.append(
+            time=t,
+            dt=dt,
+            mass=sum(masses),
+            minimum=smallest(system.graph.comm, densities),
+            maximum=largest(system.graph.comm, densities),
+            free_energy=diagnostics.free_energy(system, densities),
+            dissipation=diagnostics.dissipation(system, densities),
+            **{f"mass_{index}": mass for index, mass in enumerate(masses) if system.is_mixture},
+        )
 
     def _fluxes(self, species: int | None) -> tuple[list[Any], list[Fluxes]]:
         densities = self.state.densities

@@ -4,18 +4,26 @@ import bisect
 import math
 import os
 from collections.abc import Callable, Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import firedrake
 
-from ..support.arrays import EPSILON
 from ..errors import InputError
-
-if TYPE_CHECKING:
-    from ..stepper import Stepper
+from ..support.arrays import EPSILON
+from ..support.parallel import Comm
 
 # Times this close, relative to their size, are the same time.
 SAME_TIME = 64 * EPSILON
+
+
+class Running(Protocol):
+    """What the outputs need of a ``Stepper``."""
+
+    t: firedrake.Constant
+    comm: Comm
+    densities: list[firedrake.Function]
+
+    def save(self, path: str | os.PathLike[str], functions: Mapping[str, firedrake.Function] | None = None) -> None: ...
 
 
 class Callback:
@@ -25,7 +33,7 @@ class Callback:
     """
 
     def __init__(
-        self, function: Callable[["Stepper"], Any], *, every: float | None = None, times: Iterable[float] | None = None
+        self, function: Callable[[Any], Any], *, every: float | None = None, times: Iterable[float] | None = None
     ) -> None:
         if not callable(function):
             raise InputError(f"A callback must be a function of the stepper, not {type(function).__name__}.")
@@ -37,7 +45,7 @@ class Callback:
             raise InputError("Output times must be finite.")
         self.is_scheduled = every is not None or times is not None
 
-    def __call__(self, stepper: "Stepper") -> None:
+    def __call__(self, stepper: Running) -> None:
         self._function(stepper)
 
     def next_time(self, t: float) -> float:
@@ -52,7 +60,7 @@ class Callback:
         slack = SAME_TIME * abs(t) + 1e-300
         return not self.is_scheduled or self.next_time(t - 2 * slack) <= t + slack
 
-    def finish(self, stepper: "Stepper") -> None:
+    def finish(self, stepper: Running) -> None:
         """Called when a run ends at a time that is not on the schedule."""
 
 
@@ -74,11 +82,11 @@ class WriteVTK(Callback):
         self._file: Any = None
         self._written = math.nan
 
-    def finish(self, stepper: "Stepper") -> None:
+    def finish(self, stepper: Running) -> None:
         if float(stepper.t) == self._written:
             return
         self._file = self._file or firedrake.VTKFile(self._path, comm=stepper.comm)
-        functions = [*stepper.system.functions, *self._functions]
+        functions = [*stepper.densities, *self._functions]
         names = [function.name() for function in functions]
         # VTK would keep only one of several arrays with the same name.
         views = [
@@ -103,5 +111,28 @@ class WriteCheckpoint(Callback):
         super().__init__(self.finish, every=every, times=times)
         self._path, self._functions = path, functions
 
-    def finish(self, stepper: "Stepper") -> None:
+    def finish(self, stepper: Running) -> None:
         stepper.save(self._path, self._functions)
+
+
+class Schedule:
+    """All the callbacks of one run."""
+
+    def __init__(self, stepper: Running, callbacks: Iterable[Callable[[Any], Any]] | Callable[[Any], Any]) -> None:
+        items = [callbacks] if callable(callbacks) else callbacks
+        self._stepper = stepper
+        self._callbacks = [item if isinstance(item, Callback) else Callback(item) for item in items]
+
+    def next_stop(self, t: float, until: float) -> float:
+        target = min([until, *(callback.next_time(t) for callback in self._callbacks)])
+        return until if target + SAME_TIME * abs(target) >= until else target
+
+    def call(self, t: float, is_start: bool = False) -> None:
+        for callback in self._callbacks:
+            if callback.is_due(t) and (callback.is_scheduled or not is_start):
+                callback(self._stepper)
+
+    def finish(self, t: float) -> None:
+        for callback in self._callbacks:
+            if not callback.is_due(t):
+                callback.finish(self._stepper)

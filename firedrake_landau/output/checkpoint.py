@@ -12,11 +12,9 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from ..discrete.system import System
-from ..errors import CheckpointError
-from ..errors import InputError
-from ..support.parallel import Comm
-from ..support.parallel import failing_together
+from ..errors import CheckpointError, InputError
 from ..stepping.state import State
+from ..support.parallel import Comm, failing_together
 
 FORMAT_VERSION = 1
 _GROUP = "/firedrake_landau"

@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..support.arrays import Array
-from ..support.parallel import Comm
-from ..support.parallel import failing_together
+from ..support.parallel import Comm, failing_together
 from .plotting import plot_history
 
 

@@ -7,11 +7,10 @@ from typing import Any
 import firedrake
 import numpy as np
 
-from ..support.arrays import Array
-from ..geometry.density import mesh_of
 from ..geometry import graph_of
-from ..support.parallel import Comm
-from ..support.parallel import failing_together
+from ..geometry.density import mesh_of
+from ..support.arrays import Array
+from ..support.parallel import Comm, failing_together
 
 Path = str | os.PathLike[str]
 

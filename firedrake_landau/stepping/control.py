@@ -1,22 +1,31 @@
 """Choosing the steps of a run."""
 
 import math
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from ..discrete import diagnostics
-from ..errors import ConvergenceError, StepError
-from ..support import internals
+from ..discrete.system import System
+from ..errors import ConvergenceError, InputError, StepError
 from ..support.arrays import EPSILON, Array
 from .schemes import Step
 from .state import State
 
-if TYPE_CHECKING:
-    from ..stepper import Stepper
-
 _SAFETY, _MOST_GROWTH, _MOST_SHRINKAGE = 0.85, 2.5, 0.1
 _MOST_REJECTIONS = 40
+
+
+# Tries a step from a state, at a time and with a length.
+Attempt = Callable[[State, float, float], Step]
+
+
+class Advance(NamedTuple):
+    step: Step
+    dt: float
+    reached: float
+    next_dt: float
 
 
 def _round_off(t: float, target: float) -> float:
@@ -26,14 +35,12 @@ def _round_off(t: float, target: float) -> float:
 class FixedSteps:
     rejected = 0
 
-    def __init__(self, stepper: "Stepper") -> None:
-        self._stepper = stepper
+    def __init__(self, attempt: Attempt) -> None:
+        self._attempt = attempt
         self._origin, self._dt, self._count = math.nan, math.nan, 0
 
-    def step_towards(self, target: float) -> float:
-        """Take one step, no further than the target, and return the time reached."""
-        stepper = self._stepper
-        t, dt = stepper.clock()
+    def step_towards(self, target: float, state: State, t: float, dt: float) -> Advance:
+        """Take one step, no further than the target."""
         if dt != self._dt or t != self._origin + self._count * dt:
             # Counting steps from an origin keeps round-off from piling up in the time.
             self._origin, self._dt, self._count = t, dt, 0
@@ -44,22 +51,19 @@ class FixedSteps:
             reached, dt = target, dt if abs(reached - target) <= 4 * _round_off(t, target) else target - t
         if reached == t:
             raise StepError(f"dt = {dt:g} is too small to move t = {t:g}.")
-        state = stepper.state
-        stepper.accept(state, stepper.attempt(state, t, dt), t, dt)
-        return reached
+        return Advance(self._attempt(state, t, dt), dt, reached, self._dt)
 
 
 class AdaptiveSteps:
     """The local error is estimated from the distance to the extrapolated past, which costs no solve."""
 
-    def __init__(self, stepper: "Stepper", tolerance: float, max_dt: float) -> None:
-        self._stepper, self._tolerance, self._max_dt = stepper, tolerance, max_dt
+    def __init__(self, attempt: Attempt, system: System, order: int, tolerance: float, max_dt: float) -> None:
+        self._attempt, self._system, self._order = attempt, system, order
+        self._tolerance, self._max_dt = tolerance, max_dt
         self._floors: list[float] | None = None
         self.rejected = 0
 
-    def step_towards(self, target: float) -> float:
-        stepper = self._stepper
-        (t, wanted), state = stepper.clock(), stepper.state
+    def step_towards(self, target: float, state: State, t: float, wanted: float) -> Advance:
         wanted, growth = min(wanted, self._max_dt), _MOST_GROWTH
         failure: StepError | None = None
         self._floors = None
@@ -69,19 +73,18 @@ class AdaptiveSteps:
             if dt < remaining and dt <= 4 * _round_off(t, t):
                 break
             try:
-                step = stepper.attempt(state, t, dt)
+                step = self._attempt(state, t, dt)
                 error, order = self._error(state, step, t, dt)
                 factor = _SAFETY * (self._tolerance / max(error, 1e-300)) ** (1 / (order + 1))
                 if error <= self._tolerance:
                     self._require_falling_energy(state, step)
-                    stepper.accept(state, step, t, dt)
                     if state.past and error > self._tolerance / 2:
                         # Steps that have to shrink, as before a blow-up, will have to shrink again.
                         factor *= float(np.clip(dt / state.past[0][1], 0.7, 1))
                     # A step that was cut short to land does not hold back the next.
                     proposal = min(dt * factor, max(growth * dt, wanted), self._max_dt)
-                    internals.set_parameter(stepper.dt, wanted if wanted <= proposal < 1.15 * wanted else proposal)
-                    return target if dt == remaining else t + dt
+                    next_dt = wanted if wanted <= proposal < 1.15 * wanted else proposal
+                    return Advance(step, dt, target if dt == remaining else t + dt, next_dt)
             except StepError as error:
                 failure, factor = error, 0.25
             self.rejected += 1
@@ -90,16 +93,15 @@ class AdaptiveSteps:
 
     def _error(self, state: State, step: Step, t: float, dt: float) -> tuple[float, int]:
         """The relative l1 error of the step, and the order of that estimate."""
-        stepper = self._stepper
         if self._floors is None:
             # A species that starts from nothing has the same relative error at any step, so the
             # mass that it gains in the first attempt stands as its size for the retries.
-            integrate = stepper.system.graph.integrate
+            integrate = self._system.graph.integrate
             self._floors = [integrate(new) * (integrate(old) == 0) for old, new in zip(state.densities, step.densities)]
-        order = min(stepper.scheme.order, len(state.past))
+        order = min(self._order, len(state.past))
         if not order:
-            half = State(stepper.attempt(state, t, dt / 2).densities)
-            return 2 * self._distance(step.densities, stepper.attempt(half, t + dt / 2, dt / 2).densities), 1
+            half = State(self._attempt(state, t, dt / 2).densities)
+            return 2 * self._distance(step.densities, self._attempt(half, t + dt / 2, dt / 2).densities), 1
         # Milne's device: the scheme's error is dt²ρ″/2 or dt³ρ‴/12, and the extrapolation's is known too.
         spans = dt + np.cumsum([0, *(length for _, length in state.past[:order])])
         own = dt ** (order + 1) / (2, 12)[order - 1]
@@ -107,18 +109,28 @@ class AdaptiveSteps:
         return share * self._distance(step.densities, state.extrapolated(dt, order)) + self._limited(step), order
 
     def _distance(self, densities: Array, others: Array) -> float:
-        integrate = self._stepper.system.graph.integrate
+        integrate = self._system.graph.integrate
         sizes = [integrate(row) for row in np.maximum(np.abs(densities), np.abs(others))]
         gaps = [integrate(row) for row in np.abs(densities - others)]
         return max(gap / (max(size, floor) or 1.0) for gap, size, floor in zip(gaps, sizes, self._floors or ()))
 
     def _limited(self, step: Step) -> float:
         moved = step.limiter.mass_moved
-        return moved and moved / self._stepper.system.graph.integrate(step.densities)
+        return moved and moved / self._system.graph.integrate(step.densities)
 
     def _require_falling_energy(self, state: State, step: Step) -> None:
-        system = self._stepper.system
+        system = self._system
         if system.is_gradient_flow:
             before, after = (diagnostics.free_energy(system, each) for each in (state.densities, step.densities))
             if after - before > 1e-13 * diagnostics.energy_scale(system, step.densities):
                 raise StepError("Every step that was tried raises the free energy.")
+
+
+def step_control(
+    attempt: Attempt, system: System, order: int, tolerance: float | None, max_dt: float
+) -> FixedSteps | AdaptiveSteps:
+    if tolerance is not None and not 1e-13 <= tolerance < 1:
+        raise InputError(f"The tolerance must lie between 1e-13 and 1, not {tolerance}.")
+    if not max_dt > 0 or (tolerance is None and max_dt < math.inf):
+        raise InputError("max_dt must be positive, and needs a tolerance.")
+    return FixedSteps(attempt) if tolerance is None else AdaptiveSteps(attempt, system, order, tolerance, max_dt)

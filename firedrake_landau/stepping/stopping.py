@@ -1,10 +1,37 @@
 """Tests for ending a run early."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
+
 import numpy as np
 
+from ..errors import InputError
 from ..geometry import Graph
 from ..support.parallel import anywhere, largest
 from .state import State
+
+
+@dataclass(frozen=True)
+class Stopping:
+    condition: Callable[[], bool] | None
+    steady_rate: float | None
+    at_collapse: bool
+
+    def __post_init__(self) -> None:
+        if isinstance(self.steady_rate, bool) or not (self.steady_rate is None or self.steady_rate > 0):
+            raise InputError("stop_when_steady must be a positive rate, such as 1e-8.")
+
+    @property
+    def is_possible(self) -> bool:
+        return self.condition is not None or self.steady_rate is not None or self.at_collapse
+
+    def reason(self, graph: Graph, state: State) -> str:
+        """Why the run should end now, or "time" if it should go on."""
+        if self.condition is not None and anywhere(graph.comm, self.condition()):
+            return "condition"
+        if self.steady_rate is not None and relative_rate(graph, state) <= self.steady_rate:
+            return "steady"
+        return "collapse" if self.at_collapse and has_collapsed(graph, state) else "time"
 
 
 def relative_rate(graph: Graph, state: State) -> float:
