@@ -1,38 +1,35 @@
 """Runs the marked tests again under mpiexec, so that plain ``pytest`` covers them."""
 
-import os
 import re
-import subprocess
-import sys
-import time
-import warnings
 
 import pytest
-from support import ROOT
+from support import ROOT, launch
 
 SUMMARY = re.compile(r"\d+ passed.*? in [\d.]+s")
-TIME_LIMIT, TIME_TO_EXIT = 1200, 25
+TIME_LIMIT = 1200
+
+DROPS_A_MESH_ON_ONE_RANK = """
+import gc, firedrake as fd, firedrake_landau as landau
+def main():
+    rho = landau.cell_average(1, fd.UnitSquareMesh(4, 4))
+    landau.Checkpoint("tests/checkpoints/format_1.h5")
+    if fd.COMM_WORLD.rank == 0:
+        gc.collect()
+    landau.Stepper(landau.Model(), landau.FirstOrder(), fd.Constant(0.0), fd.Constant(0.1), rho).advance()
+main()
+"""
 
 
 @pytest.mark.timeout(TIME_LIMIT + 60)
 @pytest.mark.parametrize(("ranks", "marker"), [(2, "mpi"), (3, "mpi"), (5, "many_ranks"), (8, "many_ranks")])
-def test_under_mpiexec(ranks, marker, tmp_path):
+def test_under_mpiexec(ranks, marker, monkeypatch):
+    """A hang at exit runs into the time limit."""
+    monkeypatch.setenv("PYTHONHASHSEED", "0")
     options = ["-q", "-x", "-m", marker, "--color=no", "--timeout-method=thread", "-p", "no:cacheprovider"]
-    command, log = ["mpiexec", "-n", str(ranks), sys.executable, "-m", "pytest", *options], tmp_path / "log"
-    with log.open("w") as output:
-        # Open MPI cannot start from the real environment of a process that has initialised MPI.
-        process = subprocess.Popen(
-            command, cwd=ROOT, env={**os.environ, "PYTHONHASHSEED": "0"}, stdout=output, stderr=output
-        )
-    deadline = time.monotonic() + TIME_LIMIT
-    while process.poll() is None and time.monotonic() < deadline:
-        time.sleep(0.2)
-        if len(SUMMARY.findall(log.read_text())) == ranks:
-            deadline = min(deadline, time.monotonic() + TIME_TO_EXIT)
-    text, status = log.read_text(), process.poll()
-    if status is None:
-        process.terminate()
-        process.wait()
-    assert len(SUMMARY.findall(text)) == ranks and "FAILED" not in text and not status, text[-8000:]
-    if status is None:
-        warnings.warn(f"All tests passed on {ranks} ranks, but the processes hung at exit.", stacklevel=1)
+    result = launch("-m", "pytest", *options, ranks=ranks, timeout=TIME_LIMIT, cwd=ROOT)
+    text = result.stdout + result.stderr
+    assert len(SUMMARY.findall(text)) == ranks and "FAILED" not in text and not result.returncode, text[-8000:]
+
+
+def test_ranks_that_drop_a_mesh_at_different_times_all_exit():
+    assert launch("-c", DROPS_A_MESH_ON_ONE_RANK, ranks=2, timeout=60, cwd=ROOT).returncode == 0

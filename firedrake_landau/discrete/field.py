@@ -25,6 +25,7 @@ from ..solvers.matrix import multiply
 from ..solvers.options import SolverOptions
 from ..support import internals
 from ..support.arrays import EPSILON, Array
+from ..support.garbage import collect_garbage
 from ..support.parallel import largest, require, total
 
 _LARGEST_FACTORED = {1: np.inf, 2: 2e6, 3: 1e5}
@@ -48,7 +49,7 @@ class FieldOperator:
 
     def __init__(self, field: Field, graph: Graph, loads: PETSc.Mat) -> None:
         space, self._comm, self.loads = field.function.function_space().collapse(), graph.comm, loads
-        PETSc.garbage_cleanup(graph.comm)  # Frees the operator before last, if coefficients keep changing.
+        collect_garbage(graph.comm)  # Frees the operator before last, if coefficients keep changing.
         trial, test = firedrake.TrialFunction(space), firedrake.TestFunction(space)
         form = (
             field.permittivity * ufl.inner(ufl.grad(trial), ufl.grad(test)) + field.screening * trial * test

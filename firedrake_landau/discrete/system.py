@@ -14,6 +14,7 @@ from ..geometry import graph_of, require_unmoved
 from ..geometry.density import mesh_of, values_of
 from ..model.species import Mixture, Model
 from ..support.arrays import Array, Blend
+from ..support.garbage import collect_garbage
 from ..support.parallel import everywhere, largest
 from .coupling import FieldTerm, terms_of
 from .transport import Coefficients, Rates, Supply, Transport
@@ -50,7 +51,7 @@ class System:
         self.mesh = mesh_of(self.functions[0])
         self.require_own_mesh(self.functions)
         # PETSc objects of dropped steppers can only be freed at a collective call such as this.
-        PETSc.garbage_cleanup(self.mesh.comm)
+        collect_garbage(self.mesh.comm)
         self.graph, self.t = graph_of(self.mesh), t
         is_pointwise = face_value == "pointwise"
         self.species = [

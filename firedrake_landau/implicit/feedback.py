@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 
 import numpy as np
-from firedrake.petsc import PETSc
 
 from ..discrete.coupling import FieldTerm, Term
 from ..discrete.system import System
 from ..support.arrays import Array
+from ..support.garbage import collect_garbage
 from ..support.parallel import largest
 from .screening import Screening, is_affordable
 from .species import Solved
@@ -50,7 +50,7 @@ class Feedback:
             and is_affordable(graph, len(steps) + len(fields))
         ):
             self._screening = None
-            PETSc.garbage_cleanup(graph.comm)
+            collect_garbage(graph.comm)
             self._screening = Screening(graph, steps, fields)
             self._is_fresh = True
         self._products = 0

@@ -16,6 +16,7 @@ from ..geometry.density import values_of
 from ..kernels import Kernel
 from ..support import internals
 from ..support.arrays import Array
+from ..support.garbage import collect_garbage
 from ..support.parallel import require
 from . import checks, singularity
 from .cloud import Cloud, Sum, Unsuitable
@@ -131,7 +132,7 @@ class Convolution:
         evaluator, graph, tolerance, method = self._evaluator, self._graph, self.tolerance, self._requested
 
         def build() -> Operator:
-            PETSc.garbage_cleanup(graph.comm)  # Frees what earlier rebuilds dropped.
+            collect_garbage(graph.comm)  # Frees what earlier rebuilds dropped.
             with PETSc.Log.Event("LandauConvSetUp"):
                 return Operator(copy.copy(evaluator), graph, tolerance, method, at_faces)
 

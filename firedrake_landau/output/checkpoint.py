@@ -14,6 +14,7 @@ from firedrake.petsc import PETSc
 from ..discrete.system import System
 from ..errors import CheckpointError, InputError
 from ..stepping.state import State
+from ..support.garbage import collect_garbage
 from ..support.parallel import Comm, failing_together
 
 FORMAT_VERSION = 1
@@ -104,6 +105,7 @@ class Checkpoint:
     """
 
     def __init__(self, path: str | os.PathLike[str], comm: Comm = firedrake.COMM_WORLD) -> None:
+        collect_garbage(comm)
         with failing_together(comm):
             contents = _read_contents(Path(path)) if comm.rank == 0 else None
         contents = comm.bcast(contents)
