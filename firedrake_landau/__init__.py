@@ -21,6 +21,7 @@ from .kernels import Kernel
 from .meshfiles import read_mesh
 from .model.conditions import Dirichlet, Inflow, Outflow, Robin
 from .model.fields import Field
+from .model.reactions import Reaction
 from .model.species import Mixture, Model
 from .output.callbacks import Callback, WriteCheckpoint, WriteVTK
 from .output.checkpoint import Checkpoint
@@ -30,6 +31,9 @@ from .steady import Branch, BranchEvent, Spectrum, follow_branch, relaxation_rat
 from .stepper import Stepper
 from .stepping.limiter import LimiterReport, limit_positivity
 from .stepping.schemes import EnergyStable, FirstOrder, ForwardEuler, SecondOrder
+from .support.internals import keep_gradients_of_cell_data as _keep_gradients
+
+_keep_gradients()
 
 __all__ = [
     "AccuracyWarning",
@@ -55,6 +59,7 @@ __all__ = [
     "Model",
     "Outflow",
     "PositivityError",
+    "Reaction",
     "Robin",
     "SecondOrder",
     "Spectrum",

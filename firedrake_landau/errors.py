@@ -11,6 +11,10 @@ class MeshError(InputError):
     """A mesh, or a mesh file, cannot be used."""
 
 
+class DomainError(InputError):
+    """The model is not defined at these densities. Solvers step back from this, so users see it only for their own."""
+
+
 class StepError(RuntimeError):
     """A step could not be taken. A shorter one may succeed."""
 

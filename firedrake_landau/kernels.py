@@ -16,19 +16,21 @@ __all__ = ["Gaussian", "Kernel", "MaierSaupe", "Morse", "Newtonian", "PowerLaw"]
 class Kernel:
     """W as UFL of the difference vector: ``Kernel(lambda z: exp(-dot(z, z)))``.
 
-    It must be symmetric, and may have an integrable singularity at zero. On a periodic mesh
-    ``z`` is the difference to the nearest image.
+    It may have an integrable singularity at zero. On a periodic mesh ``z = x - y`` is the difference to the
+    nearest image. Unless ``symmetric`` is False, W(z) must equal W(-z).
     """
 
-    def __init__(self, function: Callable[[Any], Any]) -> None:
+    symmetric = True
+
+    def __init__(self, function: Callable[[Any], Any], *, symmetric: bool = True) -> None:
         if not callable(function) or isinstance(function, ufl.classes.Expr):
             raise InputError("A kernel is a Python function that returns UFL, such as lambda z: exp(-dot(z, z)).")
-        self._function = function
+        self._function, self.symmetric = function, symmetric
 
     @staticmethod
-    def between(function: Callable[[Any, Any], Any]) -> "Kernel":
-        """A symmetric kernel of two points: ``Kernel.between(lambda x, y: -dot(x, y))``."""
-        return _Between(function)  # type: ignore[arg-type]
+    def between(function: Callable[[Any, Any], Any], *, symmetric: bool = True) -> "Kernel":
+        """A kernel of two points, of which y is the source: ``Kernel.between(lambda x, y: -dot(x, y))``."""
+        return _Between(function, symmetric=symmetric)  # type: ignore[arg-type]
 
     def expression(self, x: Any, y: Any, z: Any, periods: dict[int, float]) -> Any:
         """W for the symbols ``x``, ``y`` and ``z = x - y``; ``periods`` maps axes to their lengths."""
@@ -38,6 +40,18 @@ class Kernel:
 class _Between(Kernel):
     def expression(self, x: Any, y: Any, z: Any, periods: dict[int, float]) -> Any:
         return self._function(x, y)  # type: ignore[call-arg]
+
+
+class _Derived(Kernel):
+    """Another kernel with some ``Constant``s replaced, and perhaps with x and y exchanged."""
+
+    def __init__(self, kernel: Kernel, replacements: dict[Any, Any], is_reflected: bool = False) -> None:
+        self._kernel, self._replacements, self._is_reflected = kernel, replacements, is_reflected
+        self.symmetric = kernel.symmetric
+
+    def expression(self, x: Any, y: Any, z: Any, periods: dict[int, float]) -> Any:
+        arguments = (y, x, -z) if self._is_reflected else (x, y, z)
+        return ufl.replace(ufl.as_ufl(self._kernel.expression(*arguments, periods)), self._replacements)
 
 
 def _length(value: Any, name: str) -> Any:

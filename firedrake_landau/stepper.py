@@ -12,11 +12,12 @@ from firedrake.petsc import PETSc
 from pyadjoint import annotate_tape
 
 from .discrete import diagnostics
-from .discrete.system import Fluxes, System
+from .discrete.balance import Fluxes, balances_at, rate_of_change
+from .discrete.system import Densities, System
 from .errors import AccuracyWarning, InputError, StepError
 from .expressions import is_parameter
 from .geometry.density import values_of
-from .implicit import ImplicitSolver
+from .geometry.topology import Ids
 from .model.species import Mixture, Model
 from .output import checkpoint
 from .output.callbacks import SAME_TIME, Schedule
@@ -24,14 +25,17 @@ from .output.history import History
 from .output.progress import progress_bar, show_progress
 from .solvers.options import SolverOptions
 from .stepping.control import step_control
+from .stepping.implicit import ImplicitSolver
 from .stepping.limiter import LimiterReport
 from .stepping.schemes import Scheme, Step
 from .stepping.state import State
 from .stepping.stopping import Stopping
 from .support import internals
+from .support.arrays import Array
 from .support.parallel import agreed, largest, require, smallest
 
 _STEP = PETSc.Log.Event("LandauStep")
+_Assignments = Sequence[tuple[firedrake.Constant, float]]
 
 
 class Stepper:
@@ -46,9 +50,9 @@ class Stepper:
         self,
         model: Model | Mixture,
         scheme: Scheme,
-        t: Any,
-        dt: Any,
-        rho: Any,
+        t: firedrake.Constant,
+        dt: firedrake.Constant,
+        rho: Densities,
         *,
         face_value: str = "harmonic",
         solver_parameters: Mapping[str, Any] | str | None = None,
@@ -71,13 +75,14 @@ class Stepper:
         self._solver = ImplicitSolver(self.system, options)
         self._state = State(self.system.read(may_be_negative=scheme.allows_negative))
         self._last: Step | None = None
-        self.clock()
+        self.system.set_time(self.clock()[0])
+        self._solver.complete.adopt_given(self._state.densities)
 
     def advance(self) -> None:
         """Take one step of ``dt``. ``t`` is left as it was."""
         t, dt = self.clock()
         state = self.state
-        self.accept(state, self.attempt(state, t, dt), t, dt)
+        self._accept(state, self.attempt(state, t, dt), dt, t + dt)
 
     def run(
         self,
@@ -106,16 +111,15 @@ class Stepper:
             raise InputError(f"until must be a finite time no earlier than t = {start}, not {until}.")
         control = step_control(self.attempt, self.system, self.scheme.order, tolerance, max_dt)
         schedule, history, solves, t = Schedule(self, callbacks), History(self.comm), self.solves, start
-        self.system.publish(self.state.densities)
+        self._publish(self.state, self._last, t)
         self._record(history, t, 0.0)
         schedule.call(t, is_start=True)
         with progress_bar(start, until, progress, self.comm.rank == 0) as bar:
             while t + SAME_TIME * abs(t) < until and history.reason == "time":
                 state = self.state
                 advance = control.step_towards(schedule.next_stop(t, until), state, *self.clock())
-                self.accept(state, advance.step, t, advance.dt)
-                internals.set_parameter(self.t, advance.reached)
-                internals.set_parameter(self.dt, advance.next_dt)
+                clock = [(self.t, advance.reached), (self.dt, advance.next_dt)]
+                self._accept(state, advance.step, advance.dt, advance.reached, clock)
                 self._record(history, advance.reached, advance.reached - t)
                 schedule.call(advance.reached)
                 history.reason, t = stopping.reason(self.system.graph, self.state), float(self.t)
@@ -133,26 +137,29 @@ class Stepper:
         return smallest(self.comm, self.state.densities)
 
     def free_energy(self) -> float:
-        """∫ H(ρ) + Vρ + ρ W∗ρ / 2, summed over species, plus the energy of the fields."""
-        return diagnostics.free_energy(self.system, self.state.densities)
+        """∫ H(ρ) + Vρ + ρ W∗ρ / 2, summed over species, plus the joint energy and that of the fields.
+
+        It is NaN for a model that has none: with forces that are not reciprocal, a ``potential`` that holds a
+        density or a field, or a nonlinear field that acts on the species.
+        """
+        return diagnostics.free_energy(self.system, self._now())
 
     def dissipation(self) -> float:
         """The rate at which the present state's fluxes lower the free energy."""
-        return diagnostics.dissipation(self.system, self.state.densities)
+        return diagnostics.dissipation(self.system, self._solver.complete(self._now(), with_surfaces=False))
 
-    def outflow(self, ids: Any, species: int | None = None) -> float:
-        """Mass leaving through these boundaries in unit time, as the last step computed it.
+    def outflow(self, ids: Ids, species: int | None = None) -> float:
+        """Mass leaving through these boundaries in unit time, as the last step computed it, surface reactions included.
 
         Before the first step, and after the density has been changed, it is the present state's.
         """
-        pieces = self.system.graph.pieces_of(ids)
-        return sum(diagnostics.outflow(own, fluxes, pieces) for own, fluxes in zip(*self._fluxes(species)))
+        return diagnostics.outflow(self.system, self._fluxes(species), self.system.graph.pieces_of(ids))
 
     def budget(self, species: int | None = None) -> diagnostics.Budget:
-        """The source, decay and outflow of the last step, each as mass in unit time."""
-        return diagnostics.budget(*self._fluxes(species))
+        """The source, decay and outflow of the last step, each as mass in unit time. Reactions count too."""
+        return diagnostics.budget(self.system, self._fluxes(species))
 
-    def rhs(self, rho: Any = None) -> Any:
+    def rhs(self, rho: Densities | None = None) -> Densities:
         """The semi-discrete dρ/dt at the time ``t``, for ``rho`` or the stepper's own density, of either sign."""
         system = self.system
         if rho is None:
@@ -161,12 +168,12 @@ class Stepper:
             functions = system.functions_in(rho)
             densities = np.stack([values_of(function, may_be_negative=True) for function in functions])
             system.require_own_mesh(functions)
-        with system.assuming(None, densities):
-            return system.as_functions(system.rate_of_change(system.fluxes(densities)))
+        system.set_time(self._time())
+        return system.as_functions(rate_of_change(system, balances_at(system, self._solver.complete(densities))))
 
     def positivity_bound(self) -> float:
         """The longest next step that is sure to stay non-negative without the limiter or negative sources."""
-        return self.scheme.positivity_bound(self.system, self.state, *self.clock())
+        return self.scheme.positivity_bound(self._solver, self.state, *self.clock())
 
     def save(self, path: str | os.PathLike[str], functions: Mapping[str, firedrake.Function] | None = None) -> None:
         """Write a checkpoint, with any further ``functions`` by name. ``Checkpoint(path)`` opens it."""
@@ -174,11 +181,7 @@ class Stepper:
 
     def resume(self, saved: checkpoint.Checkpoint) -> None:
         """Take the densities, ``t``, ``dt`` and the memory of earlier steps from a checkpoint."""
-        state = saved.state_for(self.system)
-        self.system.publish(state.densities, saved.time)
-        self._state, self._last = state, None
-        internals.set_parameter(self.t, saved.time)
-        internals.set_parameter(self.dt, saved.step)
+        self._publish(saved.state_for(self.system), None, saved.time, [(self.t, saved.time), (self.dt, saved.step)])
 
     @property
     def limiter_report(self) -> LimiterReport:
@@ -187,13 +190,15 @@ class Stepper:
 
     @property
     def ksp(self) -> PETSc.KSP:
-        """The (first species') linear solver. The default solver replaces it when it changes method."""
-        return self._solver.species[0].linear.inverse.ksp
+        """The linear solver: the first species', or that of a coupled system.
+
+        The default solver replaces it when it changes method."""
+        return self._solver.ksp
 
     @property
     def solves(self) -> int:
         """The number of implicit solves so far, those of rejected steps and Newton iterations included."""
-        return self._solver.steps_solved
+        return self._solver.solves
 
     @property
     def state(self) -> State:
@@ -219,16 +224,32 @@ class Stepper:
                 "The stepper is not recorded for firedrake.adjoint; use form().", AccuracyWarning, stacklevel=3
             )
         with _STEP:
-            step = self.scheme.step(self.system, self._solver, state, t, dt)
+            step = self.scheme.step(self._solver, state, t, dt)
             require(self.comm, np.isfinite(step.densities).all(), "The step overflowed.", StepError)
         return step
 
-    def accept(self, state: State, step: Step, t: float, dt: float) -> None:
-        self.system.publish(step.densities, t + dt)
-        self._state, self._last = state.advanced(step.densities, dt), step
+    def _time(self) -> float:
+        return float(self.t.dat.data_ro[0])
+
+    def _now(self) -> Array:
+        """The densities, with the system's clock set to the user's."""
+        self.system.set_time(self._time())
+        return self.state.densities
+
+    def _accept(self, state: State, step: Step, dt: float, t: float, clock: _Assignments = ()) -> None:
+        if step.caveat:
+            warnings.warn(step.caveat, AccuracyWarning, stacklevel=3)
+        self._publish(state.advanced(step.densities, dt), step, t, clock)
+
+    def _publish(self, state: State, step: Step | None, t: float, clock: _Assignments = ()) -> None:
+        """Give the user the densities, their fields at the time ``t`` and the clock: all of them, or none."""
+        self.system.set_time(t)
+        assignments = self.system.assignments(self._solver.complete(state.densities, with_surfaces=False))
+        internals.write_together([*assignments, *clock])
+        self._state, self._last = state, step
 
     def _record(self, history: History, t: float, dt: float) -> None:
-        system, densities = self.system, self.state.densities
+        system, densities = self.system, self._now()
         masses = [system.graph.integrate(row) for row in densities]
         history.append(
             time=t,
@@ -237,11 +258,14 @@ class Stepper:
             minimum=smallest(system.graph.comm, densities),
             maximum=largest(system.graph.comm, densities),
             free_energy=diagnostics.free_energy(system, densities),
-            dissipation=diagnostics.dissipation(system, densities),
+            dissipation=diagnostics.dissipation(system, self._solver.complete(densities, with_surfaces=False)),
             **{f"mass_{index}": mass for index, mass in enumerate(masses) if system.is_mixture},
         )
 
-    def _fluxes(self, species: int | None) -> tuple[list[Any], list[Fluxes]]:
-        densities = self.state.densities
-        fluxes = self.system.fluxes(densities) if self._last is None else self._last.fluxes
-        return (self.system.species, fluxes) if species is None else ([self.system.species[species]], [fluxes[species]])
+    def _fluxes(self, species: int | None) -> list[Fluxes]:
+        densities = self._now()
+        if self._last is None:
+            fluxes = [balance.fluxes for balance in balances_at(self.system, self._solver.complete(densities))]
+        else:
+            fluxes = self._last.fluxes
+        return fluxes if species is None else [fluxes[species]]

@@ -181,3 +181,36 @@ def launch(*arguments, ranks=1, timeout=600, **options):
     environment = {**os.environ, "PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "tests")])}
     command = [*prefix, sys.executable, *map(str, arguments)]
     return subprocess.run(command, env=environment, capture_output=True, text=True, timeout=timeout, **options)
+
+
+def mixture_stepper(rho, dt, scheme, species, t=None, options=None, **mixture):
+    """``species`` has the keywords of each one's model."""
+    model = landau.Mixture([landau.Model(**terms) for terms in species], **mixture)
+    return landau.Stepper(model, scheme, fd.Constant(0.0) if t is None else t, fd.Constant(dt), rho, **options or {})
+
+
+def nodal(mesh, degree=1):
+    return fd.Function(fd.FunctionSpace(mesh, "CG", degree))
+
+
+def fixed(function, value, ids):
+    return fd.DirichletBC(function.function_space(), value, ids)
+
+
+def dense_rates(stepper):
+    """The eigenvalues of minus the Jacobian of ``rhs``, by central differences."""
+    is_mixture = isinstance(stepper.rho, list)
+    functions = stepper.rho if is_mixture else [stepper.rho]
+    mesh, columns = functions[0].function_space().mesh(), []
+    first = sum(mesh.comm.allgather(len(functions[0].dat.data_ro))[: mesh.comm.rank])
+
+    def change(species, cell, shift):
+        trial = [function.copy(deepcopy=True) for function in functions]
+        values = trial[species].dat.data
+        values[first + np.arange(len(values)) == cell] += shift
+        result = stepper.rhs(trial if is_mixture else trial[0])
+        return np.concatenate([data(function) for function in (result if is_mixture else [result])])
+
+    for species, cell in np.ndindex(len(functions), len(volumes(mesh))):
+        columns.append((change(species, cell, -1e-5) - change(species, cell, 1e-5)) / 2e-5)
+    return np.linalg.eigvals(np.column_stack(columns))

@@ -244,3 +244,21 @@ def test_a_sub_communicator():
     v = fd.TestFunction(rho.function_space())
     fd.solve((rho - 3 * value) * v * fd.dx + landau.form(rho, v) == 0, rho)
     np.testing.assert_allclose(data(rho), 3 * value)
+
+
+@pytest.mark.parametrize(
+    ("model", "mass"),
+    [
+        ({"internal_energy": lambda r: r**2, "bcs": Robin(1, 2, 1)}, 2),
+        ({"internal_energy": lambda r: r**2, "bcs": Dirichlet(2, 1)}, 2),
+        ({"drift": 1.0, "bcs": Outflow(1)}, 1),
+    ],
+)
+def test_the_mass_that_a_condition_leaves(model, mass):
+    rho = landau.cell_average(1, shared("interval", 20))
+    assert stepper_for(rho, 1e4, **model).run(2e4).mass[-1] == pytest.approx(mass, rel=1e-7)
+
+
+def test_robin_with_nonlinear_diffusion_takes_in_mass_at_its_rate():
+    rho = landau.cell_average(1, shared("interval", 20))
+    assert stepper_for(rho, 1.0, internal_energy=lambda r: r**2, bcs=Robin(3, 2.5, 1)).outflow(1) == pytest.approx(-4.5)

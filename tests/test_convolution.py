@@ -104,6 +104,41 @@ def test_accuracy_and_symmetry(kind, n, kernel, requested, chosen, tolerance):
     assert abs(masses[0] @ results[1] - masses[1] @ results[0]) <= 1e-14 * np.abs(masses[1]) @ np.abs(results[0])
 
 
+def skewed(z, sqrt, exp, dot):
+    return (0.3 + z[0] - 2 * z[len(z) - 1] ** 3) * exp(-3 * sqrt(dot(z, z)))
+
+
+@pytest.mark.parametrize(
+    ("kind", "n", "method"),
+    [
+        ("triangles", 8, "direct"),
+        ("squares", 30, "fft"),
+        ("ring", 500, "fft"),
+        ("square torus", 20, "fft"),
+        ("triangles", 32, "tree"),
+        ("interval", 2000, "tree"),
+        ("triangles", 16, "lowrank"),
+    ],
+)
+def test_kernels_without_symmetry(kind, n, method):
+    mesh = shared(kind, n)
+    points, rho = centroids(mesh), cellwise(mesh, rough)
+    z = np.moveaxis(points[:, None] - points, -1, 0)
+    z -= np.rint(z - 1e-9) * ("torus" in kind or kind == "ring")
+    kernel = Kernel(lambda z: skewed(z, sqrt, exp, dot), symmetric=False)
+    matrix = skewed(z, np.sqrt, np.exp, lambda a, b: (a * b).sum(axis=0))
+    if method == "lowrank":
+        kernel = Kernel.between(lambda x, y: fd.sin(3 * x[0] + y[1] * x[1]), symmetric=False)
+        matrix = np.sin(3 * points[:, :1] + np.outer(points[:, 1], points[:, 1]))
+    convolution, masses = landau.Convolution(kernel, mesh, method=method), data(rho) * volumes(mesh)
+    assert np.abs(data(convolution.apply(rho)) - matrix @ masses).max() <= 1e-6 * (np.abs(matrix) @ masses).max()
+    if "torus" not in kind and kind != "ring":
+        assert (
+            np.abs(data(convolution.transposed().apply(rho)) - masses @ matrix).max()
+            <= 1e-6 * (masses @ np.abs(matrix)).max()
+        )
+
+
 @pytest.mark.many_ranks
 @pytest.mark.parametrize(("kind", "kernel"), [("triangles", "log"), ("triangles", "wide"), ("squares", "log")])
 def test_fast_methods_do_not_depend_on_the_partition(kind, kernel):

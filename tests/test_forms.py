@@ -230,3 +230,9 @@ def test_a_plain_form_on_a_moved_mesh_gives_nan():
     assert np.isfinite(fd.assemble(residual).dat.data_ro).all()
     moved(mesh, lambda x: 2 * x)
     assert np.isnan(fd.assemble(residual).dat.data_ro).all()
+
+
+def test_a_dirichlet_condition_has_the_diffusivity_over_half_a_cell():
+    rho = landau.cell_average(1, fd.UnitIntervalMesh(50))
+    residual = landau.form(rho, fd.TestFunction(rho.function_space()), diffusivity=3, bcs=landau.Dirichlet(0, 1))
+    assert data(fd.assemble(residual)).sum() == pytest.approx(300)

@@ -239,8 +239,6 @@ def test_a_missing_or_complex_firedrake(modules, message, ranks):
 def test_slips_that_would_otherwise_be_ignored(rho):
     with pytest.raises(AttributeError):
         landau.Model().source = 1.0
-    with refused(rho, "internal_energy"):
-        stepper_for(rho, 0.1, diffusivity=fd.max_value(rho - 1.5, 0)).advance()
     if WORLD.size > 1:
         with refused(rho, "same on every rank"):
             stepper_for(rho, 0.1).run(1.0 + WORLD.rank)

@@ -134,8 +134,8 @@ def test_the_total_energy_falls_at_the_rate_of_the_dissipation():
 
 def test_malformed_mixtures_are_refused():
     model, kernel = landau.Model(), landau.kernels.Newtonian()
-    with pytest.raises(landau.InputError, match="symmetric"):
-        landau.Mixture([model, model], [[None, kernel], [None, None]])
+    with pytest.raises(landau.InputError, match="2 by 2"):
+        landau.Mixture([model, model], [[None, kernel]])
     rho = landau.cell_average(1, shared("triangles", 4))
     with pytest.raises(landau.InputError, match="density of its own"):
         landau.Stepper(landau.Mixture([model, model]), landau.FirstOrder(), fd.Constant(0), fd.Constant(1), [rho, rho])

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from firedrake import conditional, cos, dot, exp, pi
 from scipy import special
-from support import cellwise, centroids, data, integral, shared, stepper_for
+from support import cellwise, centroids, data, fixed, integral, mixture_stepper, moved, nodal, shared, stepper_for
 
 import firedrake_landau as landau
 
@@ -205,3 +205,116 @@ def test_logistic_growth():
     landau.steady_state(landau.Model(source=rho * (1 - rho)), rho)
     np.testing.assert_allclose(data(rho), 1, rtol=1e-9)
     assert landau.relaxation_rates(landau.Model(source=rho * (1 - rho)), rho, 1).rates[0] == pytest.approx(1, rel=1e-4)
+
+
+@pytest.mark.parametrize("kind", ["interval", "triangles"])
+@pytest.mark.parametrize("stable", [True, False])
+def test_an_exchange_at_a_wall_keeps_the_total(kind, stable):
+    mesh = shared(kind, 8)
+    a, b = landau.cell_average(6 * fd.SpatialCoordinate(mesh)[0], mesh), landau.cell_average(1, mesh)
+    species = [landau.Model(bcs=landau.Robin(1, 3 * b, 1)), landau.Model(bcs=landau.Robin(3, a / 3, 1))]
+    landau.steady_state(landau.Mixture(species), [a, b], stable=stable)
+    np.testing.assert_allclose([data(a), 3 * data(b)], 3, rtol=1e-10)
+
+
+@pytest.mark.parametrize("model", [{"bcs": landau.Dirichlet(0, 2)}, {"decay": 1e-9}])
+def test_zero_is_a_steady_state(model):
+    mesh = fd.IntervalMesh(60, -2, 1)
+    rho = landau.cell_average(1, mesh)
+    landau.steady_state(landau.Model(potential=10 * (fd.SpatialCoordinate(mesh)[0] ** 2 - 1) ** 2, **model), rho)
+    assert not data(rho).any()
+
+
+def graded_line(first, length=20.0, n=300):
+    points = np.r_[0, np.geomspace(first, length, n)]
+    return moved(fd.IntervalMesh(n, 0, n), lambda x: points[np.rint(x).astype(int)])
+
+
+@pytest.mark.filterwarnings("error::firedrake_landau.AccuracyWarning")
+def test_a_deep_well_in_a_very_fine_wall_cell():
+    mesh = graded_line(1e-6)
+    rho = landau.cell_average(1.0, mesh)
+    landau.steady_state(
+        landau.Model(potential=-10 * exp(-fd.SpatialCoordinate(mesh)[0]), bcs=landau.Dirichlet(1.0, 2)), rho
+    )
+    np.testing.assert_allclose(data(rho), np.exp(10 * (np.exp(-centroids(mesh)[:, 0]) - np.exp(-20))), rtol=1e-8)
+
+
+def gouy_chapman(voltage):
+    mesh = graded_line(1e-7, 12.0, 400)
+    phi, ions = nodal(mesh), [landau.cell_average(1, mesh) for _ in range(2)]
+    field = landau.Field(phi, [1, -1], bcs=[fixed(phi, voltage, 1), fixed(phi, 0, 2)])
+    return landau.Mixture([landau.Model(bcs=landau.Dirichlet(1, 2))] * 2, fields=field), ions, phi
+
+
+@pytest.mark.filterwarnings("error::firedrake_landau.AccuracyWarning")
+@pytest.mark.parametrize("voltage", [pytest.param(1, marks=pytest.mark.most_ranks(1)), 20])
+def test_a_gouy_chapman_layer_from_a_flat_start(voltage):
+    model, ions, phi = gouy_chapman(voltage)
+    landau.steady_state(model, ions)
+    x = phi.function_space().mesh().coordinates.dat.data_ro
+    exact = 4 * np.arctanh(np.tanh(voltage / 4) * np.exp(-np.sqrt(2) * x))
+    np.testing.assert_allclose(phi.dat.data_ro, exact, atol=2e-3)
+    np.testing.assert_allclose(data(ions[0]) * data(ions[1]), 1, rtol=1e-7)
+
+
+@pytest.mark.parametrize(("voltage", "lifetime"), [(0.3, None), (-1.0, None), (0.5, 1e-3)])
+def test_a_diodes_currents_are_those_of_its_minority_carriers(voltage, lifetime):
+    """Silicon, in centimetres and volts, against the law of the short diode."""
+    charge, thermal, intrinsic, doping, length = 1.602e-19, 0.02585, 1e10, 1e16, 1e-3
+    permittivity, built_in, minority = 11.7 * 8.854e-14 / charge, thermal * np.log(1e6), intrinsic**2 / doping
+    mesh = moved(fd.IntervalMesh(300, -1, 1), lambda x: length * np.sinh(4 * x) / np.sinh(4))
+    is_left, phi, ends = fd.SpatialCoordinate(mesh)[0] < 0, nodal(mesh), [(minority, doping), (doping, minority)]
+    n, p = (landau.cell_average(conditional(is_left, *pair), mesh) for pair in ends)
+    contacts = [fixed(phi, voltage - built_in, 1), fixed(phi, built_in, 2)]
+    field = landau.Field(
+        phi,
+        [-1, 1],
+        strength=1 / thermal,
+        permittivity=permittivity,
+        source=conditional(is_left, -doping, doping),
+        bcs=contacts,
+    )
+    species = [
+        {"diffusivity": own, "bcs": [landau.Dirichlet(a, 1), landau.Dirichlet(b, 2)]}
+        for own, (a, b) in zip((25, 10), ends)
+    ]
+    traps = (
+        [landau.Reaction((n * p - intrinsic**2) / (lifetime * (n + p + 2 * intrinsic)), [-1, -1])] if lifetime else []
+    )
+    landau.steady_state(
+        mixture_stepper([n, p], 1.0, landau.FirstOrder(), species, fields=field, reactions=traps).model, [n, p]
+    )
+    outflow = mixture_stepper([n, p], 1.0, landau.FirstOrder(), species, fields=field, reactions=traps).outflow
+    currents = outflow(1, 0) - outflow(1, 1), outflow(2, 1) - outflow(2, 0)
+    depleted = np.sqrt(permittivity * (2 * built_in - voltage - 2 * thermal) / doping)
+    assert currents == pytest.approx([35 * minority / (length - depleted) * np.expm1(voltage / thermal)] * 2, rel=0.05)
+    majority_flux = 25 * doping / (length * 4 / 150 / np.tanh(4) / 2)
+    assert currents[0] == pytest.approx(currents[1], rel=1e-3, abs=4e-16 * majority_flux)
+
+
+def test_pure_aggregation_reaches_the_semicircle_law():
+    mesh = fd.IntervalMesh(120, -2, 2)
+    rho, x = landau.cell_average(1, mesh, mass=1.0), centroids(mesh)[:, 0]
+    kernel = landau.kernels.PowerLaw(2, repulsive_exponent=0)
+    landau.steady_state(landau.Model(interaction=kernel, internal_energy=lambda r: 0), rho)
+    assert integral(landau.cell_average(1, mesh), np.abs(data(rho) - np.sqrt(np.maximum(2 - x**2, 0)) / np.pi)) < 0.02
+
+
+@pytest.mark.most_ranks(2)
+def test_a_collapsed_state_gives_a_warning():
+    mesh = shared("squares", 9)
+    rho = landau.cell_average(1, mesh, mass=60.0)
+    with pytest.warns(landau.AccuracyWarning, match="collapsed to about one cell"):
+        landau.steady_state(landau.Model(interaction=landau.kernels.Newtonian()), rho)
+
+
+def test_a_branch_keeps_what_reactions_conserve():
+    mesh, rate = shared("interval", 8), fd.Constant(1.0)
+    a, b = landau.cell_average(4 * fd.SpatialCoordinate(mesh)[0], mesh), landau.cell_average(0, mesh)
+    model = landau.Mixture([landau.Model(decay=2 * rate * a, source=2 * b), landau.Model(decay=1, source=rate * a * a)])
+    branch = landau.follow_branch(model, [a, b], rate, 3.0, step=0.4, rates=2, measure=lambda rho: integral(rho[0]))
+    np.testing.assert_allclose(branch.measure + 2 * branch.parameter * branch.measure**2, 2, rtol=1e-8)
+    np.testing.assert_allclose(
+        branch.rates[:, 0], np.minimum(1 + 4 * branch.parameter * branch.measure, np.pi**2), rtol=1e-6
+    )

@@ -1,1 +1,1 @@
-"""A model on a graph: coefficients and potentials in, edge rates out. No time stepping."""
+"""A model on a graph: its residual, which also gives its Jacobian. No time stepping."""

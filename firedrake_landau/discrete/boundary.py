@@ -1,110 +1,80 @@
-"""The open parts of a boundary: their data, and the potential at their feet."""
+"""One species' boundary conditions, as data on the pieces of the surface."""
 
-from collections.abc import Sequence
-from functools import cached_property
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
-import ufl
 
-from ..expressions import Live, Sites, Watch
-from ..expressions.bound import BoundProgram
-from ..expressions.live import checked
-from ..geometry import Graph, gradients
 from ..model.conditions import Condition, Dirichlet, Inflow, Outflow, Robin
-from ..support import internals
-from ..support.arrays import Array, dots
-from ..support.parallel import largest, require
+from ..support.arrays import Array
+from ..support.duals import Values, value_of, where
+from ..support.parallel import anywhere, largest
+from .formulas import Formula, cached
+from .places import Place, Places
+from .point import Point
+from .symbols import Symbols
+
+# A formula, and the pieces on which it holds.
+Datum = tuple[Formula, Array]
 
 
-class OpenBoundary:
-    """Arrays run over the pieces that have a condition."""
-
-    def __init__(self, conditions: Sequence[Condition], mesh: internals.Mesh, graph: Graph) -> None:
-        self._graph, self._mesh, boundary = graph, mesh, graph.boundary
-        masks = graph.piece_masks([condition.ids for condition in conditions])
-        self.is_open = sum(masks, np.zeros(len(boundary.areas), int)) > 0
-        self.cells, self.areas = boundary.cells[self.is_open], boundary.areas[self.is_open]
-        self.weights = self.areas / boundary.distances[self.is_open]
-        self._conditions = list(zip(conditions, masks))
-        self.is_dirichlet, self.is_robin, self.is_outflow = map(self._pieces_with, (Dirichlet, Robin, Outflow))
-
-        densities = {Dirichlet: "value", Robin: "outside"}
-        self._densities = self._datum(densities, "The density given on the boundary", at_feet=True)
-        self._rates = self._datum({Robin: "rate"}, "The Robin rate", at_feet=False)
-        self.inflow = self._datum({Inflow: "flux"}, "The inflow", at_feet=False, may_be_negative=True)
-        self.expressions = [
-            value for condition in conditions for name, value in vars(condition).items() if name != "ids"
-        ]
-
-    def _pieces_with(self, kind: type) -> Array:
-        masks = [mask for condition, mask in self._conditions if isinstance(condition, kind)]
-        return sum(masks, np.zeros(len(self.is_open), int))[self.is_open] > 0
-
-    def _datum(
-        self, attributes: dict[Any, str], name: str, at_feet: bool, may_be_negative: bool = False
-    ) -> Live[Array]:
-        graph, is_open = self._graph, self.is_open
-        chosen = [(getattr(c, attributes[type(c)]), mask) for c, mask in self._conditions if type(c) in attributes]
-        readers = [(_Reader(value, self._mesh, graph, mask, name), mask) for value, mask in chosen]
-
-        def compute() -> Array:
-            values = np.zeros(len(is_open))
-            for reader, mask in readers:
-                values[mask] = reader.read(at_feet, may_be_negative)
-            return values[is_open] if at_feet else (values * graph.boundary.areas)[is_open]
-
-        return Live(Watch(graph.comm, *(value for value, _ in chosen)), compute)
-
-    def surroundings(self) -> tuple[Array, Array]:
-        """On each piece, the density outside, and the Robin rate times the area."""
-        return self._densities(), self._rates()
-
-    def potential_reader(self, potential: Any) -> "_Reader | None":
-        """Cell data has no value of its own at the boundary, and is extrapolated instead."""
-        reader = _Reader(potential, self._mesh, self._graph, self.is_open, "potential")
-        return None if any(not field.degree for field in reader.program.fields.values()) else reader
-
-    def at_cells(self, values: Array) -> Array:
-        """The value in the cell of each piece."""
-        return self._graph.halo.extend(values)[self.cells]
-
-    def sum_by_cell(self, values: Array) -> Array:
-        on_all = np.zeros(len(self.is_open))
-        on_all[self.is_open] = values
-        return self._graph.sum_pieces(on_all)
-
-    @cached_property
-    def _gradient_weights(self) -> Array:
-        boundary = self._graph.boundary
-        steps = (boundary.arms + (boundary.feet - boundary.centres))[self.is_open]
-        return np.einsum("pij,pj->pi", gradients.inverses(self.at_cells(gradients.moments(self._graph))), steps)
-
-    def extrapolated(self, jumps: Array) -> Array:
-        """The rise from centroid to foot, from the jumps across edges."""
-        return dots(self._gradient_weights, self.at_cells(gradients.weighted_sums(self._graph, jumps)))
+def on_surface(datum: Datum, point: Point, at_feet: bool = False, non_negative: bool = False) -> Values:
+    """Zero on the other pieces."""
+    (formula, mask), comm = datum, point.places.graph.comm
+    values = formula.checked(where(mask, formula.at(point, Place.CENTRES), 0.0))
+    if non_negative and anywhere(comm, (value_of(values) < 0).any()):
+        # Data that vanishes on the boundary, like sin(πx), may be negative by round-off.
+        inside = np.nan_to_num(value_of(formula.at(point, Place.INSIDE)), posinf=0, neginf=0)
+        noise = 1e-10 * largest(comm, np.abs([value_of(values), mask * inside]), 0.0)
+        formula.checked(value_of(values) + noise, non_negative=True)
+        values = np.maximum(values, 0.0)
+    if at_feet:
+        # Near a corner a foot may lie beyond the boundary, where the data need not make sense.
+        beyond = formula.at(point, Place.FEET)
+        values = where(mask & np.isfinite(beyond) & ((value_of(beyond) >= 0) | (not non_negative)), beyond, values)
+    return values
 
 
-class _Reader:
-    """One expression on some pieces."""
+class Conditions:
+    """``is_solved`` marks the pieces where the density at the surface is an unknown of its own.
 
-    def __init__(self, expression: Any, mesh: internals.Mesh, graph: Graph, mask: Array, name: str) -> None:
-        self._comm, self._name = graph.comm, name
-        self.program = BoundProgram(ufl.as_ufl(expression), mesh, name, on_boundary=True)
-        self._centres = Sites.on_pieces(graph, mask, graph.boundary.centres)
-        self._feet = Sites.on_pieces(graph, mask, graph.boundary.feet)
-        self._inside = Sites.on_pieces(graph, mask, graph.centroids[graph.boundary.hosts])
+    That is where some coefficient reads it, or a reaction changes it. Without any, it is eliminated.
+    """
 
-    def read(self, at_feet: bool, may_be_negative: bool) -> Array:
-        values = checked(self._comm, self._centres.evaluate(self.program), self._name)
-        if not may_be_negative:
-            # Data that vanishes on the boundary, like sin(πx), may be negative by round-off.
-            inside = np.nan_to_num(self._inside.evaluate(self.program), posinf=0, neginf=0)
-            noise = 1e-10 * largest(self._comm, np.abs([values, inside]), 0.0)
-            require(self._comm, (values >= -noise).all(), f"{self._name} is negative somewhere.")
-            values = np.maximum(values, 0)
-        if at_feet:
-            # Near a corner a foot may lie beyond the boundary, where the data need not make sense.
-            beyond = self._feet.evaluate(self.program)
-            values = np.where(np.isfinite(beyond) & (may_be_negative | (beyond >= 0)), beyond, values)
-        return values
+    def __init__(self, conditions: Sequence[Condition], symbols: Symbols, places: Places) -> None:
+        self._places, comm = places, places.graph.comm
+        masks = [mask[places.is_used] for mask in places.graph.piece_masks([item.ids for item in conditions])]
+        nowhere = np.zeros(len(places.cells), bool)
+        self.is_solved, self.has_surface = nowhere, False
+
+        def pieces_with(kind: type) -> Array:
+            return np.any([nowhere, *(mask for item, mask in zip(conditions, masks) if isinstance(item, kind))], axis=0)
+
+        def data(kind: type, attribute: str, name: str) -> list[Datum]:
+            chosen = [(getattr(item, attribute), mask) for item, mask in zip(conditions, masks) if type(item) is kind]
+            return [(symbols.formula(value, name, True, kind is Inflow), mask) for value, mask in chosen]
+
+        def reader(group: list[Datum], read: Callable[[Datum, Point], Values]) -> Callable[[Point], Values]:
+            formulas = [formula for formula, _ in group]
+            return cached(comm, formulas, lambda point: sum((read(d, point) for d in group), np.zeros(len(nowhere))))
+
+        self.is_dirichlet, self.is_robin, self.is_outflow, self.is_open = map(
+            pieces_with, (Dirichlet, Robin, Outflow, object)
+        )
+        given = "The density given on the boundary"
+        values, outsides = data(Dirichlet, "value", given), data(Robin, "outside", given)
+        rates, self.inflows = data(Robin, "rate", "The Robin rate"), data(Inflow, "flux", "The inflow")
+        self.surroundings = [*values, *outsides, *rates]
+
+        def density(datum: Datum, point: Point) -> Values:
+            # Terms that match between species cancel only if all are taken at the same points.
+            is_matched = (self.has_surface or datum[0].holds_state) and any(datum is other for other in outsides)
+            return on_surface(datum, point, not is_matched, non_negative=True)
+
+        self.outside = reader([*values, *outsides], density)
+        self.transfer = reader(rates, lambda datum, point: places.areas * on_surface(datum, point, non_negative=True))
+        self.inflow = reader(self.inflows, lambda datum, point: places.areas * on_surface(datum, point))
+
+    @property
+    def is_needed(self) -> Array:
+        """The pieces with a flux or a surface value to find."""
+        return self.is_open | self.is_solved

@@ -1,14 +1,19 @@
 """Free energy, dissipation and the mass budget."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ..support.arrays import Array
+from ..support.duals import value_of
 from ..support.parallel import total
-from .system import Fluxes, System
+from .balance import Fluxes
+from .places import Place
+from .point import Point
+from .potential import sum_of
+from .system import System
 from .transport import Transport
 
 # Beside vacuum the dissipation is infinite; taking the logarithm no lower than here makes it merely large.
@@ -27,60 +32,76 @@ def _logarithm(density: Array) -> Array:
     return np.where(density < 0, np.nan, np.log(np.maximum(density, _LEAST_DENSITY)))
 
 
-def free_energy(system: System, densities: Array) -> float:
-    """NaN where linear diffusion meets a negative density."""
-    energy = sum(term.energy(system.graph, densities) for term in system.terms)
+def _slope(species: Transport, density: Array) -> Array:
+    """H′, but for a constant."""
+    return _logarithm(density) if species.energy is None else species.energy.derivatives(density)[1]
+
+
+def _local_energies(system: System, densities: Array) -> list[Array]:
+    point, terms = Point(system.places, densities), []
     for species, density in zip(system.species, densities):
-        local = density * _logarithm(density) if species.energy is None else species.energy.derivatives(density)[0]
-        potential = species.potential()
-        energy += system.graph.integrate(local if potential is None else local + potential * density)
-    return float(energy)
+        terms.append(
+            density * _logarithm(density) if species.energy is None else species.energy.derivatives(density)[0]
+        )
+        if species.confinement:
+            is_whole = species.potential is not None and species.potential.formula is species.confinement
+            own = species.own_potential(point) if is_whole else None
+            terms.append(density * (own.cells if own else species.confinement.at(point, Place.CELLS)))
+    return terms + ([value_of(system.joint_energy.at(point, Place.CELLS))] if system.joint_energy else [])
 
 
-def dissipation(system: System, densities: Array) -> float:
-    """The rate at which fluxes between cells lower the free energy, without those of the drift."""
-    result = 0.0
-    for species, density, forces in zip(
-        system.species, densities, system.forces(system.potentials([(1.0, densities)]))
-    ):
-        coefficients = species.coefficients()
-        if coefficients.flow is not None:
-            coefficients = replace(coefficients, flow=None)
-        fluxes = species.edge_fluxes(species.rates(coefficients, forces, density), density)
-        slope = _logarithm(density) if species.energy is None else species.energy.derivatives(density)[1]
-        rises = system.graph.differences(slope) + coefficients.forces[: len(fluxes)]
-        rises += 0 if forces is None else forces[: len(fluxes)]
-        # A flux and its rise have opposite signs, except by round-off when both vanish.
-        result += system.graph.sum_edges(np.abs(fluxes * rises))
-    return result
-
-
-def outflow(species: Transport, fluxes: Fluxes, pieces: Array | None = None) -> float:
-    boundary, rates = species.boundary, fluxes.rates
-    leaving = rates.leaving * boundary.at_cells(fluxes.density) - rates.entering - fluxes.data.supply.inflow
-    return float(total(species.graph.comm, np.sum(leaving if pieces is None else leaving[pieces[boundary.is_open]])))
-
-
-def budget(all_species: Sequence[Transport], all_fluxes: Sequence[Fluxes]) -> Budget:
-    sums = np.zeros(3)
-    for species, fluxes in zip(all_species, all_fluxes):
-        source, decay = fluxes.data.supply.source, fluxes.data.coefficients.decay
-        local = [0.0 if source is None else source.sum(), 0.0 if decay is None else np.sum(decay * fluxes.density)]
-        sums += [*total(species.graph.comm, np.array(local)), outflow(species, fluxes)]
-    return Budget(*sums.tolist())
+def free_energy(system: System, densities: Array) -> float:
+    """NaN for a model that has none, and where linear diffusion meets a negative density."""
+    if not system.has_free_energy:
+        return math.nan
+    local = system.graph.integrate(np.array(_local_energies(system, densities)))
+    return local + sum(term.energy(densities) for term in system.terms if term.targets)
 
 
 def energy_scale(system: System, densities: Array) -> float:
     """The size of the free energy's terms, which sets its round-off."""
-    graph, potentials = system.graph, system.potentials([(1.0, densities)])
-    scale = 0.0 if potentials is None else graph.integrate(np.abs(potentials[:, : graph.size] * densities))
-    scale += sum(abs(term.background()[1]) for term in system.terms)
-    for species, density in zip(system.species, np.abs(densities)):
-        potential = species.potential()
-        sizes = (
-            1 + np.abs(_logarithm(density))
-            if species.energy is None
-            else np.abs(species.energy.derivatives(density)[1])
-        )
-        scale += graph.integrate(density * (sizes if potential is None else sizes + np.abs(potential)))
+    graph, sizes = system.graph, np.abs(densities)
+    scale = graph.integrate(np.abs(_local_energies(system, sizes)))
+    scale += sum(
+        graph.integrate(row * (1 + np.abs(_slope(species, row)))) for species, row in zip(system.species, sizes)
+    )
+    for term in (term for term in system.terms if term.targets):
+        potential = term.potential(term.whole_response([(1.0, densities)])).cells
+        scale += graph.integrate(np.abs(term.weights()[1]) @ sizes * np.abs(potential)) + abs(term.background()[1])
     return scale
+
+
+def dissipation(system: System, point: Point) -> float:
+    """The rate at which fluxes between cells lower the free energy, without those of the drift."""
+    graph, result = system.graph, 0.0
+    for species, density, felt in zip(system.species, np.asarray(point.densities), system.present(point)):
+        own = species.own_potential(point)
+        fluxes = species.flux(species.inner_link(point, own, felt, with_drift=False), *graph.ends(density))
+        jumps = sum_of([(weight, potential.jumps) for weight, potential in [(1.0, own), *felt] if potential])
+        # A flux and its rise have opposite signs, except by round-off when both vanish.
+        result += graph.sum_edges(np.abs(fluxes * (graph.differences(_slope(species, density)) + jumps)))
+    return result
+
+
+def numerical_diffusion(system: System, point: Point, profiles: Array) -> float:
+    """How much upwinding of the drift adds to linear diffusion, where these profiles vary. Potentials do not count."""
+    graph, sums = system.graph, np.zeros(2)
+    for species, profile in zip(system.species, profiles):
+        if species.model.drift is not None and not species.energy:
+            conductance, bias = map(value_of, species.inner_link(point, None, []))
+            halves = np.maximum(np.abs(bias) / np.maximum(2 * conductance, 1e-300), 1e-6)
+            squares = graph.differences(profile) ** 2
+            added = np.where(halves > 20, np.abs(bias) / 2 - conductance, conductance * (halves / np.tanh(halves) - 1))
+            sums += [graph.sum_edges(added * squares), graph.sum_edges(conductance * squares)]
+    return sums[0] and float(sums[0] / max(sums[1], 1e-6 * sums[0]))
+
+
+def outflow(system: System, all_fluxes: Sequence[Fluxes], pieces: Array) -> float:
+    chosen = pieces[system.places.is_used]
+    return float(total(system.graph.comm, float(sum(fluxes.leaving[chosen].sum() for fluxes in all_fluxes))))
+
+
+def budget(system: System, all_fluxes: Sequence[Fluxes]) -> Budget:
+    terms = [(fluxes.source, fluxes.decay, fluxes.leaving) for fluxes in all_fluxes]
+    local = np.sum([[0.0 if term is None else term.sum() for term in own] for own in terms], axis=0)
+    return Budget(*total(system.graph.comm, local).tolist())

@@ -1,14 +1,11 @@
-"""A velocity field as volume fluxes through the interfaces and the boundary.
+"""A velocity field as volume fluxes through the interfaces and the boundary."""
 
-Sampling alone would give each control volume a spurious divergence. A potential flow on the
-graph corrects the fluxes to the divergence that the velocity has on the mesh's own cells.
-"""
-
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import firedrake
 import numpy as np
 import ufl
+from ufl.core.expr import Expr
 
 from ..expressions import Memo, Sites, as_expression, sampled
 from ..geometry import Graph
@@ -18,7 +15,12 @@ from ..solvers.matrix import Stencil
 from ..solvers.options import SolverOptions
 from ..support import internals
 from ..support.arrays import Array, dots, norms
+from ..support.duals import Values, where
 from ..support.parallel import largest
+from .formulas import Formula
+from .places import Place
+from .point import Point
+from .symbols import Symbols
 
 _DEGREE = 8
 # A weak divergence this small, relative to the fluxes, is a solver's residual.
@@ -30,22 +32,48 @@ class Flow(NamedTuple):
     pieces: Array  # outwards
 
 
-class Drift:
-    def __init__(self, velocity: Any, mesh: internals.Mesh, graph: Graph) -> None:
-        if mesh.geometric_dimension == 1 and not velocity.ufl_shape:
-            velocity = ufl.as_vector([velocity])
-        self._velocity = velocity = as_expression(velocity, "drift", (mesh.geometric_dimension,))
-        self._mesh, self._graph = mesh, graph
+class SampledDrift:
+    """A velocity that holds densities, fields or gradients of cell data is taken on the faces as it is."""
+
+    def __init__(self, formula: Formula) -> None:
+        self.formula = formula
+
+    def through_edges(self, point: Point) -> Values:
+        edges = point.places.graph.edges
+        return self.formula.checked(edges.weights * self._along(point, Place.FACES, edges.offsets))
+
+    def through_pieces(self, point: Point, is_needed: Array) -> Values:
+        places = point.places
+        outward = self._along(point, Place.CENTRES, places.graph.boundary.normals[places.is_used])
+        return self.formula.checked(where(is_needed, places.areas * outward, 0.0))
+
+    def _along(self, point: Point, place: Place, directions: Array) -> Values:
+        terms = [part * column for part, column in zip(self.formula.components(point, place), directions.T)]
+        return sum(terms[1:], terms[0])
+
+
+class CorrectedDrift:
+    """Sampling alone gives each control volume a spurious divergence.
+
+    A potential flow on the graph corrects the fluxes to the divergence that the velocity has on the mesh's own cells.
+    """
+
+    def __init__(self, formula: Formula, graph: Graph) -> None:
+        self.formula, self._graph = formula, graph
+        self._velocity, self._mesh = velocity, mesh = formula.expression, formula.mesh
         all_pieces = np.ones(len(graph.boundary.areas), bool)
         self._at_cells = sampled(velocity, mesh, Sites.centroids(graph), "drift")
         self._at_pieces = sampled(velocity, mesh, Sites.on_pieces(graph, all_pieces, graph.boundary.centres), "drift")
         self._memo: Memo[Flow] = Memo()
         self._solver: LinearSolver | None = None
         self._laplacian = Stencil(np.zeros(graph.size), graph.edges.weights, graph.edges.weights, 1.0)
-        self._forms: list[Any] = []
+        self._forms: list[ufl.Form] = []
 
-    def __call__(self) -> Flow:
-        return self._memo(self._flow, self._at_cells(), self._at_pieces())
+    def through_edges(self, point: Point) -> Array:
+        return self._memo(self._flow, self._at_cells(), self._at_pieces()).edges
+
+    def through_pieces(self, point: Point, is_needed: Array) -> Array:
+        return self._memo(self._flow, self._at_cells(), self._at_pieces()).pieces[point.places.is_used]
 
     def _flow(self, at_cells: Array, at_pieces: Array) -> Flow:
         graph, edges, parts = self._graph, self._graph.edges, self._graph.parts
@@ -78,7 +106,7 @@ class Drift:
             return np.zeros(self._graph.size)
         return internals.assemble(by_cell).dat.data_ro.copy()
 
-    def _divergence_forms(self) -> list[Any]:
+    def _divergence_forms(self) -> list[ufl.Form]:
         mesh, velocity = self._mesh, self._velocity
         cell_test, vertex_test = (
             firedrake.TestFunction(firedrake.FunctionSpace(mesh, *element)) for element in (("DG", 0), ("CG", 1))
@@ -88,3 +116,11 @@ class Drift:
         by_cell = ufl.jump(outward) / 2 * ufl.jump(cell_test) * interior + outward * cell_test * exterior
         by_vertex = outward * vertex_test * exterior - ufl.dot(velocity, ufl.grad(vertex_test)) * ufl.dx(degree=_DEGREE)
         return [by_cell, by_vertex]
+
+
+def drift_of(velocity: Expr, symbols: Symbols) -> SampledDrift | CorrectedDrift:
+    dimension = symbols.mesh.geometric_dimension
+    if dimension == 1 and not velocity.ufl_shape:
+        velocity = ufl.as_vector([velocity])
+    formula = symbols.formula(as_expression(velocity, "drift", (dimension,)), "drift")
+    return SampledDrift(formula) if formula.variables else CorrectedDrift(formula, symbols.graph)

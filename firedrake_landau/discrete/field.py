@@ -1,104 +1,53 @@
-"""A ``Field``'s equation, assembled by Firedrake.
+"""A ``Field``'s equation. Terms that hold no state are assembled once, and again when their data changes.
 
 The potential that a cell feels is the average of φ over it. That is the transpose of the way its
 charge enters the equation, so the coupling is symmetric and has a free energy.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import firedrake
 import numpy as np
-import petsctools
 import ufl
 from firedrake.petsc import PETSc
 from pyadjoint import stop_annotating
+from ufl.classes import Zero
+from ufl.core.expr import Expr
 
-from ..errors import ConvergenceError, InputError
-from ..expressions import Live, Memo, Sites, Watch, sampled
+from ..errors import DomainError, InputError
+from ..expressions import Live, Memo, Program, Sites, Watch, sampled
 from ..expressions.live import checked
-from ..geometry import Graph
 from ..geometry.topology import boundary_measure
 from ..model.fields import Field
-from ..solvers.inverse import reason_name
 from ..solvers.matrix import multiply
-from ..solvers.options import SolverOptions
 from ..support import internals
-from ..support.arrays import EPSILON, Array
-from ..support.garbage import collect_garbage
-from ..support.parallel import largest, require, total
+from ..support.arrays import Array
+from ..support.duals import Values, value_of, where
+from ..support.parallel import Numbering, require, total
+from ..support.sparse import Gather, Spread, entries_of
+from .field_forms import FormTerm
+from .field_operator import FieldOperator
+from .formulas import Formula
+from .places import Place
+from .point import Point
+from .symbols import Symbols
 
-_LARGEST_FACTORED = {1: np.inf, 2: 2e6, 3: 1e5}
-_DIRECT: dict[str, Any] = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
-_ITERATIVE: dict[str, Any] = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-13}
-_SOLVE = PETSc.Log.Event("LandauField")
-
-
-def _options(field: Field, is_small: bool) -> petsctools.OptionsManager:
-    given = SolverOptions(field.solver_parameters).given
-    if "pc_type" in given:
-        preset = {"ksp_rtol": _ITERATIVE["ksp_rtol"]}
-    else:
-        is_direct = field.solver_parameters == "direct" or (is_small and field.solver_parameters != "iterative")
-        preset = _DIRECT if is_direct else _ITERATIVE
-    return petsctools.OptionsManager(preset | given, default_prefix="landau_field_")
+_PERMITTIVITY = (
+    "A Field's permittivity must be positive. For the electroneutral limit give it a tiny value, such as 1e-12."
+)
 
 
-class FieldOperator:
-    """The map from charge densities to φ with homogeneous boundary data, for fixed coefficients."""
+class _Stiffness(NamedTuple):
+    matrix: PETSc.Mat | None
+    floats: bool  # whether nothing fixes the field's mean
 
-    def __init__(self, field: Field, graph: Graph, loads: PETSc.Mat) -> None:
-        space, self._comm, self.loads = field.function.function_space().collapse(), graph.comm, loads
-        collect_garbage(graph.comm)  # Frees the operator before last, if coefficients keep changing.
-        trial, test = firedrake.TrialFunction(space), firedrake.TestFunction(space)
-        form = (
-            field.permittivity * ufl.inner(ufl.grad(trial), ufl.grad(test)) + field.screening * trial * test
-        ) * ufl.dx
-        self.unconstrained = internals.assemble(form, mat_type="aij").petscmat
-        self._shares = multiply(loads, np.full(graph.size, 1 / graph.volume))
-        self.is_fixed = internals.constrained_nodes(field.bcs, len(self._shares))
-        screening = sampled(field.screening, space.mesh(), Sites.centroids(graph), "screening", non_negative=True)()
-        permittivity = sampled(field.permittivity, space.mesh(), Sites.centroids(graph), "permittivity")()
-        require(graph.comm, (permittivity > 0).all(), "A Field's permittivity must be positive.")
-        touches_fixed = multiply(loads, self.is_fixed, transposed=True) != 0
-        is_anchored = graph.parts.sums(screening + touches_fixed) > 0
-        self._floats = not is_anchored.all()
-        if self._floats:
-            if graph.parts.count > 1:
-                raise InputError("On a mesh in several parts, a Field needs screening or a DirichletBC in each.")
-            has_nodes = self._comm.allgather(len(self._shares) > 0)
-            self.is_fixed[: self._comm.rank == has_nodes.index(True)] = True
-        self.matrix = self.unconstrained.copy()
-        rows = np.flatnonzero(self.is_fixed) + self.matrix.getOwnershipRange()[0]
-        self._norm = self.matrix.norm(PETSc.NormType.INFINITY)
-        self.matrix.zeroRowsColumns(rows.astype(PETSc.IntType), self._norm)
-        self._options = _options(field, space.dim() <= _LARGEST_FACTORED[graph.dimension])
-        self._ksp = PETSc.KSP().create(self._comm)
-        self._ksp.setOperators(self.matrix)
-        self._options.set_from_options(self._ksp)
-        self._solution, self._rhs = self.matrix.createVecs()
-        with self._options.inserted_options():
-            self._ksp.setUp()
-            self._ksp.setUpOnBlocks()
 
-    def solve(self, load: Array) -> Array:
-        if self._floats:
-            load = load - self._shares * total(self._comm, load.sum())
-        self._rhs.array_w[:] = np.where(self.is_fixed, 0, load)
-        with _SOLVE:
-            self._ksp.solve(self._rhs, self._solution)
-        values = self._solution.array_r.copy()
-        residual = largest(
-            self._comm, np.abs(np.nan_to_num(multiply(self.matrix, values) - self._rhs.array_r, nan=np.inf)), 0.0
-        )
-        round_off = 1e3 * EPSILON * self._norm * largest(self._comm, np.abs(values), 0.0)
-        allowed = 1e3 * min(self._ksp.getTolerances()[0], 1e-5) * self._rhs.norm() + round_off
-        if self._ksp.getConvergedReason() < 0 or not residual <= allowed < np.inf:
-            raise ConvergenceError(f"The solve for a Field failed ({reason_name(self._ksp)}, residual {residual:.1e}).")
-        return values - total(self._comm, self._shares @ values) if self._floats else values
-
-    def apply(self, charge: Array) -> Array:
-        return self.solve(multiply(self.loads, charge))
+class _Data(NamedTuple):
+    lifting: Array  # the values that conditions fix, and zero elsewhere
+    load: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,44 +59,182 @@ class Background:
 
 
 class FieldEquation:
-    def __init__(self, field: Field, mesh: internals.Mesh, graph: Graph) -> None:
-        self.field, self._graph = field, graph
-        space = field.function.function_space().collapse()
+    def __init__(self, index: int, field: Field, source: Expr, symbols: Symbols) -> None:
+        self.index, self.field, self._symbols = index, field, symbols
+        self._mesh, self._graph = mesh, graph = symbols.mesh, symbols.graph
+        self._space = space = field.function.function_space().collapse()
         if space.mesh() is not mesh:
             raise InputError("A Field's function is defined on another mesh than the density.")
-        test, density = (firedrake.TestFunction(space), firedrake.TrialFunction(firedrake.FunctionSpace(mesh, "DG", 0)))
-        loads = internals.assemble(density * test * ufl.dx, mat_type="aij").petscmat
-        self._loads, self._lifting = loads, firedrake.Function(space)
-        self._load_forms = [] if field.source == 0 else [field.source * test * ufl.dx]
-        for ids, flux in field.fluxes.items():
-            graph.pieces_of(ids)
-            self._load_forms += [flux * test * boundary_measure(mesh, ids)] if flux != 0 else []
-        self.operator = Live(
-            Watch(graph.comm, field.permittivity, field.screening), lambda: FieldOperator(field, graph, loads)
-        )
-        self.expressions = [field.permittivity, field.screening, *self._data()]
-        self._watch: Memo[Live[object]] = Memo()
-        self._memo: Memo[Background] = Memo()
+        self.numbering = Numbering(graph.comm, len(field.function.dat.data_ro))
+        test, cell = firedrake.TestFunction(space), firedrake.TrialFunction(firedrake.FunctionSpace(mesh, "DG", 0))
+        self._loads = internals.assemble(cell * test * ufl.dx, mat_type="aij").petscmat
+        self.form_terms: list[FormTerm] = []
+        self._is_anchored = False  # by a term that holds the field's own value
+        self._sort_conditions()
+        self._sort_operator()
+        self._sort_loads(source)
+        self._data_watch: Memo[Live[_Data]] = Memo()
+        self._entries: Memo[Array] = Memo()
+        self._operator: Memo[FieldOperator] = Memo()
+        self._background: Memo[Background] = Memo()
+        self._spread: Spread | None = None
 
-    def _data(self) -> list[Any]:
-        return [self.field.source, *self.field.fluxes.values(), *map(internals.value_of_condition, self.field.bcs)]
+    @property
+    def is_linear(self) -> bool:
+        """Whether the field follows from the charges by one fixed operator."""
+        return not self.form_terms
+
+    def _formula(self, expression: Expr, name: str, on_boundary: bool = False) -> Formula:
+        return self._symbols.formula(expression, f"A Field's {name}", on_boundary, for_form=True)
+
+    def _with_field(self, expression: Expr, name: str, on_boundary: bool = False) -> tuple[Formula, Expr, Expr]:
+        """A formula that holds both the expression and the field, and these two."""
+        formula = self._formula(ufl.as_vector([expression, self.field.function]), name, on_boundary)
+        return formula, formula.expression[0], formula.expression[1]
+
+    def _sort_conditions(self) -> None:
+        """Cell data has no value at a node, so a boundary value that holds state is imposed in the mean."""
+        size, conditions = self.numbering.size, self.field.bcs
+        values = [internals.value_of_condition(condition) for condition in conditions]
+        are_solved = [bool(self._formula(value, "boundary value", True).variables) for value in values]
+        self._given = [condition for condition, is_solved in zip(conditions, are_solved) if not is_solved]
+        self._solved = [(c, value) for c, value, is_solved in zip(conditions, values, are_solved) if is_solved]
+        self._is_fixed = internals.constrained_nodes(self._given, size)
+        self._is_free = ~internals.constrained_nodes(conditions, size)
+        for condition, value in self._solved:
+            self._graph.pieces_of(condition.sub_domain)
+            formula, wanted, own = self._with_field(value, "boundary value", True)
+            rows = ~self._is_free & ~self._is_fixed
+            self.form_terms.append(FormTerm(formula, (own - wanted).__mul__, self._space, rows, condition.sub_domain))
+
+    def _sort_operator(self) -> None:
+        integrands: dict[str, Callable[[Expr, Expr, Expr], Expr]] = {
+            "permittivity": lambda factor, own, test: factor * ufl.inner(ufl.grad(own), ufl.grad(test)),
+            "screening": lambda factor, own, test: factor * own * test,
+        }
+        trial, test = firedrake.TrialFunction(self._space), firedrake.TestFunction(self._space)
+        self._fixed_factors: dict[str, Expr] = {}
+        self._live_permittivity: Formula | None = None
+        forms = []
+        for name, integrand in integrands.items():
+            given = getattr(self.field, name)
+            if not (formula := self._formula(given, name)).variables:
+                self._fixed_factors[name] = formula.expression
+                forms += [] if isinstance(given, Zero) else [integrand(formula.expression, trial, test) * ufl.dx]
+                continue
+            formula, factor, own = self._with_field(given, name)
+            self.form_terms.append(FormTerm(formula, partial(integrand, factor, own), self._space, self._is_free))
+            self._is_anchored |= name == "screening"
+            if name == "permittivity":
+                self._live_permittivity = self._symbols.formula(given, "A Field's permittivity")
+        self._assemble = internals.assembler_of(sum(forms[1:], forms[0])) if forms else None
+        self.stiffness = Live(Watch(self._graph.comm, *self._fixed_factors.values()), self._stiffness)
+
+    def _sort_loads(self, source: Expr) -> None:
+        test, self._load_data, self._load_assemblers = firedrake.TestFunction(self._space), [], []
+        for ids, value in [(None, source), *self.field.fluxes.items()]:
+            if ids is not None:
+                self._graph.pieces_of(ids)
+            formula = self._formula(value, "source" if ids is None else "flux", ids is not None)
+            if formula.variables:
+                self.form_terms.append(
+                    FormTerm(formula, (-formula.expression).__mul__, self._space, self._is_free, ids)
+                )
+                held = (formula.variables.get(item.node) for item in Program(formula.expression).inputs)
+                self._is_anchored |= any(variable and variable.field == self.index for variable in held)
+            elif not isinstance(formula.expression, Zero):
+                measure = ufl.dx if ids is None else boundary_measure(self._mesh, ids)
+                self._load_assemblers.append(internals.assembler_of(formula.expression * test * measure))
+                self._load_data.append(formula.expression)
+
+    def _stiffness(self) -> _Stiffness:
+        graph = self._graph
+        values = {
+            name: sampled(factor, self._mesh, Sites.centroids(graph), name, non_negative=name == "screening")()
+            for name, factor in self._fixed_factors.items()
+        }
+        require(graph.comm, np.all(values.get("permittivity", 1.0) > 0), _PERMITTIVITY)
+        touches_condition = multiply(self._loads, ~self._is_free, transposed=True) != 0
+        is_anchored = self._is_anchored or (graph.parts.sums(values.get("screening", 0) + touches_condition) > 0).all()
+        if not is_anchored and graph.parts.count > 1:
+            raise InputError("On a mesh in several parts, a Field needs screening or a DirichletBC in each.")
+        return _Stiffness(self._assemble().petscmat if self._assemble else None, not is_anchored)
+
+    def data(self) -> _Data:
+        # A DirichletBC can be given a new expression, which then needs a new watch.
+        values = [internals.value_of_condition(condition) for condition in self._given]
+        if any(internals.value_of_condition(condition) is not value for condition, value in self._solved):
+            raise InputError("A Field's DirichletBC that held a density or a field was replaced. Make a new Stepper.")
+        return self._data_watch(self._watch_data, *values)()
+
+    def _watch_data(self, *values: Expr) -> Live[_Data]:
+        formulas = [self._formula(value, "boundary value", True) for value in values]
+        if any(formula.variables for formula in formulas):
+            raise InputError("A Field's DirichletBC now holds a density or a field. Make a new Stepper.")
+        expressions = [formula.expression for formula in formulas]
+        masks = [internals.constrained_nodes([condition], self.numbering.size) for condition in self._given]
+        with stop_annotating():
+            interpolants = [internals.interpolant_of(expression, self._space) for expression in expressions]
+
+        def compute() -> _Data:
+            lifting = np.zeros(self.numbering.size)
+            for mask, interpolant in zip(masks, interpolants):
+                lifting[mask] = interpolant()[mask]
+            load = sum((assemble().dat.data_ro for assemble in self._load_assemblers), np.zeros(len(lifting)))
+            checked(self._graph.comm, load + lifting, "A Field's source or boundary data")
+            return _Data(lifting, load)
+
+        return Live(Watch(self._graph.comm, *expressions, *self._load_data), compute)
+
+    def residual(self, point: Point, charge: Values) -> Values:
+        nodes, (lifting, load), stiffness = point.fields[self.index], self.data(), self.stiffness()
+        if formula := self._live_permittivity:
+            require(self._graph.comm, (value_of(formula.at(point, Place.CELLS)) > 0).all(), _PERMITTIVITY, DomainError)
+        result = where(self._is_fixed, nodes - lifting, -load * self._is_free) - self._charging(charge)
+        if stiffness.matrix is not None:
+            if self._spread is None:
+                self._spread = Spread(self.numbering, *entries_of(stiffness.matrix)[:2], self._is_free)
+            weights = self._entries(lambda known: entries_of(known.matrix)[2], stiffness)
+            result = result + self._spread(weights, where(self._is_fixed, lifting, nodes))
+        return sum((term(point, self.numbering) for term in self.form_terms), result)
+
+    @cached_property
+    def _cell_entries(self) -> tuple[Array, Array, Array]:
+        return entries_of(self._loads.transpose(PETSc.Mat()))
+
+    @cached_property
+    def _charging(self) -> Callable[[Values], Values]:
+        cells, nodes, weights = self._cell_entries
+        return partial(Spread(self.numbering, cells, nodes, self._is_free), weights)
+
+    @cached_property
+    def _averaging(self) -> Gather:
+        cells, nodes, weights = self._cell_entries
+        return Gather(self.numbering, self._graph.size, cells, nodes, weights / self._graph.volumes[cells])
+
+    def averages(self, nodes: Values) -> Values:
+        if isinstance(nodes, np.ndarray):
+            return multiply(self._loads, nodes, transposed=True) / self._graph.volumes
+        return self._averaging(nodes)
+
+    @cached_property
+    def shares(self) -> Array:
+        """The weights of the nodes in the field's mean."""
+        return multiply(self._loads, np.full(self._graph.size, 1 / self._graph.volume))
+
+    def operator(self) -> FieldOperator:
+        """For a linear field."""
+        return self._operator(
+            lambda known: FieldOperator(
+                self.field, self._graph, self._loads, known.matrix, self._is_fixed, known.floats
+            ),
+            self.stiffness(),
+        )
 
     def background(self) -> Background:
-        # A DirichletBC's set_value replaces its expression, which then needs a new watch.
-        version = self._watch(lambda *data: Live(Watch(self._graph.comm, *data), object), *self._data())
-        return self._memo(self._background, self.operator(), version())
+        return self._background(self._new_background, self.operator(), self.data())
 
-    def _background(self, operator: FieldOperator, _: Any) -> Background:
-        comm = self._graph.comm
-        with stop_annotating():
-            for condition in self.field.bcs:
-                value, space = internals.value_of_condition(condition), self._lifting.function_space()
-                firedrake.DirichletBC(space, value, condition.sub_domain).apply(self._lifting)
-            lifting = self._lifting.dat.data_ro
-            load = sum((firedrake.assemble(form).dat.data_ro for form in self._load_forms), np.zeros(len(lifting)))
-        checked(comm, load + lifting, "A Field's source or boundary data")
-        nodes = lifting + operator.solve(load - multiply(operator.unconstrained, lifting))
-        return Background(nodes, float(total(comm, nodes @ (load - multiply(operator.unconstrained, nodes) / 2))))
-
-    def averages(self, nodes: Array) -> Array:
-        return multiply(self._loads, nodes, transposed=True) / self._graph.volumes
+    def _new_background(self, operator: FieldOperator, data: _Data) -> Background:
+        matrix = self.stiffness().matrix
+        nodes = data.lifting + operator.solve(data.load - multiply(matrix, data.lifting))
+        return Background(nodes, float(total(self._graph.comm, nodes @ (data.load - multiply(matrix, nodes) / 2))))

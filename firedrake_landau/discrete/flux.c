@@ -15,6 +15,19 @@ void fitted_rates(int64_t count, const double *restrict conductance, const doubl
   }
 }
 
+/* Their derivatives: by c, which is B(z) B(-z) for both, and of each by w. */
+void fitted_slopes(int64_t count, const double *restrict conductance, const double *restrict bias,
+                   double *restrict by_conductance, double *restrict forward, double *restrict backward) {
+  for (int64_t e = 0; e < count; e++) {
+    double z = fmin(fmax(fabs(bias[e]) / fmax(conductance[e], 1e-300), 1e-100), 700), b = z / expm1(z), square = z * z;
+    double series = -0.5 + z * (1.0 / 6 - square * (1.0 / 180 - square / 5040));
+    double slope = z < 0.02 ? series : b * (1 - b - z) / z;
+    by_conductance[e] = b * (b + z);
+    forward[e] = bias[e] < 0 ? -1 - slope : slope;
+    backward[e] = bias[e] < 0 ? -slope : 1 + slope;
+  }
+}
+
 void differences(int64_t count, const int32_t *tails, const int32_t *heads, const double *values,
                  double *restrict result) {
   for (int64_t e = 0; e < count; e++) result[e] = values[heads[e]] - values[tails[e]];

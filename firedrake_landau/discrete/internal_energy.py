@@ -6,33 +6,45 @@ the Péclet number grows, and is at most twice the upwind density, so that an em
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import ufl
+from ufl.core.expr import Expr
 
-from ..errors import InputError
+from ..errors import DomainError, InputError
 from ..expressions.program import Program, filled
 from ..expressions.symbolic import symbol, traced
 from ..support.arrays import Array
-from ..support.parallel import Comm, largest, require
+from ..support.duals import Dual, Values, chain, partials, value_of, where
+from ..support.parallel import largest
+from .flux import Link
+from .symbols import Symbols
 
 # H is evaluated no lower than this, since ρ log ρ and its slope are not defined in vacuum.
 VACUUM = 1e-150
-_SIGNS = np.array([[-1.0], [1.0]])
+
+
+class _End(NamedTuple):
+    density: Values
+    pressure: Values
+    slope: Values  # H′
+    curvature: Values  # H″
 
 
 class InternalEnergy:
-    def __init__(self, function: Callable[[Any], Any], comm: Comm) -> None:
-        self._comm, self._density = comm, symbol()
+    def __init__(self, function: Callable[[Expr], Expr], symbols: Symbols) -> None:
+        self._comm, self._density = symbols.graph.comm, symbol()
         density = ufl.variable(self._density)
-        self.expression = traced(lambda: function(density), "internal_energy")
-        derivatives = [self.expression]
+        derivatives = [symbols.with_clock(traced(lambda: function(density), "internal_energy"))]
         for _ in range(3):
             derivatives.append(ufl.diff(derivatives[-1], density))
         self._program = Program(ufl.as_vector(derivatives))
         if not all(source.is_parameter or source.node is self._density for source in self._program.inputs):
-            raise InputError("internal_energy may hold only its argument, numbers and Constants.")
+            raise InputError(
+                "internal_energy may hold only its argument, numbers and Constants. "
+                "An energy of several species is a Mixture's joint_energy."
+            )
 
     def derivatives(self, density: Array) -> list[Array]:
         """H and its first three derivatives."""
@@ -42,67 +54,80 @@ class InternalEnergy:
 
     def require_convex(self, density: Array) -> None:
         energy, slope, curvature, _ = self.derivatives(density)
-        require(self._comm, np.isfinite(energy + slope).all(), "internal_energy is NaN or infinite at some density.")
-        require(self._comm, not (curvature < 0).any(), "internal_energy must be convex, or diffusion runs backwards.")
+        fault = largest(self._comm, 2 if not np.isfinite([energy, slope]).all() else (curvature < 0).any())
+        if fault == 2:
+            raise DomainError("internal_energy is NaN or infinite at some density.")
+        if fault:
+            raise DomainError("internal_energy must be convex, or diffusion runs backwards.")
 
-    def rates(self, ends: Array, conductance: Array, bias: Array) -> tuple[Array, Array]:
-        """Non-negative rates that give the flux at these densities of tails and heads."""
-        ends = np.maximum(ends, 0)
+    def is_immobile(self, density: Array) -> Array:
+        """Where nothing diffuses: in a vacuum that a front has yet to enter, or with a linear H."""
+        return np.maximum(density, VACUUM) * self.derivatives(density)[2] < 1e-30
+
+    def _end(self, density: Values) -> _End:
+        value = value_of(density)
+        energy, slope, curvature, third = self.derivatives(value)
+        return _End(
+            density,
+            chain(value * slope - energy, (value * curvature, density)),
+            chain(slope, (curvature, density)),
+            chain(curvature, (third, density)),
+        )
+
+    def _flux(self, conductance: Values, bias: Values, tails: Values, heads: Values) -> Values:
+        return _Pair(self._end(tails), self._end(heads)).flux(conductance, bias)
+
+    def flux(self, link: Link, tails: Values, heads: Values) -> Values:
+        operands = *link, tails, heads
+        conductance, bias, *ends = map(value_of, operands)
         with np.errstate(all="ignore"):
-            link = _Links(self.derivatives(ends), ends, conductance, bias)
-            flux, exchange = link.flux(), link.exchange()
-        one_way = exchange + np.maximum([flux, -flux], 0)
-        return tuple(one_way / np.maximum(ends, 1e-300))
+            flux = value_of(self._flux(conductance, bias, *np.maximum(ends, 0)))
+            if not any(isinstance(operand, Dual) for operand in operands):
+                return flux
+            # The slopes are taken just above vacuum, where they may be zero or infinite.
+            floor = max(1e-14 * largest(self._comm, ends, 0.0), 1e-100)
+            slopes, gross = partials(self._flux, conductance, bias, *np.maximum(ends, floor))
+        result = chain(flux, *zip(slopes, operands))
+        assert isinstance(result, Dual)
+        return Dual(flux, np.maximum(result.gross, gross), result.slopes)
 
-    def slopes(self, ends: Array, conductance: Array, bias: Array) -> tuple[Array, Array]:
-        """The flux's derivative by the tail's density and minus that by the head's, for Newton's method.
-
-        They are kept to an M-matrix's signs, and taken just above vacuum, where they may be infinite.
-        """
-        ends = np.maximum(ends, max(1e-14 * largest(self._comm, ends, 0.0), 1e-100))
+    def rates(self, link: Link, tails: Array, heads: Array) -> tuple[Array, Array]:
+        """Non-negative rates that give the flux at these densities."""
+        ends, flux = np.maximum([tails, heads], 0), self.flux(link, tails, heads)
         with np.errstate(all="ignore"):
-            slopes = _Links(self.derivatives(ends), ends, conductance, bias).slopes()
-        return tuple(np.maximum(-_SIGNS * slopes, 0))
+            exchange = np.nan_to_num(link.conductance * _Pair(*map(self._end, ends)).exchange(), posinf=0.0)
+        return tuple((exchange + np.maximum([flux, -flux], 0)) / np.maximum(ends, 1e-300))
 
 
-class _Links:
-    """The flux on many links. Arrays with two rows are for the tail and the head."""
+class _Pair:
+    """The two ends of many links."""
 
-    def __init__(self, derivatives: list[Array], ends: Array, conductance: Array, bias: Array) -> None:
-        energy, slope, self._curvature, self._third = derivatives
-        self._ends, self._conductance, self._bias = ends, conductance, bias
-        self._low, high = ends.min(axis=0), ends.max(axis=0)
-        self._rise, pressure = slope[1] - slope[0], ends * slope - energy
-        self._is_close = (high - self._low <= 1e-4 * high) | (self._rise == 0)
-        quotient = np.clip((pressure[1] - pressure[0]) / self._rise, self._low, high)
-        self._mean = np.where(self._is_close, (self._low + high) / 2, quotient)
-        self._force = conductance * self._rise + bias
+    def __init__(self, tail: _End, head: _End) -> None:
+        self._tail, self._head = tail, head
+        self._low, high = np.minimum(tail.density, head.density), np.maximum(tail.density, head.density)
+        self._rise = head.slope - tail.slope
+        self._is_close = (value_of(high) - value_of(self._low) <= 1e-4 * value_of(high)) | (value_of(self._rise) == 0)
+        quotient = np.minimum(np.maximum((head.pressure - tail.pressure) / self._rise, self._low), high)
+        self._mean = where(self._is_close, (tail.density + head.density) / 2, quotient)
+
+    def flux(self, conductance: Values, bias: Values) -> Values:
+        tail, head, mean = self._tail, self._head, self._mean
+        force = conductance * self._rise + bias
         # Only the part of the force that is left over from drift is upwinded.
-        self._drift = np.clip(self._force, np.minimum(bias, 0), np.maximum(bias, 0))
-        self._upwind = np.where(self._force < 0, ends[0], ends[1])
+        drift = np.minimum(np.maximum(force, np.minimum(bias, 0.0)), np.maximum(bias, 0.0))
+        upwind = where(value_of(force) < 0, tail.density, head.density)
         # One over the Péclet number of the less diffusive end, which keeps the flux monotone at a front.
-        self._diffusivity = np.maximum(ends, VACUUM) * self._curvature
-        self._spread = np.fmin(conductance * self._diffusivity.min(axis=0) / np.abs(bias), 1e100)
-        self._lean = 1 / (1 + 2 * self._spread + 4 * self._spread**2)
-        self._mobility = np.minimum(self._mean + self._lean * (self._upwind - self._mean), 2 * self._upwind)
+        diffusivity = np.minimum(*(np.maximum(end.density, VACUUM) * end.curvature for end in (tail, head)))
+        spread = conductance * diffusivity / np.abs(bias)
+        spread = where(value_of(spread) < 1e20, spread, 1e20)
+        lean = 1 / (1 + 2 * spread + 4 * spread * spread)
+        mobility = np.minimum(mean + lean * (upwind - mean), 2 * upwind)
+        return -(mean * (force - drift) + mobility * drift)
 
-    def flux(self) -> Array:
-        return -(self._mean * (self._force - self._drift) + self._mobility * self._drift)
-
-    def exchange(self) -> Array:
-        """The part of diffusion that goes both ways."""
-        secant = np.where(self._is_close, self._curvature.mean(axis=0), self._rise / (self._ends[1] - self._ends[0]))
-        return np.nan_to_num(self._conductance * self._low * self._mean * secant, posinf=0.0)
-
-    def slopes(self) -> Array:
-        ends, force, drift = self._ends, self._force, self._drift
-        d_force = _SIGNS * self._conductance * self._curvature
-        d_mean = np.where(self._is_close, 0.5, _SIGNS * self._curvature * (ends - self._mean) / self._rise)
-        d_upwind = np.stack([force < 0, force >= 0])
-        is_least = self._diffusivity[0] <= self._diffusivity[1]
-        d_spread = np.stack([is_least, ~is_least]) * self._spread * (1 / ends + self._third / self._curvature)
-        d_lean = np.nan_to_num(-(self._lean**2) * (2 + 8 * self._spread) * d_spread)
-        d_mobility = d_mean + self._lean * (d_upwind - d_mean) + d_lean * (self._upwind - self._mean)
-        d_mobility = np.where(self._mobility == 2 * self._upwind, 2 * d_upwind, d_mobility)
-        mobility = np.where((drift == force) & (self._bias != 0), self._mobility, self._mean)
-        return -(d_mean * (force - drift) + d_mobility * drift + mobility * d_force)
+    def exchange(self) -> Values:
+        """The part of diffusion that goes both ways, for a conductance of one."""
+        tail, head = self._tail, self._head
+        secant = where(
+            self._is_close, (tail.curvature + head.curvature) / 2, self._rise / (head.density - tail.density)
+        )
+        return self._low * self._mean * secant

@@ -1,46 +1,57 @@
-"""A whole model on a graph, tied to the user's densities and clock."""
+"""A whole model on a graph. It reads the user's densities, but writes nothing of the user's."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias
 
 import firedrake
 import numpy as np
-from firedrake.petsc import PETSc
+import ufl
+from ufl.core.expr import Expr
 
 from ..errors import InputError
-from ..expressions import share_storage, terminals_of
+from ..expressions.symbolic import is_uniform, traced
 from ..geometry import graph_of, require_unmoved
 from ..geometry.density import mesh_of, values_of
+from ..model.fields import Field
 from ..model.species import Mixture, Model
+from ..support import internals
 from ..support.arrays import Array, Blend
 from ..support.garbage import collect_garbage
-from ..support.parallel import everywhere, largest
-from .coupling import FieldTerm, terms_of
-from .transport import Coefficients, Rates, Supply, Transport
+from ..support.parallel import everywhere
+from .coupling import FieldTerm, Term, is_reciprocal, kernel_terms
+from .field import FieldEquation
+from .internal_energy import VACUUM
+from .places import Places
+from .point import Point
+from .potential import Potential
+from .reactions import ReactionTerm
+from .symbols import Symbols
+from .transport import Transport
+from .variables import Density, Nodal
 
-_COEFFICIENTS = PETSc.Log.Event("LandauCoefs")
+Densities: TypeAlias = firedrake.Function | Sequence[firedrake.Function]
 
 
-class Data(NamedTuple):
-    """One species' coefficients for one step."""
+class Lagging(NamedTuple):
+    """Explicit terms see ``share`` of the point's own densities, and the rest of the ``blend`` of earlier ones."""
 
-    coefficients: Coefficients
-    supply: Supply
+    blend: Blend
+    share: float = 0.0
 
 
-class Fluxes(NamedTuple):
-    """What moved one species during a step: these rates, acting on this density."""
-
-    data: Data
-    rates: Rates
-    density: Array
+class _Charged(NamedTuple):
+    field: Field
+    strength: Expr
+    charges: list[Expr]
+    source: Expr
 
 
 class System:
-    """Densities are arrays with a row for each species, and so are potentials."""
+    """Densities are arrays with a row for each species."""
 
-    def __init__(self, model: Model | Mixture, rho: Any, t: Any = None, face_value: str = "harmonic") -> None:
+    def __init__(
+        self, model: Model | Mixture, rho: Densities, t: Expr | None = None, face_value: str = "harmonic"
+    ) -> None:
         if not isinstance(model, Model | Mixture):
             raise InputError(f"Expected a Model or a Mixture, not {type(model).__name__}.")
         if face_value not in ("harmonic", "pointwise"):
@@ -50,27 +61,94 @@ class System:
         self.functions = self.functions_in(rho)
         self.mesh = mesh_of(self.functions[0])
         self.require_own_mesh(self.functions)
-        # PETSc objects of dropped steppers can only be freed at a collective call such as this.
-        collect_garbage(self.mesh.comm)
-        self.graph, self.t = graph_of(self.mesh), t
-        is_pointwise = face_value == "pointwise"
-        self.species = [
-            Transport(species, self.mesh, self.graph, is_pointwise, self.functions) for species in mixture.species
-        ]
-        self.potential_size = self.graph.size + len(self.graph.edges.tails) * is_pointwise
-        self.terms = terms_of(mixture, self.mesh, self.graph, is_pointwise)
-        self.terminals = terminals_of(*(e for species in self.species for e in species.expressions))
-        self.terminals += terminals_of(*(e for term in self.terms for e in term.expressions))
-        self.terminals += terminals_of(*(species.energy.expression for species in self.species if species.energy))
-        self._fields = [term for term in self.terms if isinstance(term, FieldTerm)]
-        self._holds_fields = share_storage(self.terminals, [term.equation.field.function for term in self._fields])
-        self.depends_on_time = t is not None and share_storage(self.terminals, [t])
-        self.depends_on_density = self._holds_fields or share_storage(self.terminals, self.functions)
+        collect_garbage(self.mesh.comm)  # That of dropped steppers.
+        self.graph, is_pointwise = graph_of(self.mesh), face_value == "pointwise"
 
-    def functions_in(self, rho: Any) -> list[firedrake.Function]:
+        potentials = [ufl.zero()] * self._count
+        charged = [self._with_uniform_charges(*item, potentials) for item in _fields_of(mixture)]
+        has_varying_charges = any(potential != 0 for potential in potentials)
+        self.symbols = symbols = Symbols(self.mesh, self.graph, self.functions, [c.field.function for c in charged], t)
+        self.joint_energy = None
+        if (joint_energy := mixture.joint_energy) is not None:
+            arguments = [ufl.variable(function + VACUUM) for function in self.functions]
+            energy = traced(lambda: joint_energy(*arguments), "joint_energy")
+            potentials = [potential + ufl.diff(energy, own) for potential, own in zip(potentials, arguments)]
+            self.joint_energy = symbols.formula(energy, "joint_energy")
+
+        equations = [FieldEquation(index, c.field, c.source, symbols) for index, c in enumerate(charged)]
+        self.places = places = Places(self.graph, self._used_pieces(mixture, equations))
+        self.species = [
+            Transport(index, species, potential, symbols, places, is_pointwise)
+            for index, (species, potential) in enumerate(zip(mixture.species, potentials))
+        ]
+        self.reactions = [ReactionTerm(reaction, symbols, places) for reaction in mixture.reactions]
+        self.kernels = kernel_terms(mixture, symbols, places, is_pointwise)
+        self.fields = [FieldTerm(own, c.strength, c.charges, symbols, places) for own, c in zip(equations, charged)]
+        self.terms: list[Term] = [*self.kernels, *self.fields]
+        self._find_surfaces()
+        self.boundary_ids = [item.ids for species in mixture.species for item in species.bcs]
+        self.boundary_ids += [reaction.on for reaction in mixture.reactions if reaction.on is not None]
+        self.boundary_ids += [ids for c in charged for ids in (*c.field.fluxes, *(b.sub_domain for b in c.field.bcs))]
+
+        self.has_live_supplies = bool(self.reactions) or any(f.holds_state for s in self.species for f in s.supplies)
+        self.holds_state = bool(self.reactions) or any(species.holds_state for species in self.species)
+        self.has_free_energy = (
+            is_reciprocal(self.kernels)
+            and not has_varying_charges
+            and not any(species.confinement and species.confinement.holds_state for species in self.species)
+            and all(term.equation.is_linear or not term.targets for term in self.fields)
+            and not (
+                self.joint_energy and any(not isinstance(v, Density) for v in self.joint_energy.variables.values())
+            )
+        )
+
+    def _with_uniform_charges(self, field: Field, charges: list[Expr], potentials: list[Expr]) -> _Charged:
+        """A strength or charges that vary become terms of the field's source and of the species' potentials."""
+        if all(map(is_uniform, [field.strength, *charges])):
+            return _Charged(field, field.strength, charges, field.source)
+        for species, charge in enumerate(charges):
+            potentials[species] += field.strength * charge * field.function
+        source = field.source + sum(charge * function for charge, function in zip(charges, self.functions))
+        return _Charged(field, ufl.zero(), [ufl.zero()] * self._count, source)
+
+    def _used_pieces(self, mixture: Mixture, equations: Sequence[FieldEquation]) -> Array:
+        groups = [condition.ids for species in mixture.species for condition in species.bcs]
+        groups += [reaction.on for reaction in mixture.reactions]
+        for term in (term for equation in equations for term in equation.form_terms):
+            groups += [term.ids] * any(not isinstance(item, Nodal) for item in term.formula.variables.values())
+        masks = [self.graph.pieces_of(ids) for ids in groups if ids is not None]
+        return np.any([np.zeros(len(self.graph.boundary.areas), bool), *masks], axis=0)
+
+    def _find_surfaces(self) -> None:
+        """Make unknowns of the surface densities that are read or changed. They may in turn need others."""
+
+        def solve_on(species: int, pieces: Array) -> None:
+            conditions = self.species[species].conditions
+            conditions.is_solved, conditions.has_surface = conditions.is_solved | pieces, True
+
+        data = [(term.formula, term.pieces) for term in self.reactions if term.pieces is not None]
+        for term in self.reactions:
+            if term.pieces is not None:
+                for species in term.species:
+                    solve_on(species, term.pieces)
+        of_fields = [
+            (form.formula, self.graph.pieces_of(form.ids)[self.places.is_used])
+            for term in self.fields
+            for form in term.equation.form_terms
+            if form.ids is not None
+        ]
+        self.fields_read_surfaces = any(isinstance(v, Density) for f, _ in of_fields for v in f.variables.values())
+        for _ in range(self._count + 1):
+            for formula, pieces in data + of_fields + [d for species in self.species for d in species.surface_data()]:
+                for variable in formula.variables.values():
+                    if isinstance(variable, Density):
+                        solve_on(variable.species, pieces)
+
+    def functions_in(self, rho: Densities) -> list[firedrake.Function]:
         """One scalar function for each species, from a function, a list of them or a mixed one."""
-        is_mixed = self.is_mixture and isinstance(rho, firedrake.Function)
-        functions = list(rho.subfunctions) if is_mixed else list(rho) if isinstance(rho, list | tuple) else [rho]
+        functions = list(rho) if isinstance(rho, list | tuple) else [rho]
+        if self.is_mixture and len(functions) == 1:
+            functions = list(getattr(functions[0], "subfunctions", functions))
         if len(functions) != self._count or len({id(function) for function in functions}) != self._count:
             raise InputError(f"The model has {self._count} species, and needs a density of its own for each.")
         return functions
@@ -79,7 +157,7 @@ class System:
         if any(mesh_of(function) is not self.mesh for function in functions):
             raise InputError("All densities must be on the same mesh.")
 
-    def as_functions(self, rows: Array) -> Any:
+    def as_functions(self, rows: Array) -> Densities:
         """New functions with these values: a list for a ``Mixture``, and otherwise one."""
         space = firedrake.FunctionSpace(self.mesh, "DG", 0)
         functions = [firedrake.Function(space) for _ in rows]
@@ -89,9 +167,17 @@ class System:
 
     @property
     def is_gradient_flow(self) -> bool:
-        """Whether the free energy must fall: the model is closed and autonomous."""
-        is_autonomous = not (self.depends_on_time or self.depends_on_density)
-        return is_autonomous and all(species.is_gradient_flow for species in self.species)
+        """Whether the free energy must fall: the model has one, and is closed and autonomous."""
+        symbols = self.symbols
+        is_autonomous = not any(node is symbols.clock or node is symbols.supply_clock for node in symbols.terminals)
+        is_closed = all(species.keeps_mass and species.model.drift is None for species in self.species)
+        return self.has_free_energy and is_autonomous and is_closed and not self.reactions
+
+    @property
+    def is_convex(self) -> bool:
+        """Whether it is a gradient flow in which nothing attracts. Then all rates are real, and none is negative."""
+        repels = all(np.dot(*term.weights()) >= 0 for term in self.fields)
+        return self.is_gradient_flow and repels and not (self.kernels or self.holds_state)
 
     def read(self, known: Array | None = None, may_be_negative: bool = False) -> Array:
         """The user's densities, checked. If they still equal ``known``, that very array."""
@@ -102,78 +188,50 @@ class System:
                 return known
         return np.stack([values_of(function, may_be_negative) for function in self.functions])
 
-    def write(self, densities: Array) -> None:
-        for function, row in zip(self.functions, densities):
-            function.dat.data_wo[:] = row
+    def assignments(self, point: Point) -> list[tuple[firedrake.Function, Array]]:
+        """The user's densities and fields, each with its values at this point."""
+        fields = [(term.equation.field.function, point.fields[index]) for index, term in enumerate(self.fields)]
+        return [*zip(self.functions, point.densities), *fields]
 
-    def publish(self, densities: Array, time: float | None = None) -> None:
-        """Give the user the densities and their fields. Nothing is written if a field fails."""
-        if self._fields:
-            with self.assuming(time, densities):
-                solutions = [term.nodal_values(densities) for term in self._fields]
-            for term, values in zip(self._fields, solutions):
-                term.equation.field.function.dat.data_wo[:] = values
-        self.write(densities)
+    def set_time(self, time: float, supply_time: float | None = None) -> None:
+        """Sources that hold state may match a sink, and so cannot have a time of their own."""
+        internals.set_parameter(self.symbols.clock, time)
+        supply_time = time if supply_time is None or self.has_live_supplies else supply_time
+        internals.set_parameter(self.symbols.supply_clock, supply_time)
 
-    @contextmanager
-    def assuming(self, time: float | None, densities: Array | None = None) -> Iterator[None]:
-        """Let the coefficients see this time, these densities and their fields; then put the user's back."""
-        kept: list[tuple[Any, Array]] = []
+    def shares(self, lagging: Lagging | None) -> list[float]:
+        """For each term, the weight of the point's own densities in it."""
+        return [1.0 if lagging is None or term.is_implicit else lagging.share for term in self.terms]
 
-        def lend(target: Any, values: Array | float) -> None:
-            kept.append((target, target.dat.data_ro.copy()))
-            target.dat.data[...] = values
+    def lagged(self, lagging: Lagging | None) -> list[list[tuple[float, Potential]]]:
+        """For each species, the potentials that earlier densities create."""
+        felt: list[list[tuple[float, Potential]]] = [[] for _ in self.species]
+        for term, share in zip(self.terms, self.shares(lagging)):
+            if lagging and share < 1 and term.targets:
+                _add_potential(felt, term, 1 - share, term.potential(term.whole_response(lagging.blend)))
+        return felt
 
-        try:
-            if self.depends_on_time and time is not None:
-                lend(self.t, time)
-            if self.depends_on_density and densities is not None:
-                for function, row in zip(self.functions, densities):
-                    lend(function, np.maximum(row, 0))
-                for term in self._fields if self._holds_fields else ():
-                    lend(term.equation.field.function, term.nodal_values(densities))
-            yield
-        finally:
-            for target, values in kept:
-                target.dat.data[...] = values
+    def present(self, point: Point, lagging: Lagging | None = None) -> list[list[tuple[float, Potential]]]:
+        """For each species, the potentials that the point's own densities and fields create."""
+        felt: list[list[tuple[float, Potential]]] = [[] for _ in self.species]
+        for term, share in zip(self.terms, self.shares(lagging)):
+            if share and term.targets:
+                _add_potential(felt, term, share, term.present(point))
+        return felt
 
-    def data(self, supply_time: float | None = None) -> list[Data]:
-        """The coefficients as they are now, with sources and inflows at another time if one is given."""
-        with _COEFFICIENTS:
-            coefficients = [species.coefficients() for species in self.species]
-            with self.assuming(supply_time):
-                return [Data(own, species.supply()) for own, species in zip(coefficients, self.species)]
 
-    def potentials(self, blend: Blend) -> Array | None:
-        """The potentials that these densities create, if the model has any."""
-        return sum(term.potentials(blend) for term in self.terms) if self.terms else None  # type: ignore[return-value]
+def _add_potential(felt: list[list[tuple[float, Potential]]], term: Term, share: float, potential: Potential) -> None:
+    outputs = term.weights()[1]
+    for species in term.targets:
+        felt[species].append((share * outputs[species], potential))
 
-    def forces(self, potentials: Array | None) -> list[Array | None]:
-        if potentials is None:
-            return [None] * len(self.species)
-        return [species.forces(row) for species, row in zip(self.species, potentials)]
 
-    def fluxes(self, densities: Array, data: Sequence[Data] | None = None, blend: Blend | None = None) -> list[Fluxes]:
-        """The semi-discrete scheme's fluxes. By default all is taken at these densities, now."""
-        forces = self.forces(self.potentials(blend or [(1.0, densities)]))
-        return [
-            Fluxes(own, species.rates(own.coefficients, own_forces, row), row)
-            for species, own, own_forces, row in zip(self.species, data or self.data(), forces, densities)
-        ]
-
-    def rate_of_change(self, fluxes: Sequence[Fluxes]) -> Array:
-        changes = [
-            species.change(own.rates, own.data.supply, own.density) for species, own in zip(self.species, fluxes)
-        ]
-        return np.stack(changes) / self.graph.volumes
-
-    def explicit_bound(self, fluxes: Sequence[Fluxes]) -> float:
-        """The longest explicit step with which no cell gives away more than it has."""
-        graph = self.graph
-        outgoing = [
-            graph.sum_at_cells(own.rates.forward, own.rates.backward)
-            + (0 if own.rates.loss is None else own.rates.loss)
-            for own in fluxes
-        ]
-        fastest = largest(graph.comm, np.stack(outgoing) / graph.volumes, 0.0)
-        return 1 / fastest if fastest else np.inf
+def _fields_of(mixture: Mixture) -> list[tuple[Field, list[Expr]]]:
+    """Each field, with a charge for every species."""
+    count = len(mixture.species)
+    fields = [(field, list(field.charges)) for field in mixture.fields]
+    for own, model in enumerate(mixture.species):
+        fields += [(f, [f.charges[0] if other == own else ufl.zero() for other in range(count)]) for f in model.fields]
+    if len({field.function for field, _ in fields}) < len(fields):
+        raise InputError("Each Field needs a Function of its own. One that species share belongs in the Mixture.")
+    return fields

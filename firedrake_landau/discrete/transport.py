@@ -1,233 +1,208 @@
-"""One species on the graph: from its coefficients and a potential to the rates of its equation."""
+"""One species on the graph: from its coefficients and the potentials that it feels to its fluxes."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+import ufl
 from firedrake.petsc import PETSc
+from ufl.core.expr import Expr
 
 from ..errors import InputError
-from ..expressions import Live, Memo, Sites, Watch, averaged, sampled, share_storage, terminals_of
-from ..geometry import Graph
+from ..expressions import Live, Memo, Watch
 from ..model.species import Model
-from ..solvers.matrix import EdgeSums
-from ..support import internals
 from ..support.arrays import Array
-from ..support.parallel import require
-from .boundary import OpenBoundary
-from .drift import Drift, Flow
-from .flux import LinearFlux
+from ..support.duals import Values, value_of, where
+from .boundary import Conditions, Datum
+from .diffusivity import Diffusivity
+from .drift import drift_of
+from .flux import LinearFlux, Link
+from .formulas import Formula, cell_integrals
 from .internal_energy import InternalEnergy
+from .places import Places
+from .point import Point
+from .potential import Felt, OwnPotential, Potential, sum_of
+from .symbols import Symbols
 
 _RATES = PETSc.Log.Event("LandauRates")
-
-
-@dataclass(frozen=True, eq=False)
-class Coefficients:
-    """The model's data at one time. Arrays named for links run over the edges, then the open pieces."""
-
-    potential: Array | None  # V at the centroids
-    forces: Array  # of V; see Transport.forces
-    conductance: Array  # of links
-    flow: Array | None  # through links
-    decay: Array | None  # times the volume
-    outside: Array
-    transfer: Array
-
-
-@dataclass(frozen=True, eq=False)
-class Supply:
-    source: Array | None  # times the volume
-    inflow: Array
+_COEFFICIENTS = PETSc.Log.Event("LandauCoefs")
 
 
 @dataclass(frozen=True, eq=False)
 class Rates:
-    """|K| dρ/dt = gain - loss ρ - (net outflow along edges), but for the supply."""
+    """With frozen coefficients, |K| dρ/dt = gain - loss ρ - (net outflow along edges), but for the supply."""
 
     forward: Array
     backward: Array
-    leaving: Array  # through each open piece, for each unit of its cell's density
-    entering: Array  # through each open piece
+    decay: Array | None  # times the volume
+    leaving: Array  # through each piece, for each unit of its cell's density
+    entering: Array  # through each piece
     loss: Array | None
     gain: Array | None
 
 
-def _plus(left: Array | None, right: Array | None) -> Array | None:
-    return left if right is None else right if left is None else left + right
+class Supply(NamedTuple):
+    source: Values | None  # times the volume
+    inflow: Values  # times the area
+
+
+class SurfaceBalance(NamedTuple):
+    leaving: Values  # all that the cells lose through each piece
+    exchange: Values  # what the conditions take out, without inflows and reactions
+    residual: Values | None  # of the equation for the surface density
+
+
+def _absent(point: Point) -> Values | None:
+    return None
 
 
 class Transport:
     def __init__(
-        self, model: Model, mesh: internals.Mesh, graph: Graph, is_pointwise: bool, densities: Sequence[Any]
+        self, index: int, model: Model, further_potential: Expr, symbols: Symbols, places: Places, is_pointwise: bool
     ) -> None:
         if is_pointwise and model.internal_energy is not None:
             raise InputError("face_value='pointwise' is defined only for linear diffusion; use the default.")
-        self.model, self.graph, self._is_pointwise = model, graph, is_pointwise
-        self.sums, self._flux = EdgeSums(graph), LinearFlux(graph)
-        self.energy = None if model.internal_energy is None else InternalEnergy(model.internal_energy, graph.comm)
-        self.boundary, self.is_open = OpenBoundary(model.bcs, mesh, graph), bool(model.bcs)
-        self.edge_count = len(graph.edges.tails)
-        self.link_count = self.edge_count + len(self.boundary.cells)
+        self.index, self.model, self.places, self.graph = index, model, places, places.graph
+        self._is_pointwise, self._linear = is_pointwise, LinearFlux(self.graph)
+        self.energy = None if model.internal_energy is None else InternalEnergy(model.internal_energy, symbols)
+        self.conditions = Conditions(model.bcs, symbols, places)
 
-        def optional(expression: Any, build: Any, *arguments: Any, **options: Any) -> Any:
-            return (lambda: None) if expression is None else build(expression, mesh, *arguments, **options)
+        def formula(name: str) -> Formula | None:
+            value = getattr(model, name)
+            return None if value is None else symbols.formula(value, name, is_supply=name == "source")
 
-        centroids = Sites.centroids(graph)
-        self.potential = optional(model.potential, sampled, centroids, "potential")
-        self._diffusivity = optional(model.diffusivity, sampled, centroids, "diffusivity", non_negative=True)
-        self._is_quasilinear = model.diffusivity is not None and share_storage(
-            terminals_of(model.diffusivity), densities
+        self.confinement, source, decay, diffusivity = map(formula, ("potential", "source", "decay", "diffusivity"))
+        whole = self.confinement
+        if not isinstance(further_potential, ufl.classes.Zero):
+            total = further_potential if model.potential is None else further_potential + model.potential
+            whole = symbols.formula(total, "The potential, with the slope of joint_energy,")
+        self.potential = OwnPotential(whole, self._linear, is_pointwise) if whole else None
+        self._diffusivity = Diffusivity(diffusivity) if diffusivity else None
+        self._drift = None if model.drift is None else drift_of(model.drift, symbols)
+        self.source = cell_integrals(source, self.graph) if source else _absent
+        self.decay = cell_integrals(decay, self.graph, non_negative=True) if decay else _absent
+
+        self.supplies = [item for item in (source, *(item for item, _ in self.conditions.inflows)) if item]
+        moving = [whole, diffusivity, self._drift and self._drift.formula, decay]
+        coefficients = [item for item in (*moving, *(item for item, _ in self.conditions.surroundings)) if item]
+        self.holds_state = any(item.holds_state for item in (*coefficients, *self.supplies))
+        self.is_degenerate = self.energy is not None or bool(diffusivity and diffusivity.holds_state)
+        self._version = Live(
+            Watch(self.graph.comm, *(node for item in coefficients for node in item.terminals)), object
         )
-        self._decay = optional(model.decay, sampled, centroids, "decay", non_negative=True)
-        self._source = optional(model.source, averaged, graph, "source")
-        self._drift = optional(model.drift, Drift, graph)
-        at_faces = model.potential if is_pointwise else None
-        self._face_potential = optional(
-            at_faces, sampled, None if at_faces is None else Sites.faces(graph), "potential"
-        )
-        self._foot_potential: Any = lambda: None
-        if self.is_open and model.potential is not None and (reader := self.boundary.potential_reader(model.potential)):
-            self._foot_potential = Live(Watch(graph.comm, model.potential), lambda: reader.read(True, True))
+        self._rates: Memo[Rates] = Memo()
 
-        terms = model.potential, model.diffusivity, model.decay, model.source, model.drift
-        self.expressions = [term for term in terms if term is not None] + self.boundary.expressions
-        self._memos: dict[str, Memo[Any]] = {
-            name: Memo() for name in ("forces", "conductance", "coefficients", "supply", "rates")
-        }
+    @property
+    def is_open(self) -> bool:
+        return bool(self.model.bcs) or self.conditions.has_surface
 
     @property
     def keeps_mass(self) -> bool:
-        return not self.is_open and self.model.source is None and self.model.decay is None
+        """But for reactions."""
+        return not self.model.bcs and self.model.source is None and self.model.decay is None
 
-    @property
-    def is_gradient_flow(self) -> bool:
-        return self.keeps_mass and self.model.drift is None
+    def surface_data(self) -> list[Datum]:
+        """All that is evaluated on the surface."""
+        parts = [
+            self._diffusivity,
+            self._drift,
+            None if not self.potential or self.potential.is_extrapolated else self.potential,
+        ]
+        needed = [(part.formula, self.conditions.is_needed) for part in parts if part and self.is_open]
+        return [*self.conditions.surroundings, *self.conditions.inflows, *needed]
 
-    def coefficients(self) -> Coefficients:
-        """The current coefficients: the very same object as before, unless one has changed."""
-        potential = self.potential()
-        forces = self._memos["forces"](self._own_forces, potential, self._face_potential(), self._foot_potential())
-        conductance = self._memos["conductance"](self._conductance, self._diffusivity())
-        data = potential, forces, conductance, self._drift(), self._decay(), *self.boundary.surroundings()
-        return self._memos["coefficients"](self._coefficients, *data)
+    def own_potential(self, point: Point) -> Potential | None:
+        return self.potential.inside(point) if self.potential else None
 
-    def supply(self) -> Supply:
-        return self._memos["supply"](self._supply, self._source(), self.boundary.inflow())
+    def supply(self, point: Point) -> Supply:
+        with _COEFFICIENTS:
+            return Supply(self.source(point), self.conditions.inflow(point))
 
-    def _supply(self, source: Array | None, inflow: Array) -> Supply:
-        return Supply(None if source is None else source * self.graph.volumes, inflow)
+    def inner_link(self, point: Point, own: Potential | None, felt: Felt, with_drift: bool = True) -> Link:
+        felt = [(1.0, own), *felt] if own else felt
+        conductance = self._diffusivity.of_edges(point) if self._diffusivity else self.graph.edges.weights
+        jumps = sum_of([(weight, potential.jumps) for weight, potential in felt])
+        if self._is_pointwise and felt:
+            sags = sum_of([(weight, potential.sags) for weight, potential in felt])
+            conductance = conductance * self._linear.pointwise_factor(jumps, sags)
+        bias = conductance * jumps
+        return Link(conductance, bias - self._drift.through_edges(point) if self._drift and with_drift else bias)
 
-    def _coefficients(
-        self,
-        potential: Array,
-        forces: Array,
-        conductance: Array,
-        flow: Flow | None,
-        decay: Array | None,
-        *outside: Array,
-    ) -> Coefficients:
-        through = None if flow is None else np.concatenate([flow.edges, flow.pieces[self.boundary.is_open]])
-        decay = None if decay is None else decay * self.graph.volumes
-        return Coefficients(potential, forces, conductance, through, decay, *outside)
+    def _outer_link(self, point: Point, own: Potential | None, felt: Felt) -> Link:
+        is_needed, rises = self.conditions.is_needed, [(weight, potential.rises) for weight, potential in felt]
+        if self.potential and own:
+            rises.append((1.0, self.potential.rises(point, own, is_needed)))
+        conductance = self._diffusivity.of_pieces(point, is_needed) if self._diffusivity else self.places.weights
+        bias = conductance * sum_of(rises)
+        return Link(conductance, bias - self._drift.through_pieces(point, is_needed) if self._drift else bias)
 
-    def _conductance(self, diffusivity: Array | None) -> Array:
-        """The two halves of an edge are resistances in series, which is exact for a jump at the face."""
-        edges = self.graph.edges
-        weights = np.concatenate([edges.weights, self.boundary.weights])
-        if diffusivity is None:
-            return weights
-        tails, heads = self.graph.ends(diffusivity)
-        if self._is_quasilinear:
-            require(
-                self.graph.comm,
-                ((tails == 0) == (heads == 0)).all(),
-                "A diffusivity that vanishes with the density would freeze its front. "
-                "Give the diffusion as internal_energy=H, with diffusivity ρH″(ρ).",
-            )
-        with np.errstate(divide="ignore", over="ignore"):
-            means = 1 / (edges.fractions / tails + (1 - edges.fractions) / heads)
-        return weights * np.concatenate([means, self.boundary.at_cells(diffusivity)])
-
-    def _own_forces(self, at_cells: Array | None, at_faces: Array | None, at_feet: Array | None) -> Array:
-        if at_cells is None:
-            return np.zeros(self.link_count + self.edge_count * self._is_pointwise)
-        forces = self.forces(at_cells if at_faces is None else np.concatenate([at_cells, at_faces]))
-        if at_feet is not None:
-            forces[self.edge_count : self.link_count] = at_feet - self.boundary.at_cells(at_cells)
-        return forces
-
-    def forces(self, potential: Array) -> Array:
-        """A potential's rise along each link; for pointwise face values, followed by its sag at the faces.
-
-        The potential is given at the centroids, and for pointwise face values then at the faces.
-        """
-        graph, count = self.graph, self.edge_count
-        forces = np.empty(self.link_count + count * self._is_pointwise)
-        self._flux.jumps(potential[: graph.size], forces[:count])
-        if self.is_open:
-            forces[count : self.link_count] = self.boundary.extrapolated(forces[:count])
-        if self._is_pointwise:
-            linear = graph.ends(potential[: graph.size])[0] + graph.edges.fractions * forces[:count]
-            forces[self.link_count :] = potential[graph.size :] - linear
-        return forces
-
-    def rates(self, coefficients: Coefficients, forces: Array | None, density: Array, slopes: bool = False) -> Rates:
-        """The rates under V and these further forces. With ``slopes``, their linearisation in the density."""
+    def flux(self, link: Link, tails: Values, heads: Values) -> Values:
         with _RATES:
-            if self.energy is None and forces is None:
-                return self._memos["rates"](self._rates, coefficients, None, None, False)
-            return self._rates(coefficients, forces, density, slopes)
+            return (self.energy or self._linear).flux(link, tails, heads)
 
-    def _rates(self, coefficients: Coefficients, forces: Array | None, density: Array, slopes: bool) -> Rates:
-        count, boundary = self.edge_count, self.boundary
-        forces = coefficients.forces if forces is None else coefficients.forces + forces
-        conductance = coefficients.conductance
-        if self._is_pointwise:
-            conductance = conductance.copy()
-            conductance[:count] *= self._flux.pointwise_factor(forces[:count], forces[self.link_count :])
-        bias = conductance * forces[: self.link_count]
-        if coefficients.flow is not None:
-            bias -= coefficients.flow
-        if self.energy is None:
-            forward, backward = self._flux.rates(conductance, bias)
-        else:
-            tails, heads = self.graph.ends(density)
-            ends = np.hstack([[tails, heads], [boundary.at_cells(density), coefficients.outside]])
-            linearised = self.energy.slopes if slopes else self.energy.rates
-            forward, backward = linearised(ends, conductance, bias)
-        rates = Rates(forward[:count], backward[:count], forward[count:], backward[count:], coefficients.decay, None)
-        return self._with_conditions(rates, coefficients, bias[count:]) if self.is_open else rates
+    def _robin_share(self, link: Link, transfer: Values) -> Values:
+        """The density at the foot is eliminated: half a cell and the Robin layer act in series."""
+        return transfer / np.maximum(transfer + self._linear.rates(link)[1], 1e-300)
 
-    def _with_conditions(self, rates: Rates, coefficients: Coefficients, bias: Array) -> Rates:
-        """Turn the rates between each open piece's cell and its foot into those of its condition."""
-        boundary, transfer = self.boundary, coefficients.transfer
-        outward, inward = rates.leaving, rates.entering
-        if self.energy is None:
-            # The density at the foot is eliminated: half a cell and the Robin layer act in series.
-            share = np.divide(transfer, transfer + inward, out=np.zeros_like(transfer), where=transfer > 0)
-            robin = share * outward, share * inward
+    def surface_balance(self, point: Point, own: Potential | None, felt: Felt, entering: Values) -> SurfaceBalance:
+        """``entering`` is what inflows and reactions bring to each piece."""
+        conditions, link = self.conditions, self._outer_link(point, own, felt)
+        inside = self.places.behind(point.densities[self.index])
+        outside, transfer = conditions.outside(point), conditions.transfer(point)
+        surface = point.surfaces[self.index] if conditions.has_surface else outside
+        if self.energy:
+            self.energy.require_convex(
+                np.where(conditions.is_dirichlet | conditions.is_solved, value_of(surface), value_of(inside))
+            )
+        across = self.flux(link, inside, surface)
+        if conditions.has_surface:
+            robin = transfer * (np.maximum(surface, 0.0) - outside)
         else:
+            robin = transfer * (inside - outside) if self.energy else self._robin_share(link, transfer) * across
+        carried = where(conditions.is_outflow, np.maximum(-link.bias, 0.0) * inside, 0.0)
+        exchange = where(conditions.is_dirichlet, across, where(conditions.is_robin, robin, carried))
+        if not conditions.has_surface:
+            return SurfaceBalance(exchange - entering, exchange, None)
+
+        # Where nothing can cross the half cell, the surface has the cell's density, and the cell takes its flux.
+        is_blocked = value_of(link.conductance) == 0
+        if self.energy:
+            is_blocked |= self.energy.is_immobile(value_of(inside)) & self.energy.is_immobile(value_of(surface))
+        is_layered = conditions.is_robin & (value_of(transfer) > 0)
+        is_balanced = conditions.is_needed & ~conditions.is_dirichlet & (~is_blocked | is_layered)
+        copied = self.places.weights * (surface - where(conditions.is_dirichlet, outside, inside))
+        # Fast kinetics cancel to round-off in the conditions' own flux, but not in that across the half cell.
+        leaving = where(is_balanced | conditions.is_dirichlet, across, exchange - entering)
+        return SurfaceBalance(leaving, exchange, where(is_balanced, exchange - entering - across, copied))
+
+    def rates(self, point: Point, felt: Felt) -> Rates:
+        """For a point of plain arrays. It is the very same object as before, if nothing has changed."""
+        if felt or self.energy or self.holds_state:
+            return self._new_rates(point, felt)
+        return self._rates(lambda _: self._new_rates(point, felt), self._version())
+
+    def _new_rates(self, point: Point, felt: Felt) -> Rates:
+        with _COEFFICIENTS:
+            own, decay = self.own_potential(point), self.decay(point)
+            link, density = self.inner_link(point, own, felt), point.densities[self.index]
+        with _RATES:
+            pair = self.energy.rates(link, *self.graph.ends(density)) if self.energy else self._linear.rates(link)
+        if not self.is_open:
+            nothing = np.zeros(len(self.places.cells))
+            return Rates(*pair, decay, nothing, nothing, decay, None)
+        leaving, entering = self._surface_rates(point, self._outer_link(point, own, felt))
+        loss, gain = self.places.sum_by_cell(leaving), self.places.sum_by_cell(entering)
+        return Rates(*pair, decay, leaving, entering, loss if decay is None else loss + decay, gain)
+
+    def _surface_rates(self, point: Point, link: Link) -> tuple[Array, Array]:
+        conditions = self.conditions
+        outside, transfer = value_of(conditions.outside(point)), conditions.transfer(point)
+        if self.energy:
+            outward, inward = self.energy.rates(link, self.places.behind(point.densities[self.index]), outside)
             robin = transfer, transfer
-        kinds = [boundary.is_dirichlet, boundary.is_robin, boundary.is_outflow]
-        leaving = np.select(kinds, [outward, robin[0], np.maximum(-bias, 0)], 0.0)
-        entering = np.select(kinds[:2], [inward, robin[1]], 0.0) * coefficients.outside
-        loss = _plus(rates.loss, boundary.sum_by_cell(leaving))
-        return replace(rates, leaving=leaving, entering=entering, loss=loss, gain=boundary.sum_by_cell(entering))
-
-    def gain(self, rates: Rates, supply: Supply) -> Array | None:
-        """All that enters each cell in unit time, whatever its density."""
-        inflow = self.boundary.sum_by_cell(supply.inflow) if self.is_open else None
-        return _plus(_plus(rates.gain, supply.source), inflow)
-
-    def change(self, rates: Rates, supply: Supply, density: Array) -> Array:
-        """|K| dρ/dt."""
-        change = -self.sums.outflow(rates.forward, rates.backward, density)[0]
-        if (gain := self.gain(rates, supply)) is not None:
-            change += gain
-        return change if rates.loss is None else change - rates.loss * density
-
-    def edge_fluxes(self, rates: Rates, density: Array) -> Array:
-        tails, heads = self.graph.ends(density)
-        return rates.forward * tails - rates.backward * heads
+        else:
+            (outward, inward), share = self._linear.rates(link), self._robin_share(link, transfer)
+            robin = share * outward, share * inward
+        kinds = [conditions.is_dirichlet, conditions.is_robin, conditions.is_outflow]
+        leaving = np.select(kinds, [outward, robin[0], np.maximum(-link.bias, 0)], 0.0)
+        return leaving, np.select(kinds[:2], [inward, robin[1]], 0.0) * outside

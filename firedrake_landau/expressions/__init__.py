@@ -1,7 +1,7 @@
 """Evaluating users' UFL expressions at arbitrary points and as cell averages."""
 
 from .averages import cell_average
-from .live import Live, Memo, Watch, averaged, sampled, share_storage
+from .live import Live, Memo, Watch, sampled
 from .program import Program
 from .sites import Sites
 from .symbolic import as_expression, is_parameter, terminals_of
@@ -13,10 +13,8 @@ __all__ = [
     "Sites",
     "Watch",
     "as_expression",
-    "averaged",
     "cell_average",
     "is_parameter",
     "sampled",
-    "share_storage",
     "terminals_of",
 ]

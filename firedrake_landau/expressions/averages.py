@@ -1,6 +1,7 @@
 """Cell averages by quadrature, with cells cut along the jumps of discontinuous data."""
 
 import math
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +14,7 @@ from ..geometry.cells import Cells, cells_of, measures, volumes_of
 from ..geometry.shapes import shape_with
 from ..support import internals
 from ..support.arrays import Array, chunks, dots, sum_into
+from ..support.duals import partials
 from ..support.parallel import require, total
 from .bound import BoundProgram
 from .cutting import Simplices, cut_at_switches, may_be_cut
@@ -37,8 +39,9 @@ class Averager:
         self._rule = cells.shape.quadrature(0 if program.is_cellwise_constant else degree)
         self._nodal: dict[int, Array] = {}
 
-    def __call__(self) -> Array:
-        self._nodal = self._program.nodal_values()
+    def __call__(self, given: Mapping[int, Array] | None = None, by: int | None = None) -> Array:
+        """With the program's given cell data, by position. ``by`` asks for the derivative by one of them."""
+        self._nodal, self._given, self._by = self._program.nodal_values(), given or {}, by
         with np.errstate(invalid="ignore", over="ignore"):
             averages = self._by_quadrature()
             if self._program.has_jumps and not self._program.is_cellwise_constant:
@@ -68,7 +71,7 @@ class Averager:
                 chosen = group[chunk]
                 cells = self._cells[chosen]
                 fields = {i: self._nodal[i][chosen] @ basis for i, basis in bases.items()}
-                values = self._program.at(cells.positions(points), fields.__getitem__)[0]
+                values = self._run(chosen, cells.positions(points), fields.__getitem__, None)[0]
                 masses = weights if cells.shape.is_simplex else weights * measures(cells.frames(points))
                 shares = masses / masses.sum(axis=-1, keepdims=True)
                 averages[chosen] = dots(filled(values, (len(cells), len(points))), shares)
@@ -83,7 +86,16 @@ class Averager:
             basis = internals.tabulate(self._program.fields[position].space, reference)
             return dots(basis, self._nodal[position][hosts]).reshape(points.shape[:2])
 
-        return [filled(value, points.shape[:2]) for value in self._program.at(points, field_values, wanted=wanted)]
+        return [filled(value, points.shape[:2]) for value in self._run(cells, points, field_values, wanted)]
+
+    def _run(
+        self, cells: Array, points: Array, field_values: Callable[[int], Array], wanted: list[int] | None
+    ) -> list[Array]:
+        given = {i: np.broadcast_to(values[cells, None], points.shape[:2]) for i, values in self._given.items()}
+        inputs = self._program.inputs_at(points, lambda i: given[i] if i in given else field_values(i))
+        if wanted or (by := self._by) is None:
+            return self._program.run(inputs, wanted)
+        return partials(lambda varied: self._program.run([*inputs[:by], varied, *inputs[by + 1 :]])[0], given[by])[0]
 
     def _switches(self, cells: Array, points: Array) -> Array:
         switches = self._program.switches()

@@ -1,12 +1,13 @@
 """A program bound to a mesh, with its ``Function``s tabulated cell by cell."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container
 from typing import Any
 
 import firedrake
 import ufl
 from pyadjoint import stop_annotating
 from ufl.algorithms import extract_arguments
+from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
 from ..errors import InputError
@@ -37,15 +38,22 @@ class Polynomials:
 
 
 class BoundProgram(Program):
-    def __init__(self, expression: Any, mesh: internals.Mesh, name: str, on_boundary: bool = False) -> None:
+    """The ``given`` functions stand for cell data whose values the caller supplies."""
+
+    def __init__(
+        self, expression: Expr, mesh: internals.Mesh, name: str, on_boundary: bool = False, given: Container[Expr] = ()
+    ) -> None:
         if extract_arguments(expression):
             raise InputError(f"{name} must not hold test or trial functions.")
         if any(domain is not mesh for domain in extract_domains(expression)):
             raise InputError(f"{name} is defined on another mesh. Interpolate it onto the density's mesh first.")
         super().__init__(expression)
         self.fields: dict[int, Polynomials] = {}
+        self.given: dict[int, Expr] = {}
         for position, source in enumerate(self.inputs):
-            if isinstance(source.node, ufl.FacetNormal):
+            if source.node in given:
+                self.given[position] = source.node
+            elif isinstance(source.node, ufl.FacetNormal):
                 if not on_boundary:
                     raise InputError(f"{name} holds a FacetNormal, which only boundary data can.")
             elif not (source.is_parameter or isinstance(source.node, ufl.SpatialCoordinate)):
@@ -54,28 +62,24 @@ class BoundProgram(Program):
     @property
     def is_cellwise_constant(self) -> bool:
         return all(
-            source.is_parameter or (position in self.fields and not self.fields[position].degree)
+            source.is_parameter
+            or position in self.given
+            or (position in self.fields and not self.fields[position].degree)
             for position, source in enumerate(self.inputs)
         )
 
     def nodal_values(self) -> dict[int, Array]:
         return {position: field.nodal_values() for position, field in self.fields.items()}
 
-    def at(
-        self,
-        points: Array,
-        field_values: Callable[[int], Array],
-        normals: Array | None = None,
-        wanted: Sequence[int] | None = None,
-    ) -> list[Any]:
-        """Run at the points. ``field_values`` gives there the field at a position among the inputs."""
+    def inputs_at(self, points: Array, field_values: Callable[[int], Any], normals: Array | None = None) -> list[Any]:
+        """The inputs at the points. ``field_values`` gives there the function at a position among them."""
 
         def value(position: int, source: Input) -> Any:
-            if position in self.fields:
+            if position in self.fields or position in self.given:
                 return field_values(position)
             if source.is_parameter:
                 return source.parameter_value()
             vectors = normals if normals is not None and isinstance(source.node, ufl.FacetNormal) else points
             return vectors[..., source.component[0]]
 
-        return self.run([value(*entry) for entry in enumerate(self.inputs)], wanted)
+        return [value(*entry) for entry in enumerate(self.inputs)]

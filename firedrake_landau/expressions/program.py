@@ -17,6 +17,7 @@ from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 
 from ..support.arrays import Array
+from ..support.duals import Dual, Values, where
 from .symbolic import block_of, is_parameter
 
 # For each UFL class name: the NumPy function, and the C expression if there is one.
@@ -51,7 +52,7 @@ _OPERATIONS: dict[str, tuple[Callable[..., Any], str | None]] = {
     "AndCondition": (np.logical_and, "({} != 0) & ({} != 0)"),
     "OrCondition": (np.logical_or, "({} != 0) | ({} != 0)"),
     "NotCondition": (np.logical_not, "{} == 0"),
-    "Conditional": (np.where, "{} != 0 ? {} : {}"),
+    "Conditional": (where, "{} != 0 ? {} : {}"),
     "BesselJ": (special.jv, None),
     "BesselY": (special.yv, None),
     "BesselI": (special.iv, None),
@@ -184,6 +185,10 @@ class Program:
         if (source := Input(node, component)) not in self.inputs:
             self.inputs.append(source)
         return self._step("Input", self.inputs.index(source))
+
+
+def broadcast(value: Values | float, shape: tuple[int, ...]) -> Values:
+    return value if isinstance(value, Dual) else filled(value, shape)
 
 
 def filled(value: Any, shape: tuple[int, ...]) -> Array:

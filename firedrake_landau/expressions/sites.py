@@ -37,10 +37,14 @@ class Sites:
         boundary = graph.boundary
         return cls(graph, points[chosen], [(boundary.hosts[chosen], points[chosen])], boundary.normals[chosen])
 
+    def inputs(self, program: BoundProgram) -> list[Array | float | None]:
+        """The program's inputs here, with None for those that are given."""
+        sampled = {i: self._sample(program.fields[i], nodal) for i, nodal in program.nodal_values().items()}
+        return program.inputs_at(self.points, sampled.get, self.normals)
+
     def evaluate(self, program: BoundProgram) -> Array:
         """One value for each point, or one row for a vector."""
-        nodal = program.nodal_values()
-        results = program.at(self.points, lambda i: self._sample(program.fields[i], nodal[i]), self.normals)
+        results = program.run(self.inputs(program))
         columns = [filled(result, (len(self.points),)) for result in results]
         return np.column_stack(columns) if program.shape else columns[0]
 

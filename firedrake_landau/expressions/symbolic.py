@@ -3,16 +3,20 @@
 import numbers
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import finat.ufl
 import firedrake
 import numpy as np
 import ufl
 from ufl import classes
-from ufl.corealg.traversal import traverse_unique_terminals
+from ufl.core.expr import Expr
+from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
 from ..errors import InputError
+
+# What users give: a number or UFL. Descriptions store it as UFL.
+Coefficient: TypeAlias = Expr | float
 
 
 def is_parameter(node: Any) -> bool:
@@ -20,6 +24,12 @@ def is_parameter(node: Any) -> bool:
     if isinstance(node, firedrake.Function):
         return node.ufl_element().family() == "Real"
     return isinstance(node, firedrake.Constant)
+
+
+def is_uniform(expression: Expr) -> bool:
+    """Whether it holds only numbers and parameters."""
+    plain = classes.ConstantValue | classes.MultiIndex | classes.Label
+    return all(is_parameter(node) or isinstance(node, plain) for node in traverse_unique_terminals(expression))
 
 
 def block_of(space: Any, component: int) -> tuple[int, int]:
@@ -101,3 +111,27 @@ def factored(expression: Any, varies: Callable[[Any], bool]) -> tuple[Any, Any]:
         if factors and factors[0] == factors[-1] and not is_guarded:
             return factors[0], type(expression)(*operands[:-2], *(rest for _, rest in parts))
     return one, expression
+
+
+def rewritten(expression: Expr, rule: Callable[[Expr], Expr | None]) -> Expr:
+    """The expression with each outermost part replaced for which the rule gives something."""
+    done: dict[int, Expr] = {}
+
+    def visit(node: Expr) -> Expr:
+        if id(node) not in done:
+            result = rule(node)
+            if result is None:
+                operands = [visit(operand) for operand in node.ufl_operands]
+                is_same = all(new is old for new, old in zip(operands, node.ufl_operands))
+                result = node if is_same else node._ufl_expr_reconstruct_(*operands)
+            done[id(node)] = result
+        return done[id(node)]
+
+    return visit(expression)
+
+
+def differentiated_cell_data(expression: Expr) -> set[Expr]:
+    """The functions under a spatial derivative that are constant in each cell, in whole or in part."""
+    derivatives = (node for node in unique_pre_traversal(expression) if isinstance(node, classes.CompoundDerivative))
+    functions = (f for f in terminals_of(*derivatives) if not is_parameter(f))
+    return {f for f in functions if any(part.is_cellwise_constant() for part in f.subfunctions)}

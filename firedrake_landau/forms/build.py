@@ -10,7 +10,7 @@ from ufl.domain import extract_domains
 
 from ..errors import InputError
 from ..expressions import Program, as_expression, terminals_of
-from ..expressions.symbolic import block_of
+from ..expressions.symbolic import block_of, differentiated_cell_data
 from ..geometry import graph_of
 from ..interaction.convolution import Convolution
 from ..kernels import Kernel
@@ -95,6 +95,10 @@ def form(rho: Any, v: Any, potential: Any = 0.0, *, diffusivity: Any = 1.0, bcs:
     _block_of(v, "The test function")
     if extract_arguments(model.potential) or extract_arguments(model.diffusivity):
         raise InputError("The form is not linear in its coefficients: use Functions, not trial functions, and F == 0.")
+    if differentiated_cell_data(model.potential) or differentiated_cell_data(model.diffusivity):
+        raise InputError(
+            "In a form the gradient of a DG0 function is zero. For a drift along it, give the function as potential=."
+        )
     centroids = facets.cell_points(mesh, graph.centroids)
     terms = rho, v, model.potential, model.diffusivity, mesh
     if method == "circumcentres":

@@ -1,19 +1,20 @@
 """Maps between cell arrays that the external operators evaluate, with their derivatives."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ..discrete.flux import LinearFlux
+from ..discrete.flux import LinearFlux, Link, in_series
 from ..errors import InputError
 from ..expressions import Memo
 from ..geometry import Graph
 from ..interaction.convolution import Convolution, Operator
-from ..solvers.matrix import CellMatrix, Stencil, multiply, scaled
+from ..solvers.jacobian import Jacobian
+from ..solvers.layout import Layout
+from ..solvers.matrix import multiply, scaled
 from ..support.arrays import Array
+from ..support.duals import Values, as_dual, value_of
 from ..support.parallel import require
 
 _LARGEST_DENSE = 5000
@@ -39,82 +40,49 @@ class CellMap(ABC):
         return result
 
 
-def _bernoulli_slope(z: Array, bernoulli: Array) -> Array:
-    is_small = np.abs(z) < 0.02
-    small, large = np.where(is_small, z, 0), np.where(is_small, 1, z)
-    return np.where(
-        is_small, -1 / 2 + small / 6 - small**3 / 180 + small**5 / 5040, bernoulli * (1 - bernoulli - z) / large
-    )
-
-
 class Divergence(CellMap):
     """The stepper's net outflow over the volume, from the density, the potential and the diffusivity."""
 
     def __init__(self, graph: Graph) -> None:
         self.graph, self._flux = graph, LinearFlux(graph)
+        self._jacobians = [Jacobian(Layout(graph.comm, [graph.size])) for _ in range(3)]
 
-    @cached_property
-    def _cells(self) -> CellMatrix:
-        return CellMatrix(self.graph)
-
-    def _parts(self, rows: Array) -> Sequence[Array]:
-        graph, fractions = self.graph, self.graph.edges.fractions
-        require(graph.comm, not (rows[2] < 0).any(), "diffusivity is negative somewhere.")
-        at_tails, at_heads = graph.ends(rows[2])
-        # The harmonic mean is homogeneous: it equals the sum of each end's value times its derivative.
-        denominator = np.maximum(fractions * at_heads + (1 - fractions) * at_tails, 1e-300)
-        by_tail = graph.edges.weights * fractions * (at_heads / denominator) ** 2
-        by_head = graph.edges.weights * (1 - fractions) * (at_tails / denominator) ** 2
-        jumps = graph.differences(rows[1])
-        forward, backward = self._flux.rates(np.ones(len(jumps)), jumps)
-        return (
-            by_tail * at_tails + by_head * at_heads,
-            by_tail,
-            by_head,
-            jumps,
-            forward,
-            backward,
-            *graph.ends(rows[0]),
-        )
+    def _outflow(self, density: Values, potential: Values, diffusivity: Values) -> Values:
+        graph = self.graph
+        require(graph.comm, not (value_of(diffusivity) < 0).any(), "diffusivity is negative somewhere.")
+        conductance = graph.edges.weights * in_series(graph.edges.fractions, *graph.ends(diffusivity))
+        link = Link(conductance, conductance * graph.differences(potential))
+        return graph.net_outflow(self._flux.flux(link, *graph.ends(density)))
 
     def value(self, rows: Array) -> Array:
-        conductance, _, _, _, forward, backward, tails, heads = self._parts(rows)
-        fluxes = conductance * (forward * tails - backward * heads)
-        return self.graph.sum_at_cells(fluxes, -fluxes) / self.graph.volumes
+        return value_of(self._outflow(*rows)) / self.graph.volumes
 
     def matrix(self, rows: Array, index: int) -> PETSc.Mat:
-        conductance, by_tail, by_head, jumps, forward, backward, tails, heads = self._parts(rows)
-        if index == 0:
-            rates = conductance * forward, conductance * backward
-        elif index == 1:
-            mobility = -conductance * (
-                _bernoulli_slope(jumps, forward) * tails + _bernoulli_slope(-jumps, backward) * heads
-            )
-            rates = mobility, mobility
-        else:
-            drop = forward * tails - backward * heads
-            rates = by_tail * drop, -by_head * drop
-        self._cells.assemble(Stencil(np.zeros(self.graph.size), *rates, 1.0), scale=1.0, is_padded=False)
-        return scaled(self._cells.mat, 1 / self.graph.volumes)
+        jacobian, operands = self._jacobians[index], list(rows)
+        (operands[index],) = jacobian.layout.unknowns(rows[index])
+        jacobian.assemble([as_dual(self._outflow(*operands))], ())
+        return scaled(jacobian.sparse, 1 / self.graph.volumes)
 
 
 class Convolving(CellMap):
     """W∗ρ without the kernel's strength, which stays in UFL."""
 
     def __init__(self, convolution: Convolution, graph: Graph) -> None:
-        self.graph, self._convolution = graph, convolution
+        self.graph, self.convolution = graph, convolution
         self.has_matrix = graph.global_size <= _LARGEST_DENSE
         self._dense: Memo[PETSc.Mat] = Memo()
 
     def value(self, rows: Array) -> Array:
-        return self._convolution.operator().apply(rows[0])
+        return self.convolution.operator().apply(rows[0])
 
     def product(self, rows: Array, index: int, direction: Array, transposed: bool) -> Array:
         volumes = self.graph.volumes
-        return volumes * self.value((direction / volumes)[None]) if transposed else self.value(direction[None])
+        if transposed:
+            return volumes * self.convolution.transposed().operator().apply(direction / volumes)
+        return self.value(direction[None])
 
     def matrix(self, rows: Array, index: int) -> PETSc.Mat:
-        return self._dense(self._profile_matrix, self._convolution.operator()).copy()
+        return self._dense(self._profile_matrix, self.convolution.operator()).copy()
 
     def _profile_matrix(self, operator: Operator) -> PETSc.Mat:
         size, count = self.graph.size, self.graph.global_size

@@ -2,13 +2,14 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from ..errors import InputError
 from ..support.arrays import Array, dots, norms, offsets_of, sum_into
+from ..support.duals import Dual, Values
 from ..support.parallel import Comm, Delivery, Halo, anywhere, bounding_box, require, total
 from .cells import Cells
 from .parts import Parts
@@ -136,18 +137,36 @@ class Graph:
         """The sum over all edges of the mesh, each counted once."""
         return float(total(self.comm, np.sum(values, where=self.edges.tails < self.size)))
 
-    def differences(self, values: Array) -> Array:
+    def differences(self, values: Values) -> Values:
         """The value at each edge's head, less that at its tail."""
-        extended = self.halo.extend(values)
-        return extended[self.edges.heads] - extended[self.edges.tails]
+        tails, heads = self.ends(values)
+        return heads - tails
 
-    def ends(self, values: Array) -> tuple[Array, Array]:
+    def ends(self, values: Values) -> tuple[Values, Values]:
         extended = self.halo.extend(values)
         return extended[self.edges.tails], extended[self.edges.heads]
 
     def sum_at_cells(self, at_tails: Array, at_heads: Array) -> Array:
-        edges, size = self.edges, self.halo.size
-        return (sum_into(edges.tails, at_tails, size) + sum_into(edges.heads, at_heads, size))[: self.size]
+        return self._sum_at(self.edges.tails, at_tails) + self._sum_at(self.edges.heads, at_heads)
+
+    def _sum_at(self, cells: Array, values: Array) -> Array:
+        return sum_into(cells, values, self.halo.size)[: self.size]
+
+    @cached_property
+    def _owned_ends(self) -> list[Array]:
+        """The global number of each edge's tail and head, or -1 where another rank owns it."""
+        first = np.int64(self.halo.numbering.first)
+        return [np.where(ends < self.size, first + ends, -1) for ends in (self.edges.tails, self.edges.heads)]
+
+    def net_outflow(self, fluxes: Values) -> Values:
+        """For each cell, from the fluxes from tails to heads."""
+        if not isinstance(fluxes, Dual):
+            return self.sum_at_cells(fluxes, -fluxes)
+        leaving, entering = (
+            fluxes.summed(rows, partial(self._sum_at, ends))
+            for rows, ends in zip(self._owned_ends, (self.edges.tails, self.edges.heads))
+        )
+        return leaving - entering
 
     def sum_pieces(self, values: Array) -> Array:
         """Add up values on the boundary pieces for each owned cell."""

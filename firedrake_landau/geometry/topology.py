@@ -1,8 +1,9 @@
 """Which cell lies across each facet, and which facets carry each boundary id."""
 
 import operator
+from collections.abc import Collection
 from functools import reduce
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import ufl
@@ -10,6 +11,9 @@ import ufl
 from ..support import internals
 from ..support.arrays import Array
 from .shapes import Shape
+
+# Boundary ids, as ``DirichletBC`` takes them.
+Ids: TypeAlias = int | str | Collection[int | str]
 
 
 def neighbours_of(mesh: internals.Mesh, shape: Shape, size: int) -> tuple[Array, Array]:

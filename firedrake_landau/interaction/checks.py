@@ -22,7 +22,8 @@ def require_symmetric(kernel: Evaluator, cloud: Cloud) -> None:
     require(
         cloud.comm,
         largest(cloud.comm, np.abs(forward - backward), 0.0) <= 1e-9 * largest(cloud.comm, np.abs(forward), 0.0),
-        "The kernel is not symmetric: W(z) must equal W(-z), and W(x, y) must equal W(y, x).",
+        "The kernel is not symmetric: W(z) must equal W(-z), and W(x, y) must equal W(y, x). "
+        "If that is intended, give it symmetric=False.",
     )
 
 

@@ -11,7 +11,7 @@ from ..support.parallel import Comm, bounding_box, gather_all, total
 
 
 class Sum(Protocol):
-    """A symmetric linear map from the masses at a cloud's points to the potential there."""
+    """A linear map from the masses at a cloud's points to the potential there."""
 
     bytes: int
 

@@ -13,7 +13,7 @@ from ..errors import ConvergenceError, InputError
 from ..expressions import Live, Watch
 from ..geometry import Graph, graph_of, require_unmoved
 from ..geometry.density import values_of
-from ..kernels import Kernel
+from ..kernels import Kernel, _Derived
 from ..support import internals
 from ..support.arrays import Array
 from ..support.garbage import collect_garbage
@@ -36,7 +36,7 @@ class Operator:
     """A kernel's profile summed over a mesh's centroids, and optionally evaluated at its faces too."""
 
     def __init__(self, kernel: Evaluator, graph: Graph, tolerance: float, method: str, at_faces: bool) -> None:
-        self._graph, self._kernel, self._tolerance, self._at_faces = graph, kernel, tolerance, at_faces
+        self._graph, self.kernel, self._tolerance, self._at_faces = graph, kernel, tolerance, at_faces
         points, volumes = graph.centroids, graph.volumes
         if at_faces:
             faces = graph.face_points[graph.edges.tails < graph.size]
@@ -44,16 +44,18 @@ class Operator:
         self._cloud = Cloud(graph.comm, points, volumes)
         kernel.refresh()
         kernel.is_singular = singularity.is_singular(kernel, graph)
-        checks.require_symmetric(kernel, self._cloud)
+        if kernel.is_symmetric:
+            checks.require_symmetric(kernel, self._cloud)
         self._self_terms = singularity.self_terms(kernel, graph) if kernel.is_singular else None
         self._choose(method)
 
     def _choose(self, requested: str) -> None:
-        kernel, cloud = self._kernel, self._cloud
+        kernel, cloud = self.kernel, self._cloud
         is_small = cloud.global_size <= _SMALL[cloud.dimension]
         if requested == "tree" or not is_small:
             kernel.compile(cloud.comm)
         rows = checks.SampleRows(kernel, cloud)
+        self.mean_magnitude = rows.mean_magnitude
         preferred = ("direct",) if cloud.global_size <= _SMALL[1] else ("fft", "direct") if is_small else METHODS[1:]
         self.error = math.inf
         for method in preferred if requested == "auto" else (requested,):
@@ -75,7 +77,7 @@ class Operator:
         )
 
     def _attempts(self, method: str, rows: checks.SampleRows) -> Iterator[Sum]:
-        kernel, cloud, tolerance = self._kernel, self._cloud, self._tolerance
+        kernel, cloud, tolerance = self.kernel, self._cloud, self._tolerance
         if method == "tree":
             # Rounded, so that round-off in the mean cannot make the tree depend on the partition.
             scale = 2.0 ** round(math.log2(rows.mean_magnitude or 1.0) + 0.1)
@@ -101,7 +103,7 @@ class Operator:
 
 
 class Convolution:
-    """W∗ρ at the centroids of a mesh, as a reusable symmetric operator.
+    """W∗ρ at the centroids of a mesh, as a reusable operator.
 
     The error is at most ``tolerance`` times the largest value of |W|∗|ρ|, which is checked against
     exactly summed rows. ``method`` is "auto", "direct", "fft", "lowrank" or "tree". The kernel's
@@ -145,6 +147,20 @@ class Convolution:
     def operator(self, at_faces: bool = False) -> Operator:
         """The current operator on arrays, without the factor ``strength()``."""
         return self._at_cells_and_faces() if at_faces else self._at_cells()
+
+    def replaced(self, replacements: dict[firedrake.Constant, firedrake.Constant]) -> "Convolution":
+        """The same with other ``Constant``s in the kernel."""
+        return Convolution(_Derived(self.kernel, replacements), self.mesh, self.tolerance, method=self._requested)
+
+    @cached_property
+    def _reflected(self) -> "Convolution":
+        return Convolution(_Derived(self.kernel, {}, True), self.mesh, self.tolerance, method=self._requested)
+
+    def transposed(self) -> "Convolution":
+        return self if self.kernel.symmetric else self._reflected
+
+    def has_kernel_of(self, other: "Convolution") -> bool:
+        return other is self or self._evaluator.is_written_as(other.kernel)
 
     def require_mesh(self, mesh: internals.Mesh) -> None:
         if mesh is not self.mesh:

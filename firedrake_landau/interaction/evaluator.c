@@ -1,4 +1,4 @@
-/* Vectorised evaluation of one kernel. evaluator.py defines DIM, PERIODS and PROFILE. */
+/* Vectorised evaluation of one kernel. evaluator.py defines DIM, PERIODS, TIE_BREAK and PROFILE. */
 #include <math.h>
 #include <stdint.h>
 
@@ -16,7 +16,7 @@ void kernel_row(const double *restrict parameters, const double *restrict x, int
     for (int i = 0; i < DIM; i++) {
       y[i] = columns[i * stride + j];
       z[i] = x[i] - y[i];
-      if (periods[i] > 0) z[i] -= periods[i] * rint(z[i] / periods[i]);
+      if (periods[i] > 0) z[i] -= periods[i] * rint(z[i] / periods[i] - TIE_BREAK);
       apart += fabs(z[i]);
     }
     result[j] = profile(parameters, x, y, z);

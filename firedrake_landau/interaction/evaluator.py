@@ -27,10 +27,12 @@ class Evaluator:
     """``pairs`` and ``block`` give the profile, with its ``Constant``s as at the last ``refresh``."""
 
     def __init__(self, kernel: Kernel, dimension: int, periods: Array) -> None:
-        self.dimension = dimension
+        self.dimension, self.is_symmetric = dimension, kernel.symmetric
+        # Half a period away two images tie. That matters only without symmetry, and round-off must not decide it.
+        self._tie_break = 0.0 if kernel.symmetric else 1e-9
         self.periods = _axis_lengths(periods)
         self._symbols = x, y, z = [symbol((dimension,)) for _ in range(3)]
-        expression = traced(lambda: kernel.expression(x, y, z, self.periods), "The kernel")
+        self._expression = expression = traced(lambda: kernel.expression(x, y, z, self.periods), "The kernel")
         self.strength_expression, self.profile_expression = factored(expression, lambda terminal: terminal in {x, y, z})
         self._strength, self._profile = Program(self.strength_expression), Program(self.profile_expression)
         for source in self._strength.inputs + self._profile.inputs:
@@ -39,6 +41,10 @@ class Evaluator:
         self.is_translation_invariant = not any(source.node in (x, y) for source in self._profile.inputs)
         self._library: Library | None = None
         self.refresh()
+
+    def is_written_as(self, kernel: Kernel) -> bool:
+        x, y, z = self._symbols
+        return bool(self._expression == traced(lambda: kernel.expression(x, y, z, self.periods), "The kernel"))
 
     def refresh(self) -> None:
         """Read the profile's ``Constant``s."""
@@ -60,7 +66,7 @@ class Evaluator:
     def nearest_image(self, z: Array) -> Array:
         z = z.copy() if self.periods else z
         for axis, length in self.periods.items():
-            z[..., axis] -= length * np.rint(z[..., axis] / length)
+            z[..., axis] -= length * np.rint(z[..., axis] / length - self._tie_break)
         return z
 
     def pairs(self, x: Array, y: Array) -> Array:
@@ -98,6 +104,7 @@ class Evaluator:
         if body is not None and self._library is None:
             periods = ", ".join(repr(self.periods.get(axis, 0.0)) for axis in range(self.dimension))
             defines = f"#define DIM {self.dimension}\n#define PERIODS {{{periods}}}\n#define PROFILE {body}\n"
+            defines += f"#define TIE_BREAK {self._tie_break}\n"
             self._library = Library(defines + source_beside(__file__), comm, strict=False)
 
     def row_function(self) -> Any:

@@ -71,7 +71,8 @@ class FourierSum:
             steps = steps[..., :1] * width + steps[..., 1:]
             steps[np.abs(steps) >= line_length] = 0
         table = kernel.pairs(steps * spacings, np.zeros(cloud.dimension))
-        self._spectrum = np.ascontiguousarray(self._forward(table, table_rows).real)
+        spectrum = self._forward(table, table_rows)
+        self._spectrum = np.ascontiguousarray(spectrum.real if kernel.is_symmetric else spectrum)
         self.bytes = self._spectrum.nbytes + 8 * cloud.size
 
     def apply(self, masses: Array) -> Array:

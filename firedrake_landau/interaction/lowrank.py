@@ -12,23 +12,34 @@ _LANDMARKS = 384
 _LARGEST_RANK = 128
 
 
+def _decomposed(matrix: Array, is_symmetric: bool) -> tuple[Array, ...]:
+    """Orthogonal matrices on either side of a diagonal. Eigenvectors keep a symmetric sum exactly so."""
+    if not is_symmetric:
+        return tuple(np.linalg.svd(matrix))
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors, values, vectors.T
+
+
 class LowRankSum:
     def __init__(self, kernel: Evaluator, cloud: Cloud, tolerance: float) -> None:
         self._comm = cloud.comm
         if kernel.is_singular:
             raise Unsuitable("the kernel is singular")
         landmarks = gather_all(cloud.comm, cloud.points[cloud.sample(_LANDMARKS, seed=40)])
-        spectrum = np.linalg.eigh(kernel.block(landmarks, landmarks)) if cloud.comm.rank == 0 else None
-        values, vectors = cloud.comm.bcast(spectrum)
+        core = kernel.block(landmarks, landmarks)
+        left, values, right = cloud.comm.bcast(_decomposed(core, kernel.is_symmetric) if cloud.comm.rank == 0 else None)
         kept = np.abs(values) > max(1e-4 * tolerance, 3e-15) * np.abs(values).max()
         if kept.sum() > _LARGEST_RANK:
             raise Unsuitable(f"the kernel's rank on this mesh is above {_LARGEST_RANK}")
-        self.bytes = 8 * int(kept.sum()) * cloud.size
+        self.bytes = (8 if kernel.is_symmetric else 16) * int(kept.sum()) * cloud.size
         require_memory(cloud.comm, self.bytes, "The low-rank convolution", "Use a larger tolerance or more nodes.")
         self._weights = 1 / values[kept]
-        self._factors = np.empty((kept.sum(), cloud.size))
+        self._sources = np.empty((kept.sum(), cloud.size))
+        self._targets = self._sources if kernel.is_symmetric else np.empty_like(self._sources)
         for chunk in chunks(cloud.size, len(landmarks)):
-            self._factors[:, chunk] = vectors[:, kept].T @ kernel.block(landmarks, cloud.points[chunk])
+            self._sources[:, chunk] = left[:, kept].T @ kernel.block(landmarks, cloud.points[chunk])
+            if not kernel.is_symmetric:
+                self._targets[:, chunk] = right[kept] @ kernel.block(cloud.points[chunk], landmarks).T
 
     def apply(self, masses: Array) -> Array:
-        return (self._weights * total(self._comm, self._factors @ masses)) @ self._factors
+        return (self._weights * total(self._comm, self._sources @ masses)) @ self._targets

@@ -15,7 +15,7 @@ _STORED_BYTES = 2**29
 
 
 class NearField:
-    """Blocks of rows, each with runs of columns. A pair of local boxes is stored once and used twice."""
+    """Blocks of rows, each with runs of columns. With a symmetric kernel, a pair of local boxes is stored once."""
 
     def __init__(self, kernel: Evaluator, order: MortonOrder, library: Library, pairs: Array) -> None:
         """Each row of ``pairs`` has the global start and count of a target box, then of a source box."""
@@ -33,8 +33,9 @@ class NearField:
         self._halo = Halo(numbering, ranges(*np.unique(foreign[:, 2:], axis=0).T))
         foreign[:, 2] = self._halo.local_numbers(foreign[:, 2])
         local = np.column_stack([rows, *order.local_ranges(starts, pairs[:, 3])])
-        local = local[(local[:, 3] > 0) & (local[:, 2] >= local[:, 0])]
-        is_one_way = np.concatenate([local[:, 2] == local[:, 0], np.ones(len(foreign), bool)])
+        is_directed = not kernel.is_symmetric
+        local = local[(local[:, 3] > 0) & (is_directed | (local[:, 2] >= local[:, 0]))]
+        is_one_way = np.concatenate([is_directed | (local[:, 2] == local[:, 0]), np.ones(len(foreign), bool)])
         runs = np.column_stack([np.concatenate([local, foreign]), is_one_way])
         runs = runs[np.lexsort([runs[:, 2], runs[:, 4], runs[:, 1], runs[:, 0]])]
 

@@ -30,7 +30,7 @@ class Translations:
     """Pairs fall into classes that share a matrix: by offset if the kernel allows, else one each.
 
     A pair and its mirror image share a class, and every decision rests on global quantities, so
-    the operator is symmetric and does not depend on the partition.
+    a symmetric kernel gives a symmetric operator, which does not depend on the partition.
     """
 
     def __init__(
@@ -65,7 +65,9 @@ class Translations:
             savings[self._members] = work
         self._verdicts, self._allowances = np.zeros(len(savings), np.int64), np.zeros(len(savings))
         for index in self._my_share(np.flatnonzero(savings > self._interpolation.size**2)):
-            magnitude, error = self._interpolation.assess(self._kernel, *self._centres(index), self._radius)
+            directions = [self._centres(index), self._centres(index)[::-1]][: 1 if self._kernel.is_symmetric else 2]
+            findings = [self._interpolation.assess(self._kernel, *centres, self._radius) for centres in directions]
+            magnitude, error = np.max(findings, axis=0)
             self._allowances[index] = self._tolerance * max(self._scale, magnitude)
             if magnitude <= 0.1 * self._tolerance * self._scale:
                 self._verdicts[index] = NEGLIGIBLE
@@ -85,8 +87,16 @@ class Translations:
             return centres[0], np.zeros_like(centres[0])
         return tuple(self._order.origin + self._radius + centres)
 
-    def _matrix(self, index: int) -> Array:
-        return self._interpolation.matrix(self._kernel, *self._centres(index), self._radius)
+    def _matrices(self, index: int, basis: Array | None = None) -> tuple[Array, Array]:
+        """The matrix of a class and that of its mirror image, in a basis if one is given."""
+
+        def between(target: Array, source: Array) -> Array:
+            matrix = self._interpolation.matrix(self._kernel, target, source, self._radius)
+            return matrix if basis is None else basis.T @ matrix @ basis
+
+        target, source = self._centres(index)
+        matrix = between(target, source)
+        return matrix, matrix.T if self._kernel.is_symmetric else between(source, target)
 
     def _basis(self) -> Array:
         """Orthonormal columns that span the rows and columns of every matrix, from a random sketch."""
@@ -96,9 +106,10 @@ class Translations:
             return np.eye(size, size if len(smooth) or not self._is_shared else 1)
         sketch = np.zeros((size, min(size, 5 * self._interpolation.order**2) + 8))
         for index in self._my_share(smooth):
-            matrix = self._matrix(index) / self._allowances[index]
-            random = np.random.default_rng(index).uniform(-1, 1, (2, *sketch.shape))
-            sketch += matrix @ random[0] + matrix.T @ random[1]
+            matrix, mirrored = self._matrices(index)
+            parts = [matrix, mirrored] + [matrix.T, mirrored.T] * (not self._kernel.is_symmetric)
+            random = np.random.default_rng(index).uniform(-1, 1, (len(parts), *sketch.shape))
+            sketch += sum(part @ factor for part, factor in zip(parts, random)) / self._allowances[index]
         sketch = total(comm, sketch)
         vectors, values = comm.bcast(np.linalg.svd(sketch, full_matrices=False)[:2] if comm.rank == 0 else None)
         # A singular value s of the sketch stands for entries of about s / size^1.5 allowances.
@@ -114,6 +125,5 @@ class Translations:
         require_memory(self._order.comm, 16 * len(used) * rank**2, "The tree convolution", "Use a larger tolerance.")
         matrices = np.empty((len(used), 2, rank, rank))
         for position, index in enumerate(used):
-            matrix = basis.T @ self._matrix(index) @ basis
-            matrices[position] = matrix.T, matrix
+            matrices[position] = [matrix.T for matrix in self._matrices(index, basis)]
         return basis, matrices, 2 * members + self._is_mirrored[chosen]

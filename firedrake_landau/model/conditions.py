@@ -1,4 +1,7 @@
-"""Boundary conditions. ``ids`` are as for ``DirichletBC``; boundaries without one are walls."""
+"""Boundary conditions. ``ids`` are as for ``DirichletBC``; boundaries without one are walls.
+
+Data may hold any density, which then means its value at the surface, any field and ``convolve(...)``.
+"""
 
 from dataclasses import dataclass
 from typing import Any

@@ -19,7 +19,9 @@ class Field:
     ``DirichletBC``s; ``fluxes`` maps boundary ids to permittivity ∂φ/∂n, which is otherwise zero.
     With neither ``bcs`` nor screening, the mean charge is removed and φ has mean zero.
 
-    An implicit field is solved together with the densities. By default the repulsive ones are.
+    Any datum may hold any density, any field's function and ``convolve(...)``; on the boundary a density
+    means its value at the surface. Such a field is always solved together with the densities. Of the others,
+    the ``implicit`` ones are, which by default are the repulsive ones.
     """
 
     function: firedrake.Function

@@ -1,16 +1,18 @@
 """One species, and mixtures of several."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from ..errors import InputError
 from ..expressions import as_expression
+from ..expressions.symbolic import Coefficient
 from ..interaction.convolution import Convolution
 from ..kernels import Kernel
 from .checks import listed, store
 from .conditions import Condition
 from .fields import Field
+from .reactions import Reaction
 
 Interaction = Kernel | Convolution | None
 
@@ -18,11 +20,17 @@ Interaction = Kernel | Convolution | None
 _INTERACTION = "An interaction must be a Kernel, a Convolution or None"
 
 
+def _require_function(function: object, name: str, arguments: str) -> None:
+    if function is not None and (not callable(function) or hasattr(function, "ufl_shape")):
+        raise InputError(f"{name} must be a Python function of {arguments}.")
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Model:
     """∂t ρ = ∇·(D ρ ∇(H′(ρ) + V + W∗ρ) − u ρ) + F − k ρ, with every term optional.
 
-    The coefficients V, F, D, u and k are numbers or UFL expressions, and may hold the density itself.
+    The coefficients V, F, D, u and k are numbers or UFL expressions. They may hold any density, any
+    field's function and ``convolve(...)``, and are then solved for together with them.
     ``internal_energy`` maps a UFL scalar to a convex H, by default ρ log ρ. To set the tolerance or
     the method of W∗ρ, give a ``Convolution`` as the interaction.
     """
@@ -47,10 +55,7 @@ class Model:
             if (value := getattr(self, name)) is not None:
                 store(self, name, as_expression(value, name, None if name == "drift" else ()))
         listed([self.interaction], Interaction, _INTERACTION)
-        if self.internal_energy is not None and (
-            not callable(self.internal_energy) or hasattr(self.internal_energy, "ufl_shape")
-        ):
-            raise InputError("internal_energy must be a Python function of the density, such as lambda r: r**2.")
+        _require_function(self.internal_energy, "internal_energy", "the density, such as lambda r: r**2")
         store(
             self,
             "bcs",
@@ -63,13 +68,16 @@ class Model:
 class Mixture:
     """Several species, each with its own ``Model``, that are stepped together.
 
-    Species i also feels Σ_j interactions[i][j] ∗ ρ_j and the fields. The matrix must be symmetric:
-    entries (i, j) and (j, i) are the same object, or None.
+    Species i also feels Σ_j interactions[i][j] ∗ ρ_j, the fields, and ∂H/∂ρ_i for the ``joint_energy``
+    H(ρ_1, ρ_2, …). The model has a free energy only if entries (i, j) and (j, i) are the same kernel.
     """
 
     species: Sequence[Model]
     interactions: Sequence[Sequence[Interaction]] | None = None
     fields: Any = ()
+    _: KW_ONLY
+    reactions: Any = ()
+    joint_energy: Callable[..., Coefficient] | None = None
 
     def __post_init__(self) -> None:
         store(self, "species", listed(self.species, Model, "Each species must be a Model"))
@@ -86,5 +94,8 @@ class Mixture:
             if len(matrix) != count or any(not hasattr(row, "__len__") or len(row) != count for row in matrix):
                 raise InputError(f"interactions must be a {count} by {count} matrix.")
             listed([entry for row in matrix for entry in row], Interaction, _INTERACTION)
-            if any(matrix[i][j] is not matrix[j][i] for i in range(count) for j in range(i)):
-                raise InputError("interactions must be symmetric: use the same Kernel object at (i, j) and (j, i).")
+        store(self, "reactions", listed(self.reactions, Reaction, "reactions must be Reactions"))
+        for reaction in self.reactions:
+            if len(reaction.changes) != count:
+                raise InputError(f"A Reaction has {len(reaction.changes)} changes for {count} species.")
+        _require_function(self.joint_energy, "joint_energy", "the densities, such as lambda a, b: (a + b)**2")

@@ -1,91 +1,162 @@
-"""A few eigenvalues of a distributed operator. Firedrake's default build has no SLEPc."""
+"""The eigenvalues of least real part of an operator A, from solves with A + shift.
+
+Small problems go to LAPACK. For large ones SciPy's ARPACK is serial, and Firedrake's default build has no SLEPc.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import linalg
 
 from ..errors import ConvergenceError
 from ..support.arrays import Array
-from ..support.parallel import Comm, total
+from ..support.parallel import Comm, Numbering
 from .krylov import Operator
+from .subspace import Subspace, real_parts
 
-_BLOCKS, _RESTARTS = 10, 40
-
-
-class _Subspace:
-    """An orthonormal basis, with the operator's image of each vector."""
-
-    def __init__(self, comm: Comm, operator: Operator, shape: tuple[int, ...], capacity: int) -> None:
-        self._comm, self._operator, self._shape = comm, operator, shape
-        self._basis, self._images = np.empty((2, capacity, int(np.prod(shape))))
-        self.size = 0
-
-    @property
-    def basis(self) -> Array:
-        return self._basis[: self.size]
-
-    @property
-    def images(self) -> Array:
-        return self._images[: self.size]
-
-    def norms(self, vectors: Array) -> Array:
-        return np.sqrt(total(self._comm, np.sum(np.abs(vectors) ** 2, axis=-1)))
-
-    def extend(self, vector: Array) -> bool:
-        """Add the vector, unless it is in the span already."""
-        vector = vector.ravel()
-        before = self.norms(vector)
-        for _ in range(2):
-            vector = vector - total(self._comm, self.basis @ vector) @ self.basis
-        if not (after := self.norms(vector)) > 1e-8 * before:
-            return False
-        self._basis[self.size] = vector / after
-        self._images[self.size] = self._operator(self._basis[self.size].reshape(self._shape)).ravel()
-        self.size += 1
-        return True
-
-    def ritz_pairs(self) -> tuple[Array, Array]:
-        """Values by falling size, and their vectors as rows of coefficients."""
-        projected = total(self._comm, self.basis @ self.images.T)
-        values, vectors = self._comm.bcast(np.linalg.eig(projected) if self._comm.rank == 0 else None)
-        order = np.argsort(-np.abs(values), kind="stable")
-        return values[order], vectors.T[order]
-
-    def shrink(self, coefficients: Array) -> None:
-        rotation = linalg.orth(np.vstack([coefficients.real, coefficients.imag]).T).T
-        self._basis[: len(rotation)], self._images[: len(rotation)] = (rotation @ self.basis, rotation @ self.images)
-        self.size = len(rotation)
+_BLOCKS, _RESTARTS, _ROUNDS = 10, 40, 20
+_TOLERANCE, _ROUGH = 1e-9, 1e-6
+# Between the shifts of the filter, and the most vectors with which one search for stray eigenvalues may end.
+_SHIFT_RATIO, _LONGEST_SEARCH = 8, 160
 
 
-def _real_parts(values: Array, vectors: Array) -> Array:
-    """The two members of a complex pair give the real and the imaginary part."""
-    return np.where(values.imag[:, None] < 0, vectors.imag, vectors.real)
+class Resolvent(Protocol):
+    shift: float
+
+    def __call__(self, vector: Array, /) -> Array: ...
+
+    def matrix(self) -> Array: ...
 
 
-def ritz_values(comm: Comm, operator: Operator, start: Array, steps: int) -> Array:
-    """Arnoldi's estimates of the outermost eigenvalues."""
-    space = _Subspace(comm, operator, start.shape, steps)
-    while space.size < steps and space.extend(space.images[-1] if space.size else start):
-        pass
-    return space.ritz_pairs()[0] if space.size else np.zeros(0)
+class Pairs(NamedTuple):
+    values: Array
+    vectors: Array  # as rows
 
 
-def dominant_eigenpairs(
-    comm: Comm, operator: Operator, start: Array, count: int, tolerance: float
-) -> tuple[Array, Array]:
-    """The largest eigenvalues, by a restarted block Arnoldi method, which also finds repeated ones."""
-    width = len(start)
-    space = _Subspace(comm, operator, start.shape[1:], _BLOCKS * width)
-    for vector in start:
-        space.extend(vector)
-    for _ in range(_BLOCKS * _RESTARTS):
-        values, coefficients = space.ritz_pairs()
-        vectors = coefficients[:width] @ space.basis
-        residuals = coefficients[:width] @ space.images - values[:width, None] * vectors
-        is_open = space.norms(residuals) > tolerance * np.abs(values[:width])
-        if space.size >= count and not is_open[:count].any():
-            return values[:count], _real_parts(values[:count], vectors[:count]).reshape(count, *start.shape[1:])
-        if space.size + width > _BLOCKS * width:
-            space.shrink(coefficients[: 3 * width])
-        if not sum(space.extend(residual) for residual in _real_parts(values[:width], residuals)[is_open]):
-            break
-    raise ConvergenceError("The eigenvalue iteration did not converge. Ask for fewer rates, or refine the mesh.")
+def leading(pairs: Pairs, count: int) -> Pairs:
+    """The first by real part, with complex pairs whole, and with real vectors."""
+    values, vectors = pairs
+    # Round-off can turn a repeated real eigenvalue into a pair.
+    is_complex = np.abs(values.imag) > 1e-7 * np.abs(values)
+    upper = np.flatnonzero(values.imag >= 0)
+    upper = upper[np.argsort(values.real[upper], kind="stable")]
+    chosen: list[tuple[complex, Array]] = []
+    for index in upper[:count]:
+        if len(chosen) < count:
+            value = values[index] if is_complex[index] else values[index].real
+            chosen.append((value, vectors[index].real))
+            if values[index].imag and (is_complex[index] or len(chosen) < count):
+                chosen.append((np.conj(value), vectors[index].imag))
+    shape = len(chosen), vectors.shape[1]
+    return Pairs(np.array([value for value, _ in chosen]), np.reshape([vector for _, vector in chosen], shape))
+
+
+def all_pairs(comm: Comm, resolvent: Resolvent, size: int) -> Pairs:
+    """The resolvent's eigenvalues keep the slow rates accurate, however fast the others are."""
+    matrix, numbering = resolvent.matrix(), Numbering(comm, size)
+    values, vectors = comm.bcast(linalg.eig(matrix) if comm.rank == 0 else None)
+    is_finite = np.abs(values) > 1e-11 * np.abs(values).max()
+    return Pairs(1 / values[is_finite] - resolvent.shift, vectors[numbering.first :][:size, is_finite].T)
+
+
+class Search:
+    """``resolvent_at(shift, slot)`` gives resolvents that stay valid while their slots differ; this one has slot 0."""
+
+    def __init__(
+        self,
+        comm: Comm,
+        resolvent: Resolvent,
+        resolvent_at: Callable[[float, int], Resolvent],
+        random: Callable[[int], Array],
+    ) -> None:
+        self._comm, self._resolvent, self._resolvent_at, self._random = comm, resolvent, resolvent_at, random
+        self._found = Subspace(comm, resolvent, len(random(0)))
+        self.is_complete, self.error = True, _TOLERANCE
+
+    def _pairs(self) -> Pairs:
+        values, coefficients = self._found.ritz_pairs()
+        return Pairs(1 / values - self._resolvent.shift, coefficients @ self._found.basis)
+
+    def nearest(self, count: int) -> Pairs:
+        """Those nearest to minus the shift, by a restarted block Arnoldi method, which also finds repeated ones."""
+        width, space = count + 2, Subspace(self._comm, self._resolvent, self._found.basis.shape[1])
+        history: list[float] = []
+        for seed in range(width):
+            space.extend(self._resolvent(self._random(seed)))
+        for _ in range(_BLOCKS * _RESTARTS):
+            values, coefficients = space.ritz_pairs()
+            residuals = space.residuals(values[:width], coefficients[:width])
+            errors = space.norms(residuals) / np.abs(values[:width])
+            history.append(errors[:count].max())
+            # The solves' round-off can stop the progress on a strongly graded mesh.
+            has_stagnated = len(history) > 2 * _BLOCKS and min(history[-_BLOCKS:]) > min(history[:-_BLOCKS]) / 2
+            self.error = min(2 * history[-1], _ROUGH) if has_stagnated else _TOLERANCE
+            is_open = errors > self.error
+            if not is_open[:count].any():
+                self._keep(coefficients[:width][~is_open] @ space.basis)
+                return self._pairs()
+            if len(space.basis) + width > _BLOCKS * width:
+                space.shrink(coefficients[: 3 * width])
+            if not sum(map(space.extend, real_parts(values[:width], residuals)[is_open])):
+                break
+        raise ConvergenceError("The eigenvalue iteration did not converge. Ask for fewer rates, or refine the mesh.")
+
+    def _keep(self, vectors: Array) -> None:
+        for vector in (*vectors.real, *vectors.imag):
+            self._found.extend(vector, least=1e-5)
+
+    def leftmost(self, count: int, fastest: float, limit: float) -> Pairs:
+        """Add any that lie to the left of the last wanted one, and of ``limit``, however far from the real axis.
+
+        A Cayley transform takes the half plane left of a line to the outside of the unit circle. A product of
+        them, with shifts over all scales, also damps the rest of the spectrum, so that Arnoldi's method sees
+        whatever lies outside.
+        """
+        line, filtered = np.inf, None
+        for attempt in range(_ROUNDS):
+            wanted = min(np.sort(self._pairs().values.real)[:count][-1], limit)
+            if filtered is None or wanted < line - 0.1 * (abs(line) + self._resolvent.shift):
+                line, filtered = wanted, self._filter(wanted, fastest)
+            known = self._pairs().values
+            self.is_complete = self._add_strays(filtered, self._random(100 + attempt))
+            margin = 1e-6 * (abs(wanted) + self._resolvent.shift)
+            if np.sum(self._pairs().values.real < wanted - margin) == np.sum(known.real < wanted - margin):
+                return self._pairs()
+        self.is_complete = False
+        return self._pairs()
+
+    def _filter(self, line: float, fastest: float) -> Operator:
+        first = 1.5 * abs(line) + self._resolvent.shift
+        count = max(2, 1 + int(np.ceil(np.log(fastest / first) / np.log(_SHIFT_RATIO))))
+        *poles, last = (first * _SHIFT_RATIO**k for k in [*range(count), count + 1])
+        *resolvents, damper = (self._resolvent_at(pole - line, 1 + slot) for slot, pole in enumerate([*poles, last]))
+
+        def filtered(vector: Array) -> Array:
+            for pole, resolvent in zip(poles, resolvents):
+                vector = 2 * pole * resolvent(vector) - vector
+            # This last factor removes what is infinitely stiff, and with it the changes of conserved sums.
+            return last * damper(vector)
+
+        return filtered
+
+    def _add_strays(self, filtered: Operator, start: Array) -> bool:
+        """Keep the filter's new eigenvectors outside the unit circle. False if that stays undecided."""
+        space = Subspace(self._comm, lambda vector: self._found.outside(filtered(vector)), len(start))
+        vector = self._found.outside(filtered(start))
+        for size in range(1, _LONGEST_SEARCH + 1):
+            is_exhausted = not space.extend(vector)
+            if is_exhausted and size == 1:
+                return True
+            vector = space.images[-1]
+            if size % 4 and not is_exhausted:
+                continue
+            values, coefficients = space.ritz_pairs()
+            errors = space.norms(space.residuals(values, coefficients))
+            is_known = errors <= 100 * self.error * np.maximum(np.abs(values), 1)
+            is_stray = is_known & (np.abs(values) > 1 - 1e-6)
+            is_decided = is_exhausted or (size >= 8 and (is_known | (np.abs(values) + 2 * errors < 1)).all())
+            if is_decided or is_stray.sum() >= 8 or size == _LONGEST_SEARCH:
+                self._keep(coefficients[is_stray] @ space.basis)
+                return is_decided
+        return False

@@ -51,7 +51,6 @@ class LinearSolver:
         self.matrix = CellMatrix(graph)
         self.inverse = Inverse(graph, self.matrix.mat, options, is_reused)
         self._stencil: Stencil | None = None
-        self.solves = 0
 
     def use(self, stencil: Stencil) -> None:
         """Take the next system's matrix. The very same stencil as before keeps the factors."""
@@ -85,7 +84,6 @@ class LinearSolver:
             return np.zeros_like(rhs), Residual(np.zeros_like(rhs), 0.0, 0.0, False)
         if not math.isfinite(size):
             raise ConvergenceError("The step's equations hold NaN or infinite values.")
-        self.solves += 1
         with _SOLVE:
             while (result := self._passes(rhs, size, guess, shape, targets)) is None:
                 if not self.inverse.escalate():
@@ -95,11 +93,10 @@ class LinearSolver:
                     )
         return result
 
-    def estimate(self, rhs: Array, size: float) -> Array:
-        """A rough solution for a right-hand side of this l1 norm, for a caller that checks its own residual."""
+    def estimate(self, rhs: Array) -> Array:
+        """A rough solution, which nothing checks."""
         with _SOLVE:
-            self.solves += 1
-            return self._apply_inverse(rhs, size, 1e-4)
+            return self._apply_inverse(rhs, float(total(self.graph.comm, np.abs(rhs).sum())) or 1.0, 1e-8)
 
     def _apply_inverse(self, rhs: Array, size: float, tolerance: float) -> Array:
         return self.inverse.solve(rhs * (1 / size), tolerance) * (size * self.matrix.scale)
@@ -115,7 +112,7 @@ class LinearSolver:
             solution = self._apply_inverse(rhs if padding is None else rhs + padding * solution, size, 0.5)
         if shape is None and padding is not None and guess is not None and anywhere(self.graph.comm, (rhs < 0).any()):
             # With sources of both signs the solution is not the equilibrium, which then has to be found.
-            shape = np.abs(self.estimate(padding, float(total(self.graph.comm, padding.sum()))))
+            shape = np.abs(self.estimate(padding))
         change, last_change = math.inf, math.inf
         for done in range(_PASSES):
             residual = self.residual(stencil, rhs, solution)

@@ -83,7 +83,7 @@ class CellMatrix:
         self.scale = 1.0
         self.padding: Array | None = None
 
-    def assemble(self, stencil: Stencil, scale: float | None = None, is_padded: bool = True) -> None:
+    def assemble(self, stencil: Stencil, scale: float | None = None) -> None:
         """Without a scale, the largest entry is brought near one, so that units play no part."""
         size = self.graph.size
         with _ASSEMBLY:
@@ -92,7 +92,7 @@ class CellMatrix:
             diagonal = self.scale * stencil.diagonal
             least = _LEAST_DOMINANCE * outgoing
             self.padding = None
-            if is_padded and anywhere(self.graph.comm, (least > diagonal).any()):
+            if anywhere(self.graph.comm, (least > diagonal).any()):
                 self.padding = np.maximum(least - diagonal, 0) / self.scale
                 diagonal = np.maximum(diagonal, least)
             np.add(diagonal, outgoing, out=self._entries[:size])

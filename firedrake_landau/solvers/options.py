@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import petsctools
+from firedrake.petsc import PETSc
 
 from ..errors import InputError
 from ..geometry import Graph
@@ -16,6 +17,7 @@ Parameters = dict[str, Any]
 # Pivots of an M-matrix are positive, but may be tiny on a graded mesh or at a long step.
 _ANY_PIVOT = {f"{inner}pc_factor_zeropivot": 1e-300 for inner in ("", "sub_", "redundant_", "mg_coarse_sub_")}
 _KRYLOV = {"ksp_rtol": 1e-11, "ksp_atol": 1e-300, "ksp_divtol": 1e100}
+_METHOD = ("ksp_type", "pc_type")
 _LARGEST_REDUNDANT = 20_000
 # Up to these sizes, by dimension, factors are worth computing for one solve, and for many.
 _LARGEST_REFACTORED = {1: math.inf, 2: 3000, 3: 800}
@@ -26,6 +28,23 @@ def factor_bytes(graph: Graph) -> float:
     """The size of LU factors after nested dissection, fitted to triangles and tetrahedra."""
     size = graph.global_size
     return 12 * (5 * size, 6 * size * math.log2(size + 1), 40 * size ** (4 / 3))[graph.dimension - 1]
+
+
+def is_small(graph: Graph) -> bool:
+    return graph.global_size <= _LARGEST_REFACTORED[graph.dimension]
+
+
+def can_factor(graph: Graph, blocks: int = 1) -> bool:
+    """Whether the factors of a matrix with so many unknowns for each cell fit in memory with ease."""
+    return is_small(graph) or share_of_memory(graph.comm, blocks**2 * factor_bytes(graph) / graph.comm.size) <= 0.5
+
+
+def _pivoted_parameters(graph: Graph, blocks: int) -> Parameters:
+    """A coupled system is no M-matrix, and PETSc's own LU does not pivot."""
+    mumps = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
+    if graph.comm.size > 1 and blocks * graph.global_size <= _LARGEST_REDUNDANT:
+        mumps = {"pc_type": "redundant"} | {f"redundant_{key}": value for key, value in mumps.items()}
+    return {"ksp_type": "preonly"} | mumps
 
 
 def direct_parameters(graph: Graph) -> Parameters:
@@ -58,6 +77,7 @@ class SolverOptions:
 
     parameters: Mapping[str, Any] | str | None = None
     prefix: str | None = None
+    blocks: int = 0  # If set, the matrix couples so many kinds of unknown, and is factored with pivoting.
 
     def __post_init__(self) -> None:
         if not isinstance(self.parameters, Mapping) and self.parameters not in (None, "direct", "iterative"):
@@ -68,27 +88,41 @@ class SolverOptions:
         is_mapping = isinstance(self.parameters, Mapping)
         return dict(petsctools.flatten_parameters(self.parameters)) if is_mapping else {}
 
+    @property
+    def chooses_method(self) -> bool:
+        """Whether the user has named a method, here or on the command line."""
+        database, prefix = PETSc.Options(), (self.prefix or "").removesuffix("_") + "_"
+        is_named = any(key in self.given or (self.prefix and prefix + key in database) for key in _METHOD)
+        return is_named or self.parameters == "iterative"
+
+    def pivoted(self, blocks: int) -> "SolverOptions":
+        return SolverOptions(None, None if self.chooses_method else self.prefix, blocks)
+
     def ladder(self, graph: Graph, is_reused: bool) -> list[str]:
         """The methods to try in turn, each when the one before fails or needs too many iterations."""
-        if {"ksp_type", "pc_type"} & self.given.keys():
+        if self.blocks:
+            return ["pivoted"]
+        if any(key in self.given for key in _METHOD):
             return ["custom"]
         if self.parameters == "direct":
             return ["direct"]
         if self.parameters == "iterative":
             return ["ilu", "multigrid"]
-        if graph.global_size <= _LARGEST_REFACTORED[graph.dimension]:
+        if is_small(graph):
             return ["direct"]
-        if share_of_memory(graph.comm, factor_bytes(graph) / graph.comm.size) > 0.5:
+        if not can_factor(graph):
             return ["ilu", "multigrid"]
         is_worth_factoring = is_reused and graph.global_size <= _LARGEST_FACTORED[graph.dimension]
         return ["direct"] if is_worth_factoring else ["ilu", "multigrid", "direct"]
 
     def manager(self, graph: Graph, method: str) -> petsctools.OptionsManager:
         given = {key: value for key, value in self.given.items() if not key.startswith("snes_")}
-        if method == "direct" or given.get("pc_type") == "lu":
+        if method in ("direct", "pivoted") or given.get("pc_type") == "lu":
             remedy = "Use solver_parameters='iterative'."
-            require_memory(graph.comm, factor_bytes(graph) / graph.comm.size, "A direct solve", remedy)
+            size = max(self.blocks, 1) ** 2 * factor_bytes(graph) / graph.comm.size
+            require_memory(graph.comm, size, "A direct solve", remedy)
         presets = {"direct": direct_parameters(graph), "ilu": _ILU, "multigrid": _MULTIGRID}
+        presets["pivoted"] = _pivoted_parameters(graph, self.blocks)
         preset = presets.get(method, direct_parameters(graph) if given == {"ksp_type": "preonly"} else {})
         parameters = {**_ANY_PIVOT, **_KRYLOV, **preset, **given}
         return petsctools.OptionsManager(parameters, self.prefix, default_prefix="landau_")

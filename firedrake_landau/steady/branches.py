@@ -5,22 +5,23 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import firedrake
 import numpy as np
 from scipy.optimize import brentq
 
 from ..discrete import diagnostics
-from ..discrete.system import System
+from ..discrete.completion import Completion
+from ..discrete.system import Densities, System
 from ..errors import ConvergenceError, InputError, StepError
 from ..expressions import is_parameter
-from ..implicit.feedback import norm_weights
 from ..model.species import Mixture, Model
+from ..solvers.options import SolverOptions
 from ..support import internals
 from ..support.arrays import Array
 from ..support.parallel import gather_all, largest, total
 from .arclength import Curve, Vector
-from .balance import Balance
-from .spectrum import Spectrum, leading_modes
-from .states import settle
+from .relaxation import Relaxation
+from .spectrum import Spectrum, Stability
 
 # Rates this close, relative to that of diffusion, are taken for one that the mesh has split.
 _CLOSE = 1e-2
@@ -36,8 +37,8 @@ class BranchEvent:
 
     kind: str
     parameter: float
-    rho: Any
-    mode: Any = None
+    rho: Densities
+    mode: Densities | None = None
 
 
 @dataclass
@@ -62,8 +63,8 @@ class _Station:
 
 def follow_branch(
     model: Model | Mixture,
-    rho: Any,
-    parameter: Any,
+    rho: Densities,
+    parameter: firedrake.Constant,
     until: float,
     *,
     switch_at: BranchEvent | None = None,
@@ -71,11 +72,13 @@ def follow_branch(
     step: float = 0.05,
     max_points: int = 200,
     rates: int = 4,
-    measure: Callable[[Any], float] | None = None,
+    measure: Callable[[Densities], float] | None = None,
     tolerance: float = 1e-8,
-    solver_parameters: Mapping[str, Any] | str | None = None,
+    solver_parameters: Mapping[str, object] | str | None = None,
 ) -> Branch:
     """Follow the steady state near ``rho`` as the ``Constant`` moves to ``until``, through any folds.
+
+    Every sum of masses that the model conserves keeps its value.
 
     With ``switch_at``, start from that bifurcation of another branch, along ``direction`` (±1) times
     its mode. ``step`` is the largest step, relative to the density and to the parameter's range.
@@ -84,42 +87,53 @@ def follow_branch(
     "max_points" or "stalled".
     """
     system = System(model, rho)
-    if not is_parameter(parameter) or parameter.ufl_shape or not any(parameter is found for found in system.terminals):
+    terminals = system.symbols.terminals
+    if not is_parameter(parameter) or parameter.ufl_shape or not any(parameter is found for found in terminals):
         raise InputError("The parameter must be a scalar Constant that the model uses.")
     if switch_at is not None and switch_at.kind != "bifurcation":
         raise InputError(f"Branches can be switched only at a bifurcation, not at a {switch_at.kind}.")
-    original, kept = float(parameter), system.read()
+    original = float(parameter)
     start = original if switch_at is None else switch_at.parameter
     if not (math.isfinite(until) and until != start and 0 < step <= 1 and direction in (1, -1)):
         raise InputError("until must be finite and differ from the start, step in (0, 1], and direction 1 or -1.")
+    written = [*system.functions, *system.symbols.field_functions]
+    kept = [(parameter, original), *((function, function.dat.data_ro.copy()) for function in written)]
     try:
-        if switch_at is not None:
-            system.write(_values(system, switch_at.rho))
-        balance = Balance(system, solver_parameters, None)
-        span = max(abs(until - start), 0.1 * abs(start))
-        follower = _Follower(Curve(balance, parameter, span, tolerance), rho, rates, measure)
+        internals.set_parameter(parameter, start)
+        relaxation = Relaxation(system, SolverOptions(solver_parameters), tolerance, 300)
         if switch_at is None:
-            point = Vector(settle(balance, False, tolerance)[0], start)
-            first = follower.station(point, follower.curve.unit(Vector(0 * kept, until - start)))
+            point = relaxation.settle(relaxation.solver.complete(system.read()), follows_dynamics=False).point
         else:
-            mode = Vector(direction * _values(system, switch_at.mode), 0.0)
-            first = follower.leave(Vector(balance.anchor, start), mode, step)
+            point = relaxation.solver.complete(_values(system, switch_at.rho))
+        curve = Curve(relaxation, point, parameter, max(abs(until - start), 0.1 * abs(start)), tolerance)
+        follower = _Follower(curve, relaxation.solver.complete, rho, rates, measure)
+        origin = Vector(curve.unknowns.vector(point), start)
+        if switch_at is None:
+            first = follower.station(origin, Vector(0 * origin.unknowns, until - start))
+        else:
+            first = follower.leave(origin, curve.direction(direction * _values(system, switch_at.mode)), step)
         return follower.follow(first, float(until), step, max_points)
     except BaseException:
-        internals.set_parameter(parameter, original)
-        system.write(kept)
+        internals.write_together(kept)
         raise
 
 
-def _values(system: System, functions: Any) -> Array:
+def _values(system: System, functions: Densities) -> Array:
     system.require_own_mesh(system.functions_in(functions))
     return np.stack([function.dat.data_ro for function in system.functions_in(functions)])
 
 
 class _Follower:
-    def __init__(self, curve: Curve, rho: Any, count: int, measure: Callable[[Any], float] | None) -> None:
+    def __init__(
+        self,
+        curve: Curve,
+        complete: Completion,
+        rho: Densities,
+        count: int,
+        measure: Callable[[Densities], float] | None,
+    ) -> None:
         self.curve, self._rho, self._count, self._measure = curve, rho, count, measure
-        self._system = curve.balance.system
+        self._system, self._complete, self._stability = curve.system, complete, Stability(curve.unknowns)
         self._rows: list[tuple[Any, ...]] = []
         self._events: list[BranchEvent] = []
 
@@ -127,14 +141,19 @@ class _Follower:
         return _Station(point, self.curve.tangent(point, previous), self._spectrum(point, self._count))
 
     def _spectrum(self, point: Vector, count: int) -> Spectrum:
-        self.curve.image(point)
-        return leading_modes(self._system, self.curve.balance.solvers, point.densities, count)
+        return self._stability.spectrum(self.curve.point(point), count)
+
+    def _densities(self, point: Vector) -> Array:
+        return np.asarray(self.curve.point(point).densities)
+
+    def _publish(self, point: Vector) -> None:
+        internals.write_together(self._system.assignments(self._complete.adopt(self.curve.point(point))))
 
     def leave(self, bifurcation: Vector, mode: Vector, length: float) -> _Station:
         mode = self.curve.unit(mode)
         for _ in range(8):
             try:
-                return self.station(self.curve.corrected(bifurcation.plus(length, mode), mode)[0], mode)
+                return self.station(self.curve.corrected(bifurcation, bifurcation.plus(length, mode), mode)[0], mode)
             except StepError:
                 length /= 3
         raise ConvergenceError(f"No new branch was found at the parameter value {bifurcation.parameter:.6g}.")
@@ -152,36 +171,35 @@ class _Follower:
             self._find_events(here, there)
             self._record(there)
             here, length, reason = there, min(length, longest), "parameter" if has_arrived else reason
-        self.curve.image(here.point)
-        self._system.publish(here.point.densities)
+        self._publish(here.point)
         parameters, energies, rates, are_stable, measures = map(np.array, zip(*self._rows))
         return Branch(parameters, energies, rates, are_stable, measures, self._events, reason)
 
     def _step(self, here: _Station, until: float, length: float) -> tuple[_Station, float, bool]:
         curve = self.curve
-        curve.balance.weights = norm_weights(self._system, here.point.densities)
+        curve.measure_from(here.point)
         tangent = curve.unit(here.tangent)
         guess = here.point.plus(length, tangent)
-        point, iterations = curve.corrected(guess, tangent)
+        point, iterations = curve.corrected(here.point, guess, tangent)
         miss = point.plus(-1, guess)
         if curve.dot(miss, miss) > (0.3 * length) ** 2:
             raise StepError("The step may have jumped to another branch.")
         has_arrived = (point.parameter - until) * (here.point.parameter - until) <= 0
         if has_arrived:
             share = (until - here.point.parameter) / (point.parameter - here.point.parameter)
-            guess = Vector(here.point.plus(share, point.plus(-1, here.point)).densities, until)
-            point = Vector(curve.corrected(guess, curve.unit(Vector(0 * guess.densities, 1.0)))[0].densities, until)
-        return self.station(point, tangent), length * (1.5 if iterations <= 4 else 1), has_arrived
+            guess = Vector(here.point.plus(share, point.plus(-1, here.point)).unknowns, until)
+            point = Vector(curve.corrected(guess, guess, Vector(0 * guess.unknowns, 1.0))[0].unknowns, until)
+        return self.station(point, tangent), length * (1.5 if iterations <= 5 else 1), has_arrived
 
     def _record(self, station: _Station) -> None:
-        system, densities = self._system, station.point.densities
-        self.curve.image(station.point)
-        system.publish(densities)
+        system, densities = self._system, self._densities(station.point)
+        self._publish(station.point)
         measure = largest(system.graph.comm, densities) if self._measure is None else self._measure(self._rho)
         energy = diagnostics.free_energy(system, densities)
-        self._rows.append(
-            (station.point.parameter, energy, station.spectrum.rates, station.spectrum.is_stable, measure)
-        )
+        # All rows have the same length, so here the last pair may be split.
+        rates = station.spectrum.rates[: self._count]
+        rates = np.pad(rates, (0, self._count - len(rates)), constant_values=np.nan)
+        self._rows.append((station.point.parameter, energy, rates, station.spectrum.is_stable, measure))
 
     def _find_events(self, here: _Station, there: _Station) -> None:
         curve = self.curve
@@ -189,11 +207,11 @@ class _Follower:
         normal = curve.unit(chord)
 
         def between(share: float) -> Vector:
-            return curve.corrected(here.point.plus(share, chord), normal)[0]
+            return curve.corrected(here.point, here.point.plus(share, chord), normal)[0]
 
         if here.tangent.parameter * there.tangent.parameter < 0:
             fold = between(brentq(lambda share: curve.tangent(between(share), normal).parameter, 0, 1, xtol=1e-5))
-            self._events.append(BranchEvent("fold", fold.parameter, self._system.as_functions(fold.densities)))
+            self._events.append(BranchEvent("fold", fold.parameter, self._system.as_functions(self._densities(fold))))
             return
         fewer, more = sorted((here.spectrum, there.spectrum), key=lambda spectrum: len(spectrum.growing))
         found = math.nan
@@ -210,7 +228,9 @@ class _Follower:
         curve, system, scale = self.curve, self._system, here.spectrum.scale
 
         def rate_in(spectrum: Spectrum) -> complex:
-            overlaps = [abs(curve.dot(Vector(mode, 0.0), curve.unit(Vector(other, 0.0)))) for other in spectrum.modes]
+            overlaps = [
+                abs(curve.dot(curve.direction(mode), curve.unit(curve.direction(other)))) for other in spectrum.modes
+            ]
             return spectrum.rates[np.argmax(overlaps)]
 
         ends = [(0.0, rate_in(here.spectrum)), (1.0, rate_in(there.spectrum))]
@@ -229,7 +249,7 @@ class _Follower:
             if abs(rate.real) < 1e-6 * scale:
                 break
             ends = [ends[1] if rate.real * at_last.real < 0 else (first, at_first / 2), (share, rate)]
-        rho = system.as_functions(point.densities)
+        rho = system.as_functions(self._densities(point))
         if abs(rate.imag) > _CLOSE * scale:
             self._events.append(BranchEvent("hopf", point.parameter, rho))
         else:
@@ -248,7 +268,7 @@ class _Follower:
 
     def _most_peaked(self, modes: Array) -> Array:
         """The projection of a point mass on the modes. On a sphere that is the axially symmetric one."""
-        comm, weights = self._system.graph.comm, self.curve.balance.weights
+        comm, weights = self._system.graph.comm, self.curve.weights
         scaled = (weights * modes).reshape(len(modes), -1)
         basis = np.linalg.solve(np.linalg.cholesky(total(comm, scaled @ scaled.T)), scaled) / weights.ravel()
         heights = np.sum(basis**2, axis=0)

@@ -2,151 +2,144 @@
 
 import warnings
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ..discrete.system import System
-from ..errors import AccuracyWarning, ConvergenceError, InputError, StepError
-from ..implicit.feedback import norm_weights
+from ..discrete.point import Point
+from ..discrete.system import Densities, System
+from ..errors import AccuracyWarning, ConvergenceError, DomainError, InputError, StepError
 from ..model.species import Mixture, Model
+from ..solvers.options import SolverOptions
+from ..support import internals
 from ..support.arrays import Array
-from .balance import Balance, Gibbs
-from .spectrum import diffusive_rate
+from ..support.parallel import largest, total
+from .doubts import BLOCKED, doubts_about_state
+from .relaxation import Relaxation, Settled
+from .spectrum import Spectrum, Stability
+
+_DEPARTURES = 5
+# How far from an unstable state a disturbance is followed, relative to the density.
+_AWAY = 0.05
 
 
 class SteadyReport(NamedTuple):
     iterations: int
-    residual: float  # the relative L2 distance to the steady state in the frozen potential
+    residual: float  # the relative l1 change in the last step, which is long enough to reach the steady state
 
 
 def steady_state(
     model: Model | Mixture,
-    rho: Any,
+    rho: Densities,
     *,
     stable: bool = True,
     tolerance: float = 1e-10,
     max_iterations: int = 300,
     face_value: str = "harmonic",
-    solver_parameters: Mapping[str, Any] | str | None = None,
+    solver_parameters: Mapping[str, object] | str | None = None,
     options_prefix: str | None = None,
 ) -> SteadyReport:
-    """Replace ``rho`` with a steady state, starting from it. Each closed part keeps its mass.
+    """Replace ``rho`` with a steady state, starting from it. Every sum of masses that the model conserves is kept.
 
-    The search is led away from unstable states, and in a closed model downhill in free energy.
-    With ``stable=False`` Newton's method goes to a nearby state, whether stable or not.
+    The search roughly follows the dynamics, checks the state's stability, and leaves an unstable one on the
+    side that the dynamics would. With ``stable=False`` it goes to a nearby state, whether stable or not.
     """
     if not 0 < tolerance < 1:
         raise InputError(f"The tolerance must lie between 0 and 1, not {tolerance}.")
     system = System(model, rho, None, face_value)
-    balance = Balance(system, solver_parameters, options_prefix)
-    if _has_reactions(system):
-        densities, report = _march(balance, tolerance, max_iterations)
-    else:
-        densities, report = settle(balance, stable, tolerance, max_iterations)
-        _warn_if_undetermined(balance, densities)
-    system.publish(densities)
+    relaxation = Relaxation(system, SolverOptions(solver_parameters, options_prefix), tolerance, max_iterations)
+    start = relaxation.solver.complete(system.read())
+    settled = relaxation.settle(start, follows_dynamics=stable)
+    if stable and not relaxation.is_linear and not system.is_convex:
+        settled = _stable_state(relaxation, start, settled)
+    report, doubts = (
+        SteadyReport(relaxation.steps, settled.change),
+        doubts_about_state(system, np.asarray(settled.point.densities)),
+    )
+    if settled.is_blocked and not relaxation.is_determined(settled.point):
+        doubts.append(BLOCKED)
+    for doubt in doubts:
+        warnings.warn(doubt, AccuracyWarning, stacklevel=2)
+    internals.write_together(
+        system.assignments(relaxation.solver.complete.adopt(relaxation.fitted_to_fields(settled.point)))
+    )
     return report
 
 
-def _has_reactions(system: System) -> bool:
-    """Whether the masses may be set by the start, through a balance of terms that hold the densities."""
-    has_sources = any(species.model.source is not None for species in system.species)
-    only = system.species[0]
-    is_sealed = only.model.decay is None and not only.is_open
-    return system.depends_on_density and has_sources and (len(system.species) > 1 or is_sealed)
-
-
-def _march(balance: Balance, tolerance: float, max_iterations: int) -> tuple[Array, SteadyReport]:
-    """Fully implicit steps of growing length, which keep whatever sums of masses the reactions keep."""
-    system = balance.system
-    with system.assuming(None, balance.anchor):
-        step = min(system.explicit_bound(system.fluxes(balance.anchor)), 1e100)
-    long_step = 100 / diffusive_rate(system, balance.anchor)
-    for iteration in range(max_iterations):
-        balance.step, start = step, balance.anchor
+def _stable_state(relaxation: Relaxation, start: Point, settled: Settled) -> Settled:
+    stability, rate = Stability(relaxation.unknowns), 0j
+    for departures in range(_DEPARTURES + 1):
         try:
-            densities = settle(balance, False, tolerance / 100, 12)[0]
+            spectrum = stability.spectrum(settled.point, min(2, stability.most_rates), must_see_all=False)
+        except ConvergenceError as error:
+            warnings.warn(f"The steady state's stability could not be checked. {error}", AccuracyWarning, stacklevel=3)
+            return settled
+        if spectrum.is_stable:
+            return settled
+        rate = spectrum.rates[spectrum.growing[0]]
+        # With longer steps backward Euler would damp the disturbance, or turn it back.
+        step = -rate.real / abs(rate) ** 2 / 2
+        try:
+            start = _departure(relaxation, start, settled.point, spectrum, step)
+            found = relaxation.settle(start, True, step)
         except StepError:
-            balance.anchor, step = start, step / 8
-            continue
-        change, balance.anchor = balance.norm(densities - start), densities
-        if change <= tolerance and step >= long_step:
-            return densities, SteadyReport(iteration, change)
-        step *= 4
-    raise ConvergenceError(f"No steady state was found in {max_iterations} implicit steps. There may be none.")
-
-
-def settle(balance: Balance, stable: bool, tolerance: float, max_iterations: int = 300) -> tuple[Array, SteadyReport]:
-    """Newton's method, damped less and less as the residual falls.
-
-    The damping also keeps steps short along the family of states that a symmetry gives.
-    """
-    system, trial = balance.system, balance.anchor
-    is_explicit = not (system.terms or system.depends_on_density)
-    image = balance(trial)
-    damping = 1.0 if stable else 1e-2
-    size = last_size = np.inf
-    for iteration in range(max_iterations):
-        balance.weights = norm_weights(system, image)
-        last_size, size = size, balance.norm(trial - image)
-        # Once round-off stops the progress of a stiff problem, a somewhat larger residual has to do.
-        if size <= tolerance or (last_size / 2 < size <= 100 * tolerance and damping < 1e-4):
-            return image, SteadyReport(iteration, size)
-        if is_explicit:
-            trial = balance.anchor = image
-            image = balance(trial)
-            continue
-        if iteration:
-            damping *= float(np.clip(size / last_size / 2, 0.1, 1.0))
-        trial, image, damping = _improved(balance, trial, image, size, damping, stable)
+            break
+        if departures and relaxation.distance(found.point, settled.point) < 1e-6:
+            break
+        settled = found
+    motion = "oscillates and grows" if abs(rate.imag) > 1e-6 * abs(rate) else "grows"
     raise ConvergenceError(
-        f"No steady state was found in {max_iterations} iterations; the residual is {size:.1e}. "
-        "There may be none, a barrier may be too high for round-off, or a better guess may be needed: "
-        "run the stepper for a while first."
+        f"No stable steady state was found: at the last one, a disturbance {motion} at the rate {-rate.real:.3g}. "
+        "Use stable=False to get that state, or a Stepper to see where the dynamics lead."
     )
 
 
-def _improved(
-    balance: Balance, trial: Array, image: Array, size: float, damping: float, downhill: bool
-) -> tuple[Array, Array, float]:
-    graph, residual = balance.system.graph, trial - image
-    if balance.step is None and any(species.energy for species in balance.system.species):
-        balance.anchor = image
+def _departure(relaxation: Relaxation, start: Point, unstable: Point, spectrum: Spectrum, step: float) -> Point:
+    """Repeat the approach with steps that let the instability show, to see on which side it leads away."""
+    point, distance = start, relaxation.distance(start, unstable)
+    for _ in range(20):
+        if distance < 1e-9:
+            break
+        try:
+            new = relaxation.advance(point, step)
+        except StepError:
+            break
+        point, last, distance = new, distance, relaxation.distance(new, unstable)
+        if distance > last:
+            if distance > _AWAY:
+                return point
+            break
+    system, centre = relaxation.system, np.asarray(unstable.densities)
+    modes = spectrum.modes[spectrum.growing]
+    direction = _part_along(system, modes, np.asarray(point.densities) - centre, centre)
+    size = _AWAY * (largest(system.graph.comm, centre) or largest(system.graph.comm, start.densities) or 1e-3)
+    for shift in size / largest(system.graph.comm, np.abs(direction)) * 0.25 ** np.arange(8):
+        try:
+            return relaxation.solver.complete(_displaced(system, centre, shift * direction))
+        except (DomainError, ConvergenceError):
+            continue
+    raise StepError("The unstable state lies on the edge of the model's domain.")
+
+
+def _part_along(system: System, modes: Array, offset: Array, centre: Array) -> Array:
+    """The offset's share in the span of the modes, or the first mode if that is only round-off."""
+    comm, volumes = system.graph.comm, system.graph.volumes
+    rows = np.reshape([*modes, offset, centre] * np.sqrt(volumes), (len(modes) + 2, -1))
+    products = total(comm, rows @ rows.T)
+    shares = np.linalg.lstsq(products[:-2, :-2], products[:-2, -2], rcond=1e-10)[0]
+    if shares @ products[:-2, -2] > 1e-20 * products[-1, -1]:
+        return np.tensordot(shares, modes, 1)
+    # From an empty state the only way is up.
+    return modes[0] * (1 if system.graph.integrate(modes[0]) >= 0 else -1)
+
+
+def _displaced(system: System, centre: Array, shift: Array) -> Array:
+    """The shift is halved until hardly any cell would go negative. What is then cut off is taken from the rest."""
+    graph = system.graph
     for _ in range(30):
-        step = balance.correction(residual, damping, min(1e-3, max(size, 1e-6)))
-        # A step against the plain iteration heads for an unstable state; in a gradient flow it goes uphill.
-        metric = np.maximum(np.abs(trial) + image, 1e-150) if balance.system.is_gradient_flow else 1.0
-        slope = graph.integrate(step * residual / metric)
-        if not (downhill and slope > 0 and size > 1e-7):
-            proposal = trial + step
-            if balance.system.depends_on_density:
-                proposal = np.maximum(proposal, trial / 10)
-            try:
-                new_image = balance(proposal)
-                if balance.norm(proposal - new_image) <= 2 * size:
-                    return proposal, new_image, damping
-            except StepError:
-                pass
-            balance(trial)
-        damping = max(4 * damping, 1e-6)
-    raise ConvergenceError(f"The search for a steady state is stuck at a residual of {size:.1e}.")
-
-
-def _warn_if_undetermined(balance: Balance, densities: Array) -> None:
-    """With linear diffusion the frozen problem has one answer, unless a barrier is too high for round-off."""
-    graph = balance.system.graph
-    is_checked = [not isinstance(solved, Gibbs) and solved.solver.transport.energy is None for solved in balance.steps]
-    if any(is_checked):
-        # A tilted, even spread shifts mass between any two wells, whatever the first guess was.
-        tilt = 1 + np.cos(graph.centroids @ np.array([3.0, 4.1, 5.3])[: graph.centroids.shape[1]] / graph.extent) / 2
-        masses, tilted = graph.parts.sums(graph.volumes * np.stack([densities, tilt * np.ones_like(densities)]))
-        first = balance(densities)
-        balance.anchor = tilt * np.ones_like(densities) * graph.parts.spread(masses / np.maximum(tilted, 1e-300))
-        if balance.norm((balance(densities) - first) * np.array(is_checked)[:, None]) > 1e-6:
-            warnings.warn(
-                "The steady state depends on the guess: some regions exchange no mass to within round-off, "
-                "because of a high barrier or zero diffusivity.",
-                AccuracyWarning,
-                stacklevel=3,
-            )
+        if graph.integrate(np.maximum(-(centre + shift), 0)) <= 1e-3 * graph.integrate(np.abs(shift)):
+            break
+        shift = shift / 2
+    result = np.maximum(centre + shift, 0)
+    wanted, found = graph.parts.sums(graph.volumes * np.array([centre + shift, result]))
+    return result * graph.parts.spread(np.divide(wanted, found, out=np.zeros_like(found), where=wanted > 0))

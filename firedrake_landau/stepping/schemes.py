@@ -1,33 +1,31 @@
 """Time schemes. Each turns a state into the next densities, and changes nothing of the user's."""
 
-import warnings
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from ..discrete.system import Fluxes, System
-from ..errors import AccuracyWarning, InputError, PositivityError
-from ..implicit import ImplicitSolver
-from ..implicit.species import NEGATIVE_SOURCE
+from ..discrete.balance import Fluxes, balances_at, explicit_bound, rate_of_change, require_defined
+from ..discrete.system import Lagging, System
+from ..errors import DomainError, InputError, PositivityError, StepError
 from ..support.arrays import EPSILON, Array
 from ..support.parallel import anywhere, require, total
+from .implicit import NEGATIVE_SOURCE, ImplicitSolver
 from .limiter import LimiterReport, limited, require_weighting
 from .state import State
 
 # The part of a negative supply that may overdraw cells, as discretisation error, and be limited.
 _OVERDRAFT = 0.02
+# The part of a species' mass that stiff sinks may overdraw, as they do in its far tails, and be limited.
+_NEGLIGIBLE = 1e-10
 
 
 class Step(NamedTuple):
     densities: Array
     fluxes: list[Fluxes]
     limiter: LimiterReport = LimiterReport()
-
-
-def _densities(fluxes: list[Fluxes]) -> Array:
-    return np.stack([own.density for own in fluxes]) if len(fluxes) > 1 else fluxes[0].density[None]
+    caveat: str | None = None  # to warn of, if the step is accepted
 
 
 class Scheme(ABC):
@@ -35,15 +33,15 @@ class Scheme(ABC):
     allows_negative = False
 
     @abstractmethod
-    def propose(self, system: System, solver: ImplicitSolver, state: State, t: float, dt: float) -> Step:
+    def propose(self, solver: ImplicitSolver, state: State, t: float, dt: float) -> Step:
         """The step, before any check of its sign."""
 
-    def step(self, system: System, solver: ImplicitSolver, state: State, t: float, dt: float) -> Step:
-        step = self.propose(system, solver, state, t, dt)
-        require(system.graph.comm, step.densities.min(initial=0.0) >= 0, NEGATIVE_SOURCE, PositivityError)
+    def step(self, solver: ImplicitSolver, state: State, t: float, dt: float) -> Step:
+        step = self.propose(solver, state, t, dt)
+        require(solver.system.graph.comm, step.densities.min(initial=0.0) >= 0, NEGATIVE_SOURCE, PositivityError)
         return step
 
-    def positivity_bound(self, system: System, state: State, t: float, dt: float) -> float:
+    def positivity_bound(self, solver: ImplicitSolver, state: State, t: float, dt: float) -> float:
         return np.inf
 
 
@@ -52,6 +50,7 @@ class FirstOrder(Scheme):
     """Backward Euler with W∗ρ from the old density: positive for any step.
 
     Sources and inflows are taken at the fraction ``source_time`` of the step, other coefficients at its end.
+    In a model with reactions, or with sources that hold densities or fields, all are taken at the end.
     """
 
     source_time: float = 0.5
@@ -61,12 +60,9 @@ class FirstOrder(Scheme):
         if not 0 <= self.source_time <= 1:
             raise InputError(f"source_time is a fraction of the step, from 0 to 1, not {self.source_time}.")
 
-    def propose(self, system: System, solver: ImplicitSolver, state: State, t: float, dt: float) -> Step:
-        old = state.densities
-        with system.assuming(t + dt, old):
-            data = system.data(supply_time=t + self.source_time * dt)
-            fluxes = solver.step(data, dt, old, solver.guess(state, dt), [(1.0, old)], self._implicit_share)
-        return Step(_densities(fluxes), fluxes)
+    def propose(self, solver: ImplicitSolver, state: State, t: float, dt: float) -> Step:
+        solver.system.set_time(t + dt, t + self.source_time * dt)
+        return Step(*solver.step(state, dt, Lagging([(1.0, state.densities)], self._implicit_share)))
 
 
 @dataclass(frozen=True)
@@ -80,21 +76,24 @@ class EnergyStable(FirstOrder):
 class ForwardEuler(Scheme):
     """The explicit scheme. It refuses a step that would make the density negative."""
 
-    def propose(self, system: System, solver: ImplicitSolver, state: State, t: float, dt: float) -> Step:
-        old = state.densities
-        with system.assuming(t, old):
-            fluxes = system.fluxes(old)
-        new = old + dt * system.rate_of_change(fluxes)
+    def propose(self, solver: ImplicitSolver, state: State, t: float, dt: float) -> Step:
+        system, old = solver.system, state.densities
+        system.set_time(t)
+        balances = balances_at(system, solver.complete(old))
+        new = old + dt * rate_of_change(system, balances)
         # A step right at the bound empties a cell only up to round-off.
         new[(new < 0) & (new >= -8 * EPSILON * old)] = 0
         if anywhere(system.graph.comm, not (new >= 0).all()):
-            bound = system.explicit_bound(fluxes)
+            bound = self.positivity_bound(solver, state, t, dt)
             advice = f"ForwardEuler would go negative at dt = {dt:.6g}; it stays positive up to dt = {bound:.6g}."
             raise PositivityError(advice if dt > bound else NEGATIVE_SOURCE)
-        return Step(new, fluxes)
+        if obstacle := _obstacle(solver, new, t + dt):
+            raise StepError(f"ForwardEuler would leave the model's domain at dt = {dt:.6g}: {obstacle} Shorten dt.")
+        return Step(new, [balance.fluxes for balance in balances])
 
-    def positivity_bound(self, system: System, state: State, t: float, dt: float) -> float:
-        return system.explicit_bound(system.fluxes(state.densities))
+    def positivity_bound(self, solver: ImplicitSolver, state: State, t: float, dt: float) -> float:
+        solver.system.set_time(t)
+        return explicit_bound(solver.system, solver.complete(state.densities))
 
 
 @dataclass(frozen=True)
@@ -119,43 +118,60 @@ class SecondOrder(Scheme):
     def allows_negative(self) -> bool:  # type: ignore[override]
         return not self.limiter
 
-    def propose(self, system: System, solver: ImplicitSolver, state: State, t: float, dt: float) -> Step:
+    def propose(self, solver: ImplicitSolver, state: State, t: float, dt: float) -> Step:
         if not state.past:
-            return self.startup.propose(system, solver, state, t, dt)
-        middle = state.extrapolated(dt / 2)
-        with system.assuming(t + dt / 2, middle):
-            fluxes = solver.step(
-                system.data(),
-                dt / 2,
-                state.densities,
-                solver.guess(state, dt / 2, of_midpoints=True),
-                state.blend(dt / 2),
-            )
-        return Step(2 * _densities(fluxes) - state.densities, fluxes)
+            return self.startup.propose(solver, state, t, dt)
+        solver.system.set_time(t + dt / 2)
+        middle, fluxes = solver.step(state, dt / 2, Lagging(state.blend(dt / 2)), of_midpoints=True)
+        return Step(2 * middle - state.densities, fluxes)
 
-    def step(self, system: System, solver: ImplicitSolver, state: State, t: float, dt: float) -> Step:
-        step = self.propose(system, solver, state, t, dt)
-        if not self.limiter or not anywhere(system.graph.comm, step.densities.min(initial=0.0) < 0):
-            return step
-        _refuse_overdraft(system, step, dt)
-        if not _sinks_overshoot(system, step, dt):
+    def step(self, solver: ImplicitSolver, state: State, t: float, dt: float) -> Step:
+        system, step = solver.system, self.propose(solver, state, t, dt)
+        if self.limiter and anywhere(system.graph.comm, step.densities.min(initial=0.0) < 0):
+            _refuse_overdraft(system, step, dt)
+            if _sinks_overshoot(system, step, dt):
+                return _first_order(solver, state, t, dt, "Sinks or outflow empty cells within one step")
             rows, reports = zip(*(limited(system.graph, row, self.weighting) for row in step.densities))
             cells, sizes, masses = zip(*reports)
-            return Step(np.stack(rows), step.fluxes, LimiterReport(sum(cells), max(sizes), sum(masses)))
-        message = "Sinks or outflow empty cells within one step, so SecondOrder took a first-order step. Shorten dt."
-        warnings.warn(message, AccuracyWarning, stacklevel=2)
-        return FirstOrder().step(system, solver, state, t, dt)
+            step = Step(np.stack(rows), step.fluxes, LimiterReport(sum(cells), max(sizes), sum(masses)))
+        if state.past and _obstacle(solver, step.densities, t + dt):
+            return _first_order(solver, state, t, dt, "The step would pass a saturation or leave the model's domain")
+        return step
 
-    def positivity_bound(self, system: System, state: State, t: float, dt: float) -> float:
-        middle = state.extrapolated(dt / 2)
-        with system.assuming(t + dt / 2, middle):
-            return 2 * system.explicit_bound(system.fluxes(middle, blend=state.blend(dt / 2)))
+    def positivity_bound(self, solver: ImplicitSolver, state: State, t: float, dt: float) -> float:
+        system, lagging = solver.system, Lagging(state.blend(dt / 2))
+        system.set_time(t + dt / 2)
+        # An extrapolation may lie where nonlinear terms are not defined.
+        is_nonlinear = system.holds_state or any(species.energy for species in system.species)
+        point = solver.complete(state.densities if is_nonlinear else state.extrapolated(dt / 2))
+        felt = [lagged + own for lagged, own in zip(system.lagged(lagging), system.present(point, lagging))]
+        return 2 * explicit_bound(system, point, felt)
+
+
+def _first_order(solver: ImplicitSolver, state: State, t: float, dt: float, cause: str) -> Step:
+    return (
+        FirstOrder()
+        .step(solver, state, t, dt)
+        ._replace(caveat=f"{cause}, so SecondOrder took a first-order step. Shorten dt.")
+    )
+
+
+def _obstacle(solver: ImplicitSolver, densities: Array, t: float) -> DomainError | None:
+    """Why the model is not defined at densities that no implicit solve has seen, if it is not."""
+    system = solver.system
+    if system.holds_state or any(species.energy for species in system.species):
+        system.set_time(t)
+        try:
+            require_defined(system, solver.complete(densities, with_surfaces=False))
+        except DomainError as error:
+            return error
+    return None
 
 
 def _refuse_overdraft(system: System, step: Step, dt: float) -> None:
     """The limiter must not hide a supply that takes out more than is there."""
-    for data, _, density in step.fluxes:
-        supplies = [part for part in (data.supply.source, data.supply.inflow) if part is not None]
+    for density, source, _, inflow, _ in step.fluxes:
+        supplies = [part for part in (source, inflow) if part is not None]
         drawn = -dt * total(system.graph.comm, float(sum(np.minimum(part, 0).sum() for part in supplies)))
         if -system.graph.integrate(np.minimum(density, 0)) > _OVERDRAFT * drawn:
             raise PositivityError(NEGATIVE_SOURCE)
@@ -164,9 +180,11 @@ def _refuse_overdraft(system: System, step: Step, dt: float) -> None:
 def _sinks_overshoot(system: System, step: Step, dt: float) -> bool:
     """Whether mass was removed twice over, so that moving it between cells would be no repair."""
     graph = system.graph
-    for new, fluxes in zip(step.densities, step.fluxes):
-        decay = fluxes.data.coefficients.decay
-        is_stiff = decay is not None and ((dt * decay > 2 * graph.volumes) & (new < 0)).any()
-        if anywhere(graph.comm, is_stiff) or (graph.parts.sums(graph.volumes * new) < 0).any():
+    for new, (density, source, decay, _, _) in zip(step.densities, step.fluxes):
+        sinks = np.zeros(graph.size) if decay is None else np.abs(decay)
+        if system.has_live_supplies and source is not None:
+            sinks += np.maximum(-source, 0)
+        overdrawn = graph.integrate(np.maximum(-new, 0) * (dt * sinks > 2 * graph.volumes * np.abs(density)))
+        if overdrawn > _NEGLIGIBLE * graph.integrate(np.abs(new)) or (graph.parts.sums(graph.volumes * new) < 0).any():
             return True
     return False

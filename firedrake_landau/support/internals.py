@@ -1,6 +1,7 @@
 """Every use of Firedrake and PyOP2 that goes below their documented interface."""
 
 import ctypes
+from collections.abc import Callable, Sequence
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -10,11 +11,13 @@ import firedrake
 import numpy as np
 import ufl
 from firedrake.adjoint_utils import NonlinearVariationalSolverMixin
-from firedrake.assemble import BaseFormAssembler
+from firedrake.assemble import BaseFormAssembler, get_assembler
 from firedrake.cython.dmcommon import CELL_SETS_LABEL, FACE_SETS_LABEL
 from firedrake.petsc import PETSc
 from pyadjoint import stop_annotating
 from pyop2 import compilation
+from ufl.core.expr import Expr
+from ufl.corealg.traversal import traverse_unique_terminals
 
 from .arrays import Array, row_products
 from .parallel import Comm
@@ -30,6 +33,33 @@ def assemble(form: Any, **options: Any) -> Any:
     """Assemble without recording for the adjoint."""
     with stop_annotating():
         return firedrake.assemble(form, **options)
+
+
+def assembler_of(form: ufl.Form) -> Callable[[], Any]:
+    """Assembles the form again and again into one tensor, with little overhead and unseen by the adjoint."""
+    assembler = get_assembler(form, **{"mat_type": "aij"} if len(form.arguments()) == 2 else {})
+    tensor = assembler.allocate()
+
+    def assemble_again() -> Any:
+        with stop_annotating():
+            return assembler.assemble(tensor=tensor)
+
+    return assemble_again
+
+
+def interpolant_of(expression: Expr, space: firedrake.FunctionSpace) -> Callable[[], Array]:
+    """Gives the expression's present nodal values, as a ``DirichletBC`` would find them."""
+    if isinstance(expression, ufl.classes.ConstantValue):
+        return lambda: np.full(space.dof_dset.size, float(expression))
+    if isinstance(expression, firedrake.Function) and expression.function_space().collapse() == space:
+        return lambda: expression.dat.data_ro
+    holder = firedrake.DirichletBC(space, expression, "on_boundary")
+
+    def values() -> Array:
+        with stop_annotating():
+            return holder.function_arg.dat.data_ro
+
+    return values
 
 
 def cache_of(mesh: Mesh) -> dict[str, Any]:
@@ -131,13 +161,25 @@ def _tabulate(element: Any, points: Array) -> Array:
     return next(iter(element.fiat_equivalent.tabulate(0, points).values())).T
 
 
-def storage_of(terminal: Any) -> set[int]:
-    """Identifies the memory behind a ``Function`` or a ``Constant``, which its components share."""
-    return {id(getattr(part.dat, "_parent", part.dat)) for part in terminal.subfunctions}
+def storage_of(function: firedrake.Function, component: tuple[int, ...] = ()) -> tuple[int, tuple[int, ...]]:
+    """Identifies the memory behind one component of a function that is not mixed. ``sub`` shares it."""
+    dat = function.dat
+    return (id(dat._parent), tuple(dat.index)) if hasattr(dat, "_parent") else (id(dat), tuple(component))
 
 
-def set_parameter(parameter: Any, value: float) -> None:
-    """Set a ``Constant`` or a Real-space ``Function`` without recording it for the adjoint."""
+def write_together(assignments: Sequence[tuple[Any, Array | float]]) -> None:
+    """Give all these ``Function``s and ``Constant``s their values, even if Ctrl-C comes in between."""
+    try:
+        for target, values in assignments:
+            set_parameter(target, values)
+    except BaseException:
+        for target, values in assignments:
+            set_parameter(target, values)
+        raise
+
+
+def set_parameter(parameter: Any, value: Array | float) -> None:
+    """Set a ``Constant`` or a ``Function`` without recording it for the adjoint."""
     parameter.dat.data[...] = value
 
 
@@ -149,9 +191,28 @@ def constrained_nodes(conditions: Any, size: int) -> Array:
     return mask
 
 
-def value_of_condition(condition: firedrake.DirichletBC) -> Any:
-    """The expression that the user gave, not Firedrake's interpolant of it."""
-    return ufl.as_ufl(condition._original_arg) if np.isscalar(condition._original_arg) else condition._original_arg
+def value_of_condition(condition: firedrake.DirichletBC) -> Expr:
+    """The expression that the user gave last, in whichever way, not Firedrake's interpolant of it."""
+    update = getattr(condition, "_function_arg_update", None)
+    if update is None:
+        return condition._function_arg
+    owner = getattr(update, "func", update).__self__  # an interpolator, or else a projector
+    return owner.operand if hasattr(owner, "operand") else owner.source
+
+
+@cache
+def keep_gradients_of_cell_data() -> None:
+    """Stop UFL from turning the gradient of a DG0 function into zero as soon as it is written.
+
+    Forms are unaffected: UFL still finds the zero when it works out their derivatives.
+    """
+    is_constant = ufl.differentiation.is_cellwise_constant
+
+    def has_no_gradient(expression: Expr) -> bool:
+        functions = (node for node in traverse_unique_terminals(expression) if isinstance(node, firedrake.Function))
+        return is_constant(expression) and all(function.ufl_element().family() == "Real" for function in functions)
+
+    ufl.differentiation.is_cellwise_constant = has_no_gradient
 
 
 @cache

@@ -11,6 +11,7 @@ from mpi4py import MPI
 
 from ..errors import InputError
 from .arrays import Array, offsets_of, sum_into
+from .duals import Dual, Values
 
 Comm: TypeAlias = MPI.Comm
 
@@ -195,10 +196,12 @@ class Halo:
         local[foreign] = self.numbering.size + np.searchsorted(self.ghosts, numbers[foreign])
         return local
 
-    def extend(self, owned: Array) -> Array:
+    def extend(self, owned: Values) -> Values:
         """The owned values followed by the ghosts' values. It may be the argument itself."""
         if self.numbering.comm.size == 1:
             return owned
+        if isinstance(owned, Dual):
+            return owned.sent(self, self.extend)
         return np.concatenate([owned, self._fetch.get(owned)])
 
     def collect(self, extended: Array) -> Array:

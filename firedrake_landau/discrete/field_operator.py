@@ -1,0 +1,77 @@
+"""Solving a linear field equation on its own, with factors that are kept."""
+
+from typing import Any
+
+import numpy as np
+import petsctools
+from firedrake.petsc import PETSc
+
+from ..errors import ConvergenceError
+from ..geometry import Graph
+from ..model.fields import Field
+from ..solvers.inverse import reason_name
+from ..solvers.matrix import multiply
+from ..solvers.options import SolverOptions
+from ..support.arrays import EPSILON, Array
+from ..support.garbage import collect_garbage
+from ..support.parallel import largest, total
+
+_LARGEST_FACTORED = {1: np.inf, 2: 2e6, 3: 1e5}
+_DIRECT: dict[str, Any] = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+_ITERATIVE: dict[str, Any] = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-13}
+_SOLVE = PETSc.Log.Event("LandauField")
+
+
+def _options(field: Field, is_small: bool) -> petsctools.OptionsManager:
+    given = SolverOptions(field.solver_parameters).given
+    if "pc_type" in given:
+        preset = {"ksp_rtol": _ITERATIVE["ksp_rtol"]}
+    else:
+        is_direct = field.solver_parameters == "direct" or (is_small and field.solver_parameters != "iterative")
+        preset = _DIRECT if is_direct else _ITERATIVE
+    return petsctools.OptionsManager(preset | given, default_prefix="landau_field_")
+
+
+class FieldOperator:
+    """The map from charge densities to φ with homogeneous boundary data, for fixed coefficients."""
+
+    def __init__(
+        self, field: Field, graph: Graph, loads: PETSc.Mat, stiffness: PETSc.Mat, is_fixed: Array, floats: bool
+    ) -> None:
+        self._comm, self.loads, self.is_fixed, self._floats = graph.comm, loads, is_fixed.copy(), floats
+        collect_garbage(graph.comm)  # Frees the operator before last, if coefficients keep changing.
+        self._shares = multiply(loads, np.full(graph.size, 1 / graph.volume))
+        if floats:
+            has_nodes = self._comm.allgather(len(self._shares) > 0)
+            self.is_fixed[: self._comm.rank == has_nodes.index(True)] = True
+        self.matrix = stiffness.copy()
+        rows = np.flatnonzero(self.is_fixed) + self.matrix.getOwnershipRange()[0]
+        self._norm = self.matrix.norm(PETSc.NormType.INFINITY)
+        self.matrix.zeroRowsColumns(rows.astype(PETSc.IntType), self._norm)
+        self._options = _options(field, stiffness.getSize()[0] <= _LARGEST_FACTORED[graph.dimension])
+        self._ksp = PETSc.KSP().create(self._comm)
+        self._ksp.setOperators(self.matrix)
+        self._options.set_from_options(self._ksp)
+        self._solution, self._rhs = self.matrix.createVecs()
+        with self._options.inserted_options():
+            self._ksp.setUp()
+            self._ksp.setUpOnBlocks()
+
+    def solve(self, load: Array) -> Array:
+        if self._floats:
+            load = load - self._shares * total(self._comm, load.sum())
+        self._rhs.array_w[:] = np.where(self.is_fixed, 0, load)
+        with _SOLVE:
+            self._ksp.solve(self._rhs, self._solution)
+        values = self._solution.array_r.copy()
+        residual = largest(
+            self._comm, np.abs(np.nan_to_num(multiply(self.matrix, values) - self._rhs.array_r, nan=np.inf)), 0.0
+        )
+        round_off = 1e3 * EPSILON * self._norm * largest(self._comm, np.abs(values), 0.0)
+        allowed = 1e3 * min(self._ksp.getTolerances()[0], 1e-5) * self._rhs.norm() + round_off
+        if self._ksp.getConvergedReason() < 0 or not residual <= allowed < np.inf:
+            raise ConvergenceError(f"The solve for a Field failed ({reason_name(self._ksp)}, residual {residual:.1e}).")
+        return values - total(self._comm, self._shares @ values) if self._floats else values
+
+    def apply(self, charge: Array) -> Array:
+        return self.solve(multiply(self.loads, charge))

@@ -1,0 +1,45 @@
+"""Values for all the unknowns, as plain arrays or with their derivatives."""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+
+import numpy as np
+
+from ..interaction.convolution import Operator
+from ..solvers.jacobian import DenseMap
+from ..solvers.layout import Layout
+from ..support.arrays import Array
+from ..support.duals import Dual, Values
+from .places import Places
+
+
+class Point:
+    """``surfaces`` holds densities on the pieces by species, and ``fields`` nodal values by field.
+
+    Either may lack entries that the caller does not need.
+    """
+
+    def __init__(
+        self,
+        places: Places,
+        densities: Array | Sequence[Values],
+        surfaces: Mapping[int, Values] | None = None,
+        fields: Mapping[int, Values] | None = None,
+    ) -> None:
+        self.places, self.densities = places, densities
+        self.surfaces, self.fields = dict(surfaces or {}), dict(fields or {})
+        self.maps: list[DenseMap] = []
+        self._derived: dict[Hashable, Values] = {}
+
+    def derived(self, key: Hashable, compute: Callable[[], Values]) -> Values:
+        if key not in self._derived:
+            self._derived[key] = compute()
+        return self._derived[key]
+
+    def convolved(self, operator: Operator, operand: Values, inputs: Layout, outputs: Layout) -> Values:
+        """The result counts as further unknowns, which the Jacobian eliminates without a dense matrix."""
+        if not isinstance(operand, Dual):
+            return operator.apply(operand)
+        self.maps.append(DenseMap(inputs, outputs, operand, operator.apply))
+        (result,) = outputs.unknowns(operator.apply(operand.value))
+        result.gross = result.gross + operator.mean_magnitude * self.places.graph.integrate(np.abs(operand.value))
+        return result

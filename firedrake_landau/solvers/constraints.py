@@ -1,0 +1,87 @@
+"""Sums of the equations that are replaced by more accurate versions of themselves.
+
+Fluxes cancel in the sum that gives a mass balance, but their round-off does not. At a long step, or in a deep well,
+it swamps the balance itself, and the Jacobian is as good as singular. Putting the balance, worked out without
+those fluxes, in place of the sum changes no solution, and keeps the equations well conditioned.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..support.arrays import Array
+from ..support.parallel import Comm, total
+from .krylov import Operator
+
+
+class Constraint(NamedTuple):
+    """``rows @ residual = 0`` gives way to ``defect = 0``. The arrays run over all unknowns."""
+
+    rows: Array
+    slopes: Array | None  # of the defect; None if that is ``rows @`` the residual's summands
+    defect: float
+    scale: float  # of the terms of the defect
+    is_met: bool = True  # False if that is needed for convergence, beyond a small residual
+    # How the equations share what is taken out of them. By default that is round-off, and goes with their sizes.
+    shares: Array | None = None
+
+
+def _inverse(matrix: Array) -> Array:
+    """Of a small matrix whose rows and columns may differ by any factor."""
+    scales = np.abs(np.diag(matrix)) ** -0.5 if np.diag(matrix).all() else np.ones(len(matrix))
+    scaled = np.nan_to_num(scales[:, None] * matrix * scales, posinf=0.0, neginf=0.0)
+    return scales[:, None] * np.linalg.pinv(scaled, rcond=1e-15) * scales
+
+
+class Constraints:
+    """``summed(direction)`` is the product of the summands' Jacobian with a direction."""
+
+    def __init__(self, comm: Comm, constraints: Sequence[Constraint], gross: Array) -> None:
+        self._comm, self.are_met = comm, all(item.is_met for item in constraints)
+        shape, nothing = (len(constraints), len(gross)), np.zeros(len(gross))
+        self._rows = np.reshape([item.rows for item in constraints], shape)
+        self._slopes = np.reshape([nothing if item.slopes is None else item.slopes for item in constraints], shape)
+        self._is_summed = np.array([item.slopes is None for item in constraints], bool)
+        self._defects = np.array([item.defect for item in constraints])
+        # The smallest of numbers keeps the shares of an empty species defined.
+        gross = gross + 1e-250
+        shares = np.reshape([item.rows * gross if item.shares is None else item.shares for item in constraints], shape)
+        sums = total(comm, np.column_stack([self._rows @ shares.T, np.abs(self._rows) @ gross]))
+        self._shares = _inverse(sums[:, :-1]).T @ shares if constraints else shares
+        # These give a defect the size that its terms have in the equations.
+        scales, sizes = np.array([item.scale for item in constraints]), sums[:, -1]
+        self._gains = np.divide(sizes, scales, out=np.ones(len(scales)), where=(scales > 0) & (sizes > 1e-200))
+
+    def residual(self, plain: Array) -> Array:
+        return plain + (self._gains * self._defects - total(self._comm, self._rows @ plain)) @ self._shares
+
+    def load(self, plain: Array) -> Array:
+        """The right-hand side that stands for a plain one. What has slopes of its own is to stay as it is."""
+        return plain + (self._gains * self._is_summed - 1) * total(self._comm, self._rows @ plain) @ self._shares
+
+    def _local_changes(self, direction: Array, summed: Operator) -> Array:
+        changes = self._slopes @ direction
+        return changes + self._is_summed * (self._rows @ summed(direction)) if self._is_summed.any() else changes
+
+    def product(self, plain: Array, direction: Array, summed: Operator) -> Array:
+        """The Jacobian's product with a direction, from the one without constraints."""
+        changes = self._gains * self._local_changes(direction, summed)
+        return plain + total(self._comm, changes - self._rows @ plain) @ self._shares
+
+    def inverse(self, plain: Operator, summed: Operator) -> Callable[[Array], Array]:
+        """The inverse of ``product``, from that of the Jacobian without constraints, which may be nearly singular."""
+        if not len(self._rows):
+            return plain
+        responses = np.array([plain(share) for share in self._shares])
+        changes = total(self._comm, np.array([self._local_changes(response, summed) for response in responses]))
+        corrections = _inverse(changes) @ responses
+
+        def solve(rhs: Array) -> Array:
+            sums = total(self._comm, self._rows @ rhs)
+            solution = plain(rhs - sums @ self._shares)
+            return (
+                solution + (sums / self._gains - total(self._comm, self._local_changes(solution, summed))) @ corrections
+            )
+
+        return solve

@@ -1,0 +1,192 @@
+"""Arrays that carry their own derivatives, so that one piece of code gives a residual and its Jacobian.
+
+This is forward differentiation with sparse slopes. Each entry of a ``Dual`` depends on a few unknowns:
+``Columns`` say which, and an array beside them says how much. The columns depend only on the operations,
+not on the values, so they are worked out once and the Jacobian keeps its pattern.
+"""
+
+from collections.abc import Callable, Hashable
+from operator import itemgetter
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+from numpy.lib.mixins import NDArrayOperatorsMixin
+from scipy import special
+
+from .arrays import Array
+
+# NumPy's annotations know nothing of objects that take part in its functions, so to mypy a Dual is an array.
+if TYPE_CHECKING:
+    _ArrayLike = Array
+else:
+    _ArrayLike = NDArrayOperatorsMixin
+# A plain array or a Dual. Both go through the same code.
+Values: TypeAlias = Array
+
+
+class Columns:
+    """Entry i depends on the unknowns ``numbers[i]`` of ``space``.
+
+    After a summation, entry i is a term of the sum with the global number ``rows[i]``, or of none if that is -1.
+    """
+
+    def __init__(self, space: object, numbers: Array, rows: Array | None = None) -> None:
+        self.space, self.numbers, self.rows = space, numbers, rows
+        self._derived: dict[Hashable, tuple[object, Columns]] = {}
+
+    def moved(self, operation: object, move: Callable[[Array], Array]) -> "Columns":
+        """The columns after an operation on the rows, which is known by an object that outlives one evaluation."""
+        key = (operation.start, operation.stop) if isinstance(operation, slice) else id(operation)
+        if key not in self._derived:
+            self._derived[key] = operation, Columns(self.space, move(self.numbers).astype(np.int64))
+        return self._derived[key][1]
+
+    def summed(self, rows: Array) -> "Columns":
+        if id(rows) not in self._derived:
+            self._derived[id(rows)] = rows, Columns(self.space, self.numbers, rows)
+        return self._derived[id(rows)][1]
+
+
+class Dual(_ArrayLike):
+    """``gross`` is what the value would be if nothing had cancelled on the way. It sets the round-off."""
+
+    def __init__(self, value: Array, gross: Array, slopes: dict[Columns, Array]) -> None:
+        self.value, self.gross, self.slopes = value, gross, slopes
+
+    @classmethod
+    def unknown(cls, value: Array, columns: Columns) -> "Dual":
+        return cls(value, np.abs(value), {columns: np.ones((*value.shape, 1))})
+
+    def __array_ufunc__(self, function: np.ufunc, method: str, *operands: Any, **options: Any) -> Any:  # type: ignore[override]
+        if method != "__call__" or options:
+            return NotImplemented
+        values = [value_of(operand) for operand in operands]
+        with np.errstate(all="ignore"):
+            if function in _CHOICES:
+                return where(_CHOICES[function](*values) | np.isnan(values[0]), *operands)
+            result = function(*values)
+            if result.dtype == bool:
+                return result
+            pairs = zip(_PARTIALS[function], operands)
+            return chain(result, *((rule(*values, result), item) for rule, item in pairs if isinstance(item, Dual)))
+
+    def __getitem__(self, index: Array | slice) -> "Dual":  # type: ignore[override]
+        """An array of indices must be the same object at each evaluation."""
+        slopes = {columns.moved(index, itemgetter(index)): weights[index] for columns, weights in self.slopes.items()}
+        return Dual(self.value[index], self.gross[index], slopes)
+
+    def sent(self, operation: object, send: Callable[[Array], Array]) -> "Dual":
+        """The result of a function that only copies rows, such as an exchange between ranks."""
+        moved = send(np.column_stack([self.value, self.gross, *self.slopes.values()]))
+        slopes, start = {}, 2
+        for columns, weights in self.slopes.items():
+            slopes[columns.moved(operation, send)] = moved[:, start : start + weights.shape[1]]
+            start += weights.shape[1]
+        return Dual(moved[:, 0], moved[:, 1], slopes)
+
+    def combined(self, indices: Array, factors: Array) -> "Dual":
+        """Entry i is the sum over j of ``factors[i, j] * self[indices[i, j]]``."""
+
+        def flat(array: Array) -> Array:
+            return array.reshape(len(indices), array.shape[1] * array.shape[2])
+
+        slopes = {
+            columns.moved(indices, lambda numbers: flat(numbers[indices])): flat(factors[:, :, None] * weights[indices])
+            for columns, weights in self.slopes.items()
+        }
+        value, gross = (factors * self.value[indices]).sum(axis=1), (np.abs(factors) * self.gross[indices]).sum(axis=1)
+        return Dual(value, gross, slopes)
+
+    def summed(self, rows: Array, add_up: Callable[[Array], Array]) -> "Dual":
+        """The sums that ``add_up`` forms. They can still be added and scaled by numbers, but no more."""
+        slopes = {columns.summed(rows): weights for columns, weights in self.slopes.items()}
+        return Dual(add_up(self.value), add_up(self.gross), slopes)
+
+
+def value_of(values: Values) -> Array:
+    return values.value if isinstance(values, Dual) else values
+
+
+def as_dual(values: Values) -> Dual:
+    return values if isinstance(values, Dual) else Dual(values, np.abs(values), {})
+
+
+def chain(value: Array, *terms: tuple[Array | float, Values]) -> Values:
+    """The chain rule: a value, with its partial derivative by each operand."""
+    duals = [(partial, operand) for partial, operand in terms if isinstance(operand, Dual)]
+    if not duals:
+        return value
+    gross = np.abs(value)
+    slopes: dict[Columns, Array] = {}
+    with np.errstate(all="ignore"):
+        for partial, operand in duals:
+            is_one = isinstance(partial, float) and partial == 1
+            gross = gross + (operand.gross if is_one else np.abs(partial) * operand.gross)
+            for columns, weights in operand.slopes.items():
+                term = weights if is_one else np.asarray(partial)[..., None] * weights
+                slopes[columns] = slopes[columns] + term if columns in slopes else term
+    return Dual(value, gross, slopes)
+
+
+def where(condition: Array, first: Any, second: Any) -> Values:
+    """Unlike a product with a mask, this leaves out a branch's NaNs. A branch may also be a number."""
+    value = np.where(condition, value_of(first), value_of(second))
+    if not (isinstance(first, Dual) or isinstance(second, Dual)):
+        return value
+    left, right = as_dual(first), as_dual(second)
+    chosen = np.asarray(condition)[..., None]
+    slopes = {
+        columns: np.where(chosen, left.slopes.get(columns, 0.0), right.slopes.get(columns, 0.0))
+        for columns in left.slopes | right.slopes
+    }
+    return Dual(value, np.where(condition, left.gross, right.gross), slopes)
+
+
+def with_finite_slopes(values: Values) -> Values:
+    """Zero stands for a slope that does not exist, like that of √ρ in vacuum. Newton's method then moves on."""
+    if not isinstance(values, Dual):
+        return values
+    slopes = {columns: np.where(np.isfinite(weights), weights, 0.0) for columns, weights in values.slopes.items()}
+    return Dual(values.value, np.where(np.isfinite(values.gross), values.gross, np.abs(values.value)), slopes)
+
+
+def partials(function: Callable[..., Values], *arguments: Array) -> tuple[list[Array], Array]:
+    """The derivatives of a function that acts entry by entry, and its ``gross``."""
+    keys = [Columns(None, np.empty(0)) for _ in arguments]
+    result = as_dual(with_finite_slopes(function(*map(Dual.unknown, arguments, keys))))
+    return [result.slopes[key][..., 0] if key in result.slopes else np.zeros(()) for key in keys], result.gross
+
+
+def _bessel(slope: Callable[[Any, Array], Array]) -> tuple[Callable[..., Any], ...]:
+    return lambda *_: 0.0, lambda order, x, _: slope(order, x)
+
+
+_CHOICES = {np.maximum: np.greater_equal, np.minimum: np.less_equal}
+# The derivative by each argument, from the arguments and the result.
+_PARTIALS: dict[Any, tuple[Callable[..., Any], ...]] = {
+    np.add: (lambda *_: 1.0, lambda *_: 1.0),
+    np.subtract: (lambda *_: 1.0, lambda *_: -1.0),
+    np.negative: (lambda *_: -1.0,),
+    np.multiply: (lambda a, b, _: b, lambda a, b, _: a),
+    np.divide: (lambda a, b, _: np.divide(1.0, b), lambda a, b, result: -result / b),
+    np.power: (lambda a, b, _: b * a ** (b - 1.0), lambda a, b, result: result * np.log(a)),
+    np.abs: (lambda x, _: np.where(x < 0, -1.0, 1.0),),
+    np.sqrt: (lambda _, result: 0.5 / result,),
+    np.exp: (lambda _, result: result,),
+    np.log: (lambda x, _: 1 / x,),
+    np.cos: (lambda x, _: -np.sin(x),),
+    np.sin: (lambda x, _: np.cos(x),),
+    np.tan: (lambda _, result: 1 + result**2,),
+    np.cosh: (lambda x, _: np.sinh(x),),
+    np.sinh: (lambda x, _: np.cosh(x),),
+    np.tanh: (lambda x, _: np.cosh(x) ** -2,),
+    np.arccos: (lambda x, _: -((1 - x**2) ** -0.5),),
+    np.arcsin: (lambda x, _: (1 - x**2) ** -0.5,),
+    np.arctan: (lambda x, _: 1 / (1 + x**2),),
+    np.arctan2: (lambda y, x, _: x / (x**2 + y**2), lambda y, x, _: -y / (x**2 + y**2)),
+    special.erf: (lambda x, _: 2 / np.sqrt(np.pi) * np.exp(-(x**2)),),
+    special.jv: _bessel(special.jvp),
+    special.yv: _bessel(special.yvp),
+    special.iv: _bessel(special.ivp),
+    special.kv: _bessel(special.kvp),
+}
