@@ -6,7 +6,6 @@ the Péclet number grows, and is at most twice the upwind density, so that an em
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 import ufl
@@ -16,7 +15,8 @@ from ..errors import DomainError, InputError
 from ..expressions.program import Program, filled
 from ..expressions.symbolic import symbol, traced
 from ..support.arrays import Array
-from ..support.duals import Dual, Values, chain, partials, value_of, where
+from ..support.duals import Dual, Values, as_dual, chain, value_of, with_finite_slopes
+from ..support.native import library_beside
 from ..support.parallel import largest
 from .flux import Link
 from .symbols import Symbols
@@ -25,16 +25,10 @@ from .symbols import Symbols
 VACUUM = 1e-150
 
 
-class _End(NamedTuple):
-    density: Values
-    pressure: Values
-    slope: Values  # H′
-    curvature: Values  # H″
-
-
 class InternalEnergy:
     def __init__(self, function: Callable[[Expr], Expr], symbols: Symbols) -> None:
         self._comm, self._density = symbols.graph.comm, symbol()
+        self._library = library_beside(__file__, self._comm)
         density = ufl.variable(self._density)
         derivatives = [symbols.with_clock(traced(lambda: function(density), "internal_energy"))]
         for _ in range(3):
@@ -64,70 +58,34 @@ class InternalEnergy:
         """Where nothing diffuses: in a vacuum that a front has yet to enter, or with a linear H."""
         return np.maximum(density, VACUUM) * self.derivatives(density)[2] < 1e-30
 
-    def _end(self, density: Values) -> _End:
-        value = value_of(density)
-        energy, slope, curvature, third = self.derivatives(value)
-        return _End(
-            density,
-            chain(value * slope - energy, (value * curvature, density)),
-            chain(slope, (curvature, density)),
-            chain(curvature, (third, density)),
-        )
+    def _ends(self, density: Array) -> Array:
+        """As the C code wants them."""
+        energy, slope, curvature, third = self.derivatives(density)
+        with np.errstate(all="ignore"):
+            columns = [density, density * slope - energy, np.maximum(density, VACUUM) * curvature]
+        return np.stack([*columns, slope, curvature, third], axis=-1)
 
-    def _flux(self, conductance: Values, bias: Values, tails: Values, heads: Values) -> Values:
-        return _Pair(self._end(tails), self._end(heads)).flux(conductance, bias)
+    def _across(self, link: Link, ends: Array) -> Array:
+        """Rows with the flux, its part that goes both ways, its gross, and its slopes."""
+        conductance, bias = (np.ascontiguousarray(value_of(part)) for part in link)
+        results = np.empty((len(bias), 7))
+        self._library("fluxes", len(bias), conductance, bias, *self._ends(ends), results)
+        return results.T
 
     def flux(self, link: Link, tails: Values, heads: Values) -> Values:
-        operands = *link, tails, heads
-        conductance, bias, *ends = map(value_of, operands)
-        with np.errstate(all="ignore"):
-            flux = value_of(self._flux(conductance, bias, *np.maximum(ends, 0)))
-            if not any(isinstance(operand, Dual) for operand in operands):
-                return flux
-            # The slopes are taken just above vacuum, where they may be zero or infinite.
-            floor = max(1e-14 * largest(self._comm, ends, 0.0), 1e-100)
-            slopes, gross = partials(self._flux, conductance, bias, *np.maximum(ends, floor))
-        result = chain(flux, *zip(slopes, operands))
-        assert isinstance(result, Dual)
-        return Dual(flux, np.maximum(result.gross, gross), result.slopes)
+        operands, ends = (*link, tails, heads), np.maximum([value_of(tails), value_of(heads)], 0)
+        flux, _, gross, *slopes = self._across(link, ends)
+        if not any(isinstance(operand, Dual) for operand in operands):
+            return flux
+        # The slopes are taken just above vacuum, where they may be zero or infinite.
+        if ends.min(initial=np.inf) < (floor := max(1e-14 * largest(self._comm, ends, 0.0), 1e-100)):
+            slopes = list(self._across(link, np.maximum(ends, floor))[3:])
+        result = as_dual(with_finite_slopes(chain(flux, *zip(slopes, operands))))
+        return Dual(flux, result.gross + gross, result.slopes)
 
     def rates(self, link: Link, tails: Array, heads: Array) -> tuple[Array, Array]:
         """Non-negative rates that give the flux at these densities."""
-        ends, flux = np.maximum([tails, heads], 0), self.flux(link, tails, heads)
-        with np.errstate(all="ignore"):
-            exchange = np.nan_to_num(link.conductance * _Pair(*map(self._end, ends)).exchange(), posinf=0.0)
-        return tuple((exchange + np.maximum([flux, -flux], 0)) / np.maximum(ends, 1e-300))
-
-
-class _Pair:
-    """The two ends of many links."""
-
-    def __init__(self, tail: _End, head: _End) -> None:
-        self._tail, self._head = tail, head
-        self._low, high = np.minimum(tail.density, head.density), np.maximum(tail.density, head.density)
-        self._rise = head.slope - tail.slope
-        self._is_close = (value_of(high) - value_of(self._low) <= 1e-4 * value_of(high)) | (value_of(self._rise) == 0)
-        quotient = np.minimum(np.maximum((head.pressure - tail.pressure) / self._rise, self._low), high)
-        self._mean = where(self._is_close, (tail.density + head.density) / 2, quotient)
-
-    def flux(self, conductance: Values, bias: Values) -> Values:
-        tail, head, mean = self._tail, self._head, self._mean
-        force = conductance * self._rise + bias
-        # Only the part of the force that is left over from drift is upwinded.
-        drift = np.minimum(np.maximum(force, np.minimum(bias, 0.0)), np.maximum(bias, 0.0))
-        upwind = where(value_of(force) < 0, tail.density, head.density)
-        # One over the Péclet number of the less diffusive end, which keeps the flux monotone at a front.
-        diffusivity = np.minimum(*(np.maximum(end.density, VACUUM) * end.curvature for end in (tail, head)))
-        spread = conductance * diffusivity / np.abs(bias)
-        spread = where(value_of(spread) < 1e20, spread, 1e20)
-        lean = 1 / (1 + 2 * spread + 4 * spread * spread)
-        mobility = np.minimum(mean + lean * (upwind - mean), 2 * upwind)
-        return -(mean * (force - drift) + mobility * drift)
-
-    def exchange(self) -> Values:
-        """The part of diffusion that goes both ways, for a conductance of one."""
-        tail, head = self._tail, self._head
-        secant = where(
-            self._is_close, (tail.curvature + head.curvature) / 2, self._rise / (head.density - tail.density)
-        )
-        return self._low * self._mean * secant
+        ends = np.maximum([tails, heads], 0)
+        flux, exchange, *_ = self._across(link, ends)
+        one_way = np.nan_to_num(exchange, posinf=0.0) + np.maximum([flux, -flux], 0)
+        return tuple(one_way / np.maximum(ends, 1e-300))

@@ -29,6 +29,8 @@ class Constraint(NamedTuple):
 
 def _inverse(matrix: Array) -> Array:
     """Of a small matrix whose rows and columns may differ by any factor."""
+    if matrix.size == 1:
+        return 1 / matrix if matrix.any() else matrix
     scales = np.abs(np.diag(matrix)) ** -0.5 if np.diag(matrix).all() else np.ones(len(matrix))
     scaled = np.nan_to_num(scales[:, None] * matrix * scales, posinf=0.0, neginf=0.0)
     return scales[:, None] * np.linalg.pinv(scaled, rcond=1e-15) * scales
@@ -43,6 +45,7 @@ class Constraints:
         self._rows = np.reshape([item.rows for item in constraints], shape)
         self._slopes = np.reshape([nothing if item.slopes is None else item.slopes for item in constraints], shape)
         self._is_summed = np.array([item.slopes is None for item in constraints], bool)
+        self._responses = np.zeros((0, len(gross)))
         self._defects = np.array([item.defect for item in constraints])
         # The smallest of numbers keeps the shares of an empty species defined.
         gross = gross + 1e-250
@@ -69,11 +72,17 @@ class Constraints:
         changes = self._gains * self._local_changes(direction, summed)
         return plain + total(self._comm, changes - self._rows @ plain) @ self._shares
 
-    def inverse(self, plain: Operator, summed: Operator) -> Callable[[Array], Array]:
-        """The inverse of ``product``, from that of the Jacobian without constraints, which may be nearly singular."""
+    def inverse(self, plain: Operator, summed: Operator, similar: "Constraints | None" = None) -> Operator:
+        """The inverse of ``product``, from that of the Jacobian without constraints, which may be nearly singular.
+
+        Those of a ``similar`` system save a solve for each constraint, but make the inverse inexact.
+        """
         if not len(self._rows):
             return plain
-        responses = np.array([plain(share) for share in self._shares])
+        if similar and len(similar._responses) == len(self._rows):
+            self._responses = responses = similar._responses
+        else:
+            self._responses = responses = np.array([plain(share) for share in self._shares])
         changes = total(self._comm, np.array([self._local_changes(response, summed) for response in responses]))
         corrections = _inverse(changes) @ responses
 

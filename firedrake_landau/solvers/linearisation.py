@@ -50,15 +50,20 @@ class Linearisation:
         floors = np.where(means > 1e-200, self.residual.depths * means, means.max() + 1e-200)
         return 1 / (self.row_gross + self._layout.spread(floors))
 
-    def prepare(self) -> None:
+    def prepare(self, earlier: "Linearisation | None" = None) -> None:
+        """An ``earlier`` one of the same Newton solve may lend its work."""
+        self._similar = earlier.constraints if earlier else None
         self._jacobian.assemble(self.residual.blocks, self.residual.maps, self.residual.summands)
 
     @cached_property
     def _inverse(self) -> krylov.Operator:
         self._preconditioner.update(self.residual.groups, self.weights)
-        return self.constraints.inverse(
-            self._preconditioner, lambda direction: self._jacobian.of_summands.times({self._layout: direction})
-        )
+        similar, self._similar = None if self._preconditioner.is_exact else self._similar, None
+
+        def summed(direction: Array) -> Array:
+            return self._jacobian.of_summands.times({self._layout: direction})
+
+        return self.constraints.inverse(self._preconditioner, summed, similar)
 
     def product(self, direction: Array) -> Array:
         """The Jacobian's, with the rows multiplied by ``weights``."""

@@ -64,7 +64,7 @@ class Newton:
         solution, residual = matrix.createVecs()
         try:
             snes.setFunction(Shell(search.weighted_residual, guard).mult, residual)
-            snes.setJacobian(lambda *_: guard(search.prepare), matrix)
+            snes.setJacobian(lambda own, *_: guard(search.prepare, own.getKSP()), matrix)
             use_gmres(snes.getKSP(), Shell(lambda values: search.base.precondition(values), guard))
             snes.setOptionsPrefix(self._options.options_prefix)
             snes.getKSP().setOptionsPrefix(self._options.options_prefix + "snes_")
@@ -97,6 +97,7 @@ class _Search:
         self._first_norms = start.norms
         # The relative size of the last two Newton steps, before any restraint.
         self._steps = self._earlier_steps = self._least_norms = np.full(len(start.norms), np.inf)
+        self._tightest, self._allowed = 0.0, np.zeros(len(start.norms))
         self._stalled, self.has_converged = 0, False
         self.obstacle: DomainError | None = None
 
@@ -105,9 +106,16 @@ class _Search:
             self.here = self._newton.linearise(self._problem, unknown)
         return self.here.weights * self.here.values
 
-    def prepare(self) -> None:
-        self.base = self.here
-        self.base.prepare()
+    def prepare(self, ksp: PETSc.KSP) -> None:
+        here, is_first = self.here, self.here is self.base
+        here.prepare(None if is_first else self.base)
+        self.base = here
+        # The linear solve need be no better than the linearisation, nor than the tolerance asks.
+        self._tightest = self._tightest or ksp.getTolerances()[0]
+        enough = np.min((self._allowed + 1e-300) / (here.norms + 1e-300)) / 100
+        ksp.setTolerances(
+            rtol=max(self._tightest, min(1e-3, max(enough, 0.0 if is_first else self._steps.max() / 100)))
+        )
         self._newton.iterations += 1
 
     def restrain(self, step: PETSc.Vec) -> bool:
@@ -135,6 +143,7 @@ class _Search:
         relative, tolerance = snes.getTolerances()[:2]
         sizes, noise = here.residual.sizes, 2 * EPSILON * here.gross
         wanted = np.maximum(tolerance * sizes, relative * self._first_norms)
+        self._allowed = np.where(wanted > noise, wanted, 0.0)
         has_stagnated = steps > self._earlier_steps / 2
         # Round-off in fast terms can hide an error in slow ones, which only the length of the step shows.
         is_stiff = (sizes > 0) & (noise > 100 * wanted)

@@ -41,6 +41,10 @@ class Preconditioner:
     def ksp(self) -> PETSc.KSP | None:
         return self._inverses[0].ksp if self._inverses else None
 
+    @property
+    def is_exact(self) -> bool:
+        return len(self._inverses) == 1 and self._inverses[0].is_direct and not self._is_stale
+
     def update(self, groups: Sequence[Group], weights: Array) -> None:
         """Follow the Jacobian's new values. ``weights`` make its rows comparable."""
         self._groups, self._weights, self._uses = groups, weights, 0
