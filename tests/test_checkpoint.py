@@ -1,3 +1,4 @@
+import resource
 import shutil
 
 import firedrake as fd
@@ -94,3 +95,46 @@ def test_bad_files_are_clear_errors(folder):
     with pytest.raises(landau.InputError, match="checkpoint.mesh"):
         stepper.resume(landau.Checkpoint(good))
     assert (data(stepper.rho) == before).all()
+
+
+@pytest.mark.mpi
+def test_mixed_functions_and_components(folder):
+    stepper = restartable.start()
+    mesh = stepper.rho.function_space().mesh()
+    x, both = (
+        fd.SpatialCoordinate(mesh),
+        fd.Function(fd.FunctionSpace(mesh, "DG", 0) * fd.VectorFunctionSpace(mesh, "CG", 1)),
+    )
+    both.sub(0).assign(3)
+    both.sub(1).interpolate(fd.as_vector([x[0], 4 * x[1]]))
+    stepper.save(folder / "state.h5", {"both": both, "last": both.sub(1).sub(1)})
+    saved = landau.Checkpoint(folder / "state.h5").functions
+    assert [fd.assemble(part * fd.dx) for part in (*saved["both"], saved["last"])] == pytest.approx([3, 0.5, 2, 2])
+
+
+@pytest.mark.mpi
+def test_a_full_disk_leaves_the_last_checkpoint(folder):
+    stepper, limits = restartable.start(), resource.getrlimit(resource.RLIMIT_FSIZE)
+    stepper.save(folder / "state.h5")
+    assert (folder / "state.h5").stat().st_size < 150_000
+    stepper.t.assign(1)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, limits[1]))
+    try:
+        with pytest.raises(landau.CheckpointError, match="needs up to"):
+            stepper.save(folder / "state.h5")
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert landau.Checkpoint(folder / "state.h5").time == 0
+    assert [path.name for path in folder.iterdir()] == ["state.h5"]
+
+
+@pytest.mark.mpi
+def test_paths_that_the_libraries_would_mistake(folder):
+    stepper = restartable.start()
+    for name, message in (("${HOME}.h5", "expand"), ("x" * (237 - len(f"{folder}/")), "too long")):
+        for call in (stepper.save, landau.Checkpoint):
+            with pytest.raises(landau.CheckpointError, match=message):
+                call(folder / (name if call == stepper.save else name + "x" * 8))
+    for name in ("y" * (236 - len(f"{folder}/")), "a b:c $d%s.h5"):
+        stepper.save(folder / name)
+        assert landau.Checkpoint(folder / name).time == 0

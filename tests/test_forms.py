@@ -220,8 +220,6 @@ def test_outflow_sees_only_the_normal_slope():
     (x, y), rho, v = fd.SpatialCoordinate(mesh), landau.cell_average(1, mesh), fd.TestFunction(cell_space(mesh))
     residual = fd.assemble(landau.form(rho, v, -x - 5 * y, bcs=landau.Outflow(2)))
     assert mesh.comm.allreduce(residual.dat.data_ro.sum()) == pytest.approx(1)
-    with pytest.raises(landau.InputError, match="slope at the boundary"):
-        landau.form(rho, v, rho, bcs=landau.Outflow(2))
 
 
 def test_a_plain_form_on_a_moved_mesh_gives_nan():
@@ -236,3 +234,23 @@ def test_a_dirichlet_condition_has_the_diffusivity_over_half_a_cell():
     rho = landau.cell_average(1, fd.UnitIntervalMesh(50))
     residual = landau.form(rho, fd.TestFunction(rho.function_space()), diffusivity=3, bcs=landau.Dirichlet(0, 1))
     assert data(fd.assemble(residual)).sum() == pytest.approx(300)
+
+
+def test_conditions_see_the_slope_of_a_potential_that_is_cell_data():
+    mesh = shared("squares", 4)
+    x, y = fd.SpatialCoordinate(mesh)
+    bcs = [landau.Dirichlet(1 + y, 1), landau.Outflow(2)]
+    rho, expected, v = landau.cell_average(1, mesh), landau.cell_average(1, mesh), fd.TestFunction(cell_space(mesh))
+    given = landau.cell_average(y - 3 * x, mesh)
+    fd.solve(landau.form(rho, v, given, bcs=bcs) == 0, rho)
+    landau.steady_state(landau.Model(potential=y - 3 * x, bcs=bcs), expected)
+    np.testing.assert_allclose(data(rho), data(expected), rtol=1e-10)
+    assert len(newton_history(landau.form(rho, v, given + rho / 4, bcs=bcs[0]), rho)) <= 6
+
+
+def test_hexahedra():
+    mesh = shared("cubes", 2)
+    x, rho = fd.SpatialCoordinate(mesh), landau.cell_average(1, mesh)
+    linear = 1 + x[0] + 2 * x[1] - x[2] / 2
+    fd.solve(landau.form(rho, fd.TestFunction(cell_space(mesh)), bcs=landau.Dirichlet(linear, "on_boundary")) == 0, rho)
+    np.testing.assert_allclose(data(rho), data(landau.cell_average(linear, mesh)), rtol=1e-10)

@@ -1,6 +1,7 @@
 """Runs the marked tests again under mpiexec, so that plain ``pytest`` covers them."""
 
 import re
+import sys
 
 import pytest
 from support import ROOT, launch
@@ -29,6 +30,24 @@ def test_under_mpiexec(ranks, marker, monkeypatch):
     result = launch("-m", "pytest", *options, ranks=ranks, timeout=TIME_LIMIT, cwd=ROOT)
     text = result.stdout + result.stderr
     assert len(SUMMARY.findall(text)) == ranks and "FAILED" not in text and not result.returncode, text[-8000:]
+
+
+DRIVES_A_FIELD = """
+import firedrake as fd, firedrake_landau as landau
+mesh, t = fd.UnitSquareMesh(40, 40, quadrilateral=True), fd.Constant(0.0)
+phi = fd.Function(fd.FunctionSpace(mesh, "CG", 2))
+field = landau.Field(phi, strength=-1, source=t, bcs=fd.DirichletBC(phi.function_space(), fd.sin(t), 1))
+rho = landau.cell_average(1, mesh)
+stepper = landau.Stepper(landau.Model(fields=field), landau.FirstOrder(), t, fd.Constant(0.01), rho)
+pages = [stepper.run(end) and int(open("/proc/self/statm").read().split()[1]) for end in (0.5, 2.5)]
+assert pages[1] - pages[0] < 250, pages
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="It reads /proc")
+def test_a_driven_field_does_not_leak():
+    result = launch("-c", DRIVES_A_FIELD, ranks=2)
+    assert result.returncode == 0, result.stderr
 
 
 def test_ranks_that_drop_a_mesh_at_different_times_all_exit():

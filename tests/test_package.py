@@ -80,3 +80,15 @@ def test_the_script_points_other_systems_to_firedrakes_guide(tmp_path):
     result = subprocess.run([SCRIPT, "true"], env=environment, capture_output=True, text=True)
     assert (result.returncode, result.stdout) == (1, "")
     assert "firedrakeproject.org/install" in result.stderr
+
+
+def test_the_build_checks_the_python_before_anything_else(tmp_path):
+    for tool in ("bash", "dirname"):
+        (tmp_path / tool).symlink_to(shutil.which(tool))
+    for tool in ("apt-get", "dpkg-query", "python3"):
+        (tmp_path / tool).write_text("#!/bin/sh\necho Python 3.10.2; exit 1")
+        (tmp_path / tool).chmod(0o755)
+    environment = {"PATH": str(tmp_path), "HOME": str(tmp_path)}
+    result = subprocess.run([SCRIPT.with_name("build-firedrake")], env=environment, capture_output=True, text=True)
+    assert result.returncode == 1 and "needs Python 3.11" in result.stderr
+    assert not (tmp_path / ".cache").exists()

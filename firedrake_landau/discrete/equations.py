@@ -9,11 +9,12 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
+from petsctools import OptionsManager
 
 from ..solvers.constraints import Constraint
 from ..solvers.layout import Layout
 from ..solvers.linearisation import Residual
-from ..solvers.newton import Newton
+from ..solvers.newton import Newton, newton_options
 from ..solvers.options import SolverOptions
 from ..solvers.preconditioner import Group
 from ..support.arrays import EPSILON, Array
@@ -33,7 +34,13 @@ class Unknowns:
     """Which parts of a point are solved for, where they lie in the vector, and the solver for them."""
 
     def __init__(
-        self, system: System, options: SolverOptions, densities: bool, surfaces: bool, fields: Sequence[int]
+        self,
+        system: System,
+        options: SolverOptions,
+        densities: bool,
+        surfaces: bool,
+        fields: Sequence[int],
+        manager: OptionsManager | None = None,
     ) -> None:
         self.system, self.options, graph = system, options, system.graph
         sizes: list[int] = []
@@ -57,7 +64,7 @@ class Unknowns:
         # A front advances into vacuum by one cell in each iteration.
         has_fronts = densities and any(species.is_degenerate for species in system.species)
         most = 60 + has_fronts * 2 * int(graph.global_size ** (1 / graph.dimension))
-        self.newton = Newton(graph, self.layout, options, most)
+        self.newton = Newton(graph, self.layout, options, manager or newton_options(options), most)
 
     def of_species(self, species: int) -> slice | None:
         blocks = [self.layout.blocks[own[species]] for own in (self.densities, self.surfaces) if species in own]

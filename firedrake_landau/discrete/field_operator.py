@@ -11,7 +11,7 @@ from ..geometry import Graph
 from ..model.fields import Field
 from ..solvers.inverse import reason_name
 from ..solvers.matrix import multiply
-from ..solvers.options import SolverOptions
+from ..solvers.options import SolverOptions, checked_manager, tolerance_of
 from ..support.arrays import EPSILON, Array
 from ..support.garbage import collect_garbage
 from ..support.parallel import largest, total
@@ -19,17 +19,19 @@ from ..support.parallel import largest, total
 _LARGEST_FACTORED = {1: np.inf, 2: 2e6, 3: 1e5}
 _DIRECT: dict[str, Any] = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 _ITERATIVE: dict[str, Any] = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-13}
+_PASSES = 6
 _SOLVE = PETSc.Log.Event("LandauField")
 
 
 def _options(field: Field, is_small: bool) -> petsctools.OptionsManager:
     given = SolverOptions(field.solver_parameters).given
-    if "pc_type" in given:
-        preset = {"ksp_rtol": _ITERATIVE["ksp_rtol"]}
-    else:
+    preset = {}
+    if "pc_type" not in given:
         is_direct = field.solver_parameters == "direct" or (is_small and field.solver_parameters != "iterative")
         preset = _DIRECT if is_direct else _ITERATIVE
-    return petsctools.OptionsManager(preset | given, default_prefix="landau_field_")
+    return checked_manager(
+        {"ksp_rtol": _ITERATIVE["ksp_rtol"]} | preset | given, None, "landau_field_", is_nonlinear=False
+    )
 
 
 class FieldOperator:
@@ -60,18 +62,28 @@ class FieldOperator:
     def solve(self, load: Array) -> Array:
         if self._floats:
             load = load - self._shares * total(self._comm, load.sum())
-        self._rhs.array_w[:] = np.where(self.is_fixed, 0, load)
-        with _SOLVE:
-            self._ksp.solve(self._rhs, self._solution)
-        values = self._solution.array_r.copy()
-        residual = largest(
-            self._comm, np.abs(np.nan_to_num(multiply(self.matrix, values) - self._rhs.array_r, nan=np.inf)), 0.0
-        )
-        round_off = 1e3 * EPSILON * self._norm * largest(self._comm, np.abs(values), 0.0)
-        allowed = 1e3 * min(self._ksp.getTolerances()[0], 1e-5) * self._rhs.norm() + round_off
-        if self._ksp.getConvergedReason() < 0 or not residual <= allowed < np.inf:
-            raise ConvergenceError(f"The solve for a Field failed ({reason_name(self._ksp)}, residual {residual:.1e}).")
+        values = self._refined(np.where(self.is_fixed, 0, load))
         return values - total(self._comm, self._shares @ values) if self._floats else values
+
+    def _refined(self, rhs: Array) -> Array:
+        """The residual is checked here, since a KSP may stop early, or be no solver at all."""
+        values, left = np.zeros(len(rhs)), rhs
+        wanted = min(1e3 * tolerance_of(self._options), 1e-8) * np.sqrt(total(self._comm, float(rhs @ rhs)))
+        for _ in range(_PASSES):
+            self._rhs.array_w[:] = left
+            with _SOLVE:
+                self._ksp.solve(self._rhs, self._solution)
+            values = values + self._solution.array_r
+            left = rhs - multiply(self.matrix, values)
+            residual = largest(self._comm, np.abs(np.nan_to_num(left, nan=np.inf)), 0.0)
+            if self._ksp.getConvergedReason() < 0 or residual > 1e300:
+                break
+            if residual <= wanted + 1e3 * EPSILON * self._norm * largest(self._comm, np.abs(values), 0.0):
+                return values
+        raise ConvergenceError(
+            f"The solve for a Field failed ({reason_name(self._ksp)}, residual {residual:.1e}). "
+            "Check its solver_parameters."
+        )
 
     def apply(self, charge: Array) -> Array:
         return self.solve(multiply(self.loads, charge))

@@ -12,12 +12,14 @@ from ..errors import InputError
 from ..expressions import Program, as_expression, terminals_of
 from ..expressions.symbolic import block_of, differentiated_cell_data
 from ..geometry import graph_of
+from ..geometry.gradients import gradient_maps
 from ..interaction.convolution import Convolution
 from ..kernels import Kernel
+from ..model.conditions import Inflow
 from ..model.species import Model
 from ..support import internals
 from . import facets
-from .cell_maps import Convolving, Divergence
+from .cell_maps import Convolving, Divergence, Gradient
 from .operator import apply_map
 
 METHODS = ("auto", "graph", "circumcentres")
@@ -107,4 +109,9 @@ def form(rho: Any, v: Any, potential: Any = 0.0, *, diffusivity: Any = 1.0, bcs:
         interior = facets.interior_form(*terms, centroids, is_orthogonal=True)
     else:
         interior = _through_graph(*terms, centroids)
-    return sum(facets.boundary_forms(*terms, centroids, model.bcs), interior) if model.bcs else interior
+    slope = None
+    if facets.holds_cell_data(model.potential) and not all(isinstance(condition, Inflow) for condition in model.bcs):
+        values = [facets.at_points(model.potential, mesh, centroids, shifts_functions=False)]
+        maps = (Gradient(graph, component) for component in gradient_maps(graph))
+        slope = ufl.as_vector([apply_map(own, values, mesh, _block_of(v, "The test function")) for own in maps])
+    return sum(facets.boundary_forms(*terms, centroids, model.bcs, slope), interior) if model.bcs else interior

@@ -16,6 +16,7 @@ from ..solvers.matrix import multiply, scaled
 from ..support.arrays import Array
 from ..support.duals import Values, as_dual, value_of
 from ..support.parallel import require
+from ..support.sparse import Gather
 
 _LARGEST_DENSE = 5000
 
@@ -62,6 +63,20 @@ class Divergence(CellMap):
         (operands[index],) = jacobian.layout.unknowns(rows[index])
         jacobian.assemble([as_dual(self._outflow(*operands))], ())
         return scaled(jacobian.sparse, 1 / self.graph.volumes)
+
+
+class Gradient(CellMap):
+    """One component of the least-squares gradient."""
+
+    def __init__(self, graph: Graph, slope: Gather) -> None:
+        self.graph, self._slope, self._jacobian = graph, slope, Jacobian(Layout(graph.comm, [graph.size]))
+
+    def value(self, rows: Array) -> Array:
+        return self._slope(rows[0])
+
+    def matrix(self, rows: Array, index: int) -> PETSc.Mat:
+        self._jacobian.assemble([self._slope(*self._jacobian.layout.unknowns(rows[0]))], ())
+        return self._jacobian.sparse.copy()
 
 
 class Convolving(CellMap):

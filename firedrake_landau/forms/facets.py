@@ -12,7 +12,7 @@ from ..errors import InputError
 from ..expressions import Program
 from ..geometry import Graph
 from ..geometry.topology import boundary_measure, facet_measures
-from ..model.conditions import Condition, Dirichlet, Inflow, Outflow, Robin
+from ..model.conditions import Condition, Dirichlet, Inflow, Robin
 from ..support import internals
 from ..support.arrays import Array, dots, norms
 from ..support.parallel import largest, require
@@ -77,7 +77,7 @@ def _nan_if_moved(mesh: internals.Mesh) -> Any:
     return ufl.conditional(margin >= 0, 1, ufl.sqrt(margin))
 
 
-def _holds_cell_data(expression: Any) -> bool:
+def holds_cell_data(expression: Any) -> bool:
     fields = (source for source in Program(expression).inputs if not source.is_parameter)
     return any(not isinstance(source.node, ufl.SpatialCoordinate) and not source.degree for source in fields)
 
@@ -120,16 +120,15 @@ def boundary_forms(
     mesh: internals.Mesh,
     centroids: Any,
     conditions: Sequence[Condition],
+    slope: Any = None,
 ) -> list[Any]:
+    """``slope`` is the gradient of a potential that has no values of its own on the boundary."""
     distance = _half_distance(mesh, centroids)
     foot = centroids + distance * ufl.FacetNormal(mesh)
     conductance = at_points(diffusivity, mesh, centroids) / distance * _nan_if_moved(mesh)
     rise = at_points(potential, mesh, foot) - at_points(potential, mesh, centroids)
-    if any(isinstance(condition, Outflow) for condition in conditions) and _holds_cell_data(potential):
-        raise InputError(
-            "Outflow needs the potential's slope at the boundary, which the form cannot see in DG0 data or in "
-            "convolve(). Use a continuous potential, or the stepper."
-        )
+    if slope is not None:
+        rise = ufl.dot(slope, foot - centroids)
     outward, inward = conductance * bernoulli(rise), conductance * bernoulli(-rise)
 
     def flux(condition: Condition) -> Any:

@@ -117,7 +117,7 @@ class CellOperator(AbstractExternalOperator):
         """Even for a matrix-free solver, Firedrake asks for the matrices of nested operators."""
         if self.operator_data.map.has_matrix or mat_type not in (None, "matfree"):
             matrix = self._jacobian().transpose(PETSc.Mat()) if transposed else self._jacobian()
-            return firedrake.AssembledMatrix(self.arguments(), matrix)
+            return internals.assembled_matrix(self.arguments(), matrix)
         (argument,) = extract_arguments(self.argument_slots()[-1])
         change, dual = (
             firedrake.Function(argument.function_space()),
@@ -125,7 +125,7 @@ class CellOperator(AbstractExternalOperator):
         )
         direction = ufl.replace(self.argument_slots()[-1], {argument: change})
         products = [(change, lambda: self._product(direction)), (dual, lambda: self._transposed_product(dual))]
-        return firedrake.AssembledMatrix(self.arguments(), _Products(*products[:: -1 if transposed else 1]).matrix())
+        return internals.assembled_matrix(self.arguments(), _Products(*products[:: -1 if transposed else 1]).matrix())
 
     @assemble_method(0, (0,))
     def evaluate(self, **_: Any) -> firedrake.Function:

@@ -50,9 +50,14 @@ def boundary_masks(mesh: internals.Mesh, shape: Shape, hosts: Array, facets: Arr
     return masks
 
 
-def facet_measures(mesh: internals.Mesh, degree: int) -> tuple[Any, Any]:
+def _workable(mesh: internals.Mesh, degree: int | None) -> int | None:
+    """Firedrake cannot compile a rule of one point on the facets of hexahedra."""
+    return 2 if degree in (0, 1) and mesh.ufl_cell().cellname == "hexahedron" else degree
+
+
+def facet_measures(mesh: internals.Mesh, degree: int | None) -> tuple[Any, Any]:
     """Measures over all interior facets, and over all exterior ones."""
-    interior, exterior = ["dS"], ["ds"]
+    interior, exterior, degree = ["dS"], ["ds"], _workable(mesh, degree)
     if mesh.extruded:
         interior, exterior = (["dS_v", "dS_h"], ["ds_v"] if mesh.extruded_periodic else ["ds_v", "ds_b", "ds_t"])
     measures = ([getattr(ufl, name)(domain=mesh, degree=degree) for name in names] for names in (interior, exterior))
@@ -64,7 +69,9 @@ def boundary_measure(mesh: internals.Mesh, ids: Any, degree: int | None = None) 
 
     def one(name: Any) -> Any:
         measure = {"top": ufl.ds_t, "bottom": ufl.ds_b}.get(name, ufl.ds_v if mesh.extruded else ufl.ds)
-        return measure("everywhere" if isinstance(name, str) else int(name), domain=mesh, degree=degree)
+        return measure(
+            "everywhere" if isinstance(name, str) else int(name), domain=mesh, degree=_workable(mesh, degree)
+        )
 
     return reduce(operator.add, map(one, dict.fromkeys(listed_ids(ids))))
 

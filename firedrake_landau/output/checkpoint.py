@@ -1,8 +1,10 @@
 """Checkpoints, as Firedrake ``CheckpointFile``s. docs/runs.md describes the format."""
 
+import errno
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +16,9 @@ from firedrake.petsc import PETSc
 from ..discrete.system import System
 from ..errors import CheckpointError, InputError
 from ..stepping.state import State
+from ..support import internals
 from ..support.garbage import collect_garbage
-from ..support.parallel import Comm, failing_together
+from ..support.parallel import Comm, failing_together, total
 
 FORMAT_VERSION = 1
 _GROUP = "/firedrake_landau"
@@ -33,15 +36,53 @@ def _flush_to_disk(path: Path) -> None:
         os.close(descriptor)
 
 
+def _require_plain(path: Path, comm: Comm) -> None:
+    """The libraries below would use another file, or abort."""
+    if "${" in str(path):
+        raise CheckpointError(
+            f"PETSc would expand the ${{...}} in {path}. Expand it yourself, with os.path.expandvars."
+        )
+    if len(os.fsencode(path)) + len(f".locktest.{comm.size}") > 255 or len(os.fsencode(path.name)) > 220:
+        raise CheckpointError(f"The path {path} is too long for MPI's file layer. Use a shorter or a relative one.")
+
+
+def _bytes_needed(system: System, densities: int, functions: Iterable[firedrake.Function]) -> int:
+    """A generous bound: the topology and each space take a few numbers for every vertex, edge, facet and cell."""
+    parts = [part for function in (system.mesh.coordinates, *functions) for part in function.subfunctions]
+    values = sum(part.dat.data_ro.size for part in parts) + (densities + 1) * system.graph.size
+    numbers = values + (24 + 6 * len(parts)) * internals.entity_count(system.mesh)
+    return 8 * total(system.graph.comm, numbers) + 2**15 * (8 + densities + 2 * len(parts))
+
+
+def _reserve(path: Path, size: int) -> None:
+    """A full disk must show here. In a collective write it would stop one rank and leave the others waiting."""
+    with path.open("ab") as file:
+        try:
+            getattr(os, "posix_fallocate", lambda *_: None)(file.fileno(), 0, size)
+        except OSError as error:
+            if error.errno not in (errno.EOPNOTSUPP, errno.EINVAL, errno.ENOSYS):
+                raise OSError(error.errno, f"{error.strerror}: it needs up to {size / 1e6:.3g} MB") from None
+
+
+def _cut_to_contents(path: Path) -> None:
+    """Give back what was reserved but not used. HDF5 does that when it closes a file that it has written to."""
+    with h5py.File(path, "r+"):
+        pass
+
+
 def write(
     path: str | os.PathLike[str], system: System, state: State, t: float, dt: float, functions: Mapping[str, Any]
 ) -> None:
     """Write beside the target and then rename, so that the file at ``path`` is always whole."""
     comm, target = system.graph.comm, Path(path)
     partial = target.with_name(target.name + ".partial")
+    _require_plain(partial, comm)
     for name, function in functions.items():
-        if not isinstance(function, firedrake.Function) or function.function_space().mesh() is not system.mesh:
+        parts = function.subfunctions if isinstance(function, firedrake.Function) else ()
+        if not parts or any(part.function_space().mesh() is not system.mesh for part in parts):
             raise InputError(f"{name!r} cannot be checkpointed: it must be a Function on the density's mesh.")
+    collect_garbage(comm)  # That of earlier checkpoints.
+    size = _bytes_needed(system, len(system.functions) * (1 + len(state.past)), functions.values())
     contents = {
         "mesh": system.mesh.name,
         "t": t,
@@ -56,8 +97,11 @@ def write(
             if comm.rank == 0:
                 target.parent.mkdir(parents=True, exist_ok=True)
                 partial.unlink(missing_ok=True)
-                partial.touch()
+                _reserve(partial, size)
         with firedrake.CheckpointFile(str(partial), "w", comm=comm) as file:
+            with failing_together(comm):
+                if comm.rank == 0:
+                    _reserve(partial, size)  # again, since opening the file has emptied it
             file.save_mesh(system.mesh)
             scratch = firedrake.Function(firedrake.FunctionSpace(system.mesh, "DG", 0))
             for age, densities in enumerate([state.densities, *(densities for densities, _ in state.past)]):
@@ -65,17 +109,21 @@ def write(
                     scratch.dat.data_wo[:] = row
                     file.save_function(scratch, name=_density_name(age, species))
             for index, function in enumerate(functions.values()):
-                file.save_function(function, name=f"landau_function_{index}")
+                file.save_function(internals.with_own_storage(function), name=f"landau_function_{index}")
             file.require_group(_GROUP)
             file.set_attr(_GROUP, "format_version", FORMAT_VERSION)
             file.set_attr(_GROUP, "contents", np.bytes_(json.dumps(contents)))
         comm.barrier()
         with failing_together(comm):
             if comm.rank == 0:
+                _cut_to_contents(partial)
                 _flush_to_disk(partial)
                 partial.replace(target)
                 _flush_to_disk(target.parent)
     except (OSError, PETSc.Error) as error:
+        if comm.rank == 0:
+            with suppress(OSError):
+                partial.unlink()
         raise CheckpointError(f"Could not write the checkpoint {target}: {error}") from error
 
 
@@ -106,6 +154,7 @@ class Checkpoint:
 
     def __init__(self, path: str | os.PathLike[str], comm: Comm = firedrake.COMM_WORLD) -> None:
         collect_garbage(comm)
+        _require_plain(Path(path), comm)
         with failing_together(comm):
             contents = _read_contents(Path(path)) if comm.rank == 0 else None
         contents = comm.bcast(contents)

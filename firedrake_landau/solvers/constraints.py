@@ -5,7 +5,7 @@ it swamps the balance itself, and the Jacobian is as good as singular. Putting t
 those fluxes, in place of the sum changes no solution, and keeps the equations well conditioned.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np

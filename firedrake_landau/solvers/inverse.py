@@ -6,7 +6,7 @@ from firedrake.petsc import PETSc
 from ..errors import ConvergenceError
 from ..geometry import Graph
 from ..support.arrays import Array
-from .options import SolverOptions
+from .options import SolverOptions, tolerance_of
 
 # Beyond this many iterations of ILU, multigrid is faster.
 _PATIENCE = 40
@@ -37,7 +37,7 @@ class Inverse:
         self.ksp.setOperators(self._matrix)
         self._manager.set_from_options(self.ksp)
         self.ksp.setInitialGuessNonzero(False)
-        self.tolerance = self.ksp.getTolerances()[0]
+        self.tolerance = tolerance_of(self._manager)
         self.is_direct = self.ksp.getType() == "preonly"
         self._must_set_up, self._is_lagging = True, False
         self._fresh_pace, self._wasted = 0.0, 0.0

@@ -4,6 +4,7 @@ from typing import Protocol
 
 import numpy as np
 from firedrake.petsc import PETSc
+from petsctools import OptionsManager
 
 from ..errors import ConvergenceError, DomainError
 from ..geometry import Graph
@@ -14,7 +15,7 @@ from .jacobian import Jacobian
 from .krylov import Guard, Shell, shell_matrix, use_gmres
 from .layout import Layout
 from .linearisation import Linearisation, Residual
-from .options import SolverOptions
+from .options import LOOSEST, SolverOptions
 from .preconditioner import Preconditioner
 
 _DEFAULTS = {
@@ -31,6 +32,10 @@ _STALLED = 10  # iterations without progress
 _REASON = PETSc.SNES.ConvergedReason
 
 
+def newton_options(options: SolverOptions) -> OptionsManager:
+    return options.nonlinear_manager(_DEFAULTS)
+
+
 class Problem(Protocol):
     def residual(self, unknown: Array) -> Residual:
         """Raises ``DomainError`` where the equations are not defined."""
@@ -42,10 +47,12 @@ class Problem(Protocol):
 class Newton:
     """It keeps the Jacobian's pattern and the preconditioner from one solve to the next."""
 
-    def __init__(self, graph: Graph, layout: Layout, options: SolverOptions, max_iterations: int) -> None:
+    def __init__(
+        self, graph: Graph, layout: Layout, options: SolverOptions, manager: OptionsManager, max_iterations: int
+    ) -> None:
         self.layout, self.jacobian = layout, Jacobian(layout)
         self.preconditioner = Preconditioner(graph, self.jacobian, options)
-        self._options = options.nonlinear_manager(_DEFAULTS | {"snes_max_it": max_iterations})
+        self._options, self._max_iterations = manager, max_iterations
         self.iterations = 0
 
     def linearise(self, problem: Problem, unknown: Array) -> Linearisation:
@@ -68,9 +75,14 @@ class Newton:
             use_gmres(snes.getKSP(), Shell(lambda values: search.base.precondition(values), guard))
             snes.setOptionsPrefix(self._options.options_prefix)
             snes.getKSP().setOptionsPrefix(self._options.options_prefix + "snes_")
+            snes.setTolerances(max_it=self._max_iterations)
             solution.array_w[:] = guess
             with self._options.inserted_options(), np.errstate(all="ignore"):
                 snes.setFromOptions()
+                if snes.getType().startswith("ksp"):
+                    # One linear solve is all that a linear step takes anyway, and would leave any other unsolved.
+                    snes.setType("newtonls")
+                    snes.getLineSearch().setType("basic")
                 snes.setLineSearchPreCheck(lambda _, step: bool(guard(search.restrain, step)))
                 snes.setConvergenceTest(lambda own, *_: guard(search.verdict, own) or guard.verdict)
                 snes.solve(None, solution)
@@ -142,7 +154,7 @@ class _Search:
         here, steps = self.here, self._steps
         relative, tolerance = snes.getTolerances()[:2]
         sizes, noise = here.residual.sizes, 2 * EPSILON * here.gross
-        wanted = np.maximum(tolerance * sizes, relative * self._first_norms)
+        wanted = np.minimum(np.maximum(tolerance * sizes, relative * self._first_norms), LOOSEST * sizes)
         self._allowed = np.where(wanted > noise, wanted, 0.0)
         has_stagnated = steps > self._earlier_steps / 2
         # Round-off in fast terms can hide an error in slow ones, which only the length of the step shows.

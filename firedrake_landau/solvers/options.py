@@ -1,10 +1,12 @@
 """PETSc options: the presets, and the default choice among them."""
 
 import math
+import pydoc
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import firedrake
 import petsctools
 from firedrake.petsc import PETSc
 
@@ -17,6 +19,8 @@ Parameters = dict[str, Any]
 # Pivots of an M-matrix are positive, but may be tiny on a graded mesh or at a long step.
 _ANY_PIVOT = {f"{inner}pc_factor_zeropivot": 1e-300 for inner in ("", "sub_", "redundant_", "mg_coarse_sub_")}
 _KRYLOV = {"ksp_rtol": 1e-11, "ksp_atol": 1e-300, "ksp_divtol": 1e100}
+# Whatever the options say, equations are solved at least this well. Errors add up over the steps.
+LOOSEST = 1e-8
 _METHOD = ("ksp_type", "pc_type")
 _LARGEST_REDUNDANT = 20_000
 # Up to these sizes, by dimension, factors are worth computing for one solve, and for many.
@@ -125,9 +129,38 @@ class SolverOptions:
         presets["pivoted"] = _pivoted_parameters(graph, self.blocks)
         preset = presets.get(method, direct_parameters(graph) if given == {"ksp_type": "preonly"} else {})
         parameters = {**_ANY_PIVOT, **_KRYLOV, **preset, **given}
-        return petsctools.OptionsManager(parameters, self.prefix, default_prefix="landau_")
+        return checked_manager(parameters, self.prefix, "landau_", is_nonlinear=False)
 
     def nonlinear_manager(self, defaults: Parameters) -> petsctools.OptionsManager:
         """Options that start with ``snes_`` go to the nonlinear solver; its Krylov method is ``snes_ksp_``."""
-        given = {key: value for key, value in self.given.items() if key.startswith("snes_")}
-        return petsctools.OptionsManager(defaults | given, self.prefix, default_prefix="landau_")
+        return checked_manager(defaults | self.given, self.prefix, "landau_", is_nonlinear=True)
+
+
+def checked_manager(
+    parameters: Parameters, prefix: str | None, default_prefix: str, is_nonlinear: bool
+) -> petsctools.OptionsManager:
+    """It holds either the ``snes_`` options or the others.
+
+    A manager takes whatever PETSc's database has under its prefix for the command line's, and never removes
+    that. One that is made during a nonlinear solve would thus leave that solve's options behind for good.
+    """
+    manager = petsctools.OptionsManager(parameters, prefix, default_prefix=default_prefix)
+    manager.parameters = {key: v for key, v in manager.parameters.items() if key.startswith("snes_") == is_nonlinear}
+    manager.to_delete &= manager.parameters.keys()
+    for key, name in manager.parameters.items():
+        if key.endswith("python_type") and _is_firedrakes(str(name)):
+            raise InputError(
+                f"{name} cannot be used: Firedrake's preconditioners need a variational problem, and this matrix "
+                "is assembled directly. Give PETSc's own pc_type, such as 'lu' or 'gamg'."
+            )
+    return manager
+
+
+def _is_firedrakes(name: str) -> bool:
+    found = pydoc.locate(name)
+    return isinstance(found, type) and issubclass(found, firedrake.PCBase | firedrake.SNESBase)
+
+
+def tolerance_of(manager: petsctools.OptionsManager) -> float:
+    """Not the KSP's own, which ignores the option if it is ``preonly``."""
+    return min(float(manager.parameters["ksp_rtol"]), LOOSEST)

@@ -11,6 +11,7 @@ from ..discrete.equations import Equations, Unknowns
 from ..discrete.point import Point
 from ..discrete.system import Lagging, System
 from ..errors import ConvergenceError, DomainError, PositivityError
+from ..solvers.newton import newton_options
 from ..solvers.options import SolverOptions
 from ..support.arrays import Array
 from ..support.duals import value_of
@@ -33,7 +34,8 @@ class Solved(NamedTuple):
 class ImplicitSolver:
     def __init__(self, system: System, options: SolverOptions) -> None:
         self.system, self._options, self.complete = system, options, Completion(system)
-        self._linear = [LinearStep(species, options, not system.terms) for species in system.species]
+        self.species = [LinearStep(species, options, not system.terms) for species in system.species]
+        self._newton_options = newton_options(options)
         self._unknowns: dict[tuple[int, ...], Unknowns] = {}
         self._last: tuple[Unknowns, Point] | None = None
         self._linear_solves = 0
@@ -44,7 +46,7 @@ class ImplicitSolver:
 
     @property
     def ksp(self) -> PETSc.KSP:
-        return self._last[0].newton.preconditioner.ksp if self._last else self._linear[0].linear.inverse.ksp
+        return self._last[0].newton.preconditioner.ksp if self._last else self.species[0].linear.inverse.ksp
 
     def unknowns(self, lagging: Lagging | None) -> Unknowns | None:
         """None if the step is linear."""
@@ -58,18 +60,18 @@ class ImplicitSolver:
         if lagging and not (fields or is_nonlinear or any(shares[term] for term in system.kernels)):
             return None
         if fields not in self._unknowns:
-            self._unknowns[fields] = Unknowns(system, self._options, True, True, fields)
+            self._unknowns[fields] = Unknowns(system, self._options, True, True, fields, self._newton_options)
         return self._unknowns[fields]
 
     def step(self, state: State, step: float, lagging: Lagging, of_midpoints: bool = False) -> Solved:
         """At the system's time."""
         system, old, unknowns = self.system, state.densities, self.unknowns(lagging)
         if unknowns is None:
-            is_guess_needed = not all(solver.linear.inverse.is_direct for solver in self._linear)
+            is_guess_needed = not all(solver.linear.inverse.is_direct for solver in self.species)
             guess, start = state.guess(step, of_midpoints) if is_guess_needed else old, Point(system.places, old)
             self._linear_solves += 1
             fluxes = [
-                solve(start, felt, step, row) for solve, felt, row in zip(self._linear, system.lagged(lagging), guess)
+                solve(start, felt, step, row) for solve, felt, row in zip(self.species, system.lagged(lagging), guess)
             ]
             return Solved(
                 np.stack([own.density for own in fluxes]) if len(old) > 1 else fluxes[0].density[None], fluxes
