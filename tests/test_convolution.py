@@ -41,10 +41,10 @@ KERNELS = {
     "coulomb": (kernels.Newtonian(-4 * np.pi), radial(lambda r: 1 / r, lambda v: 1.5 * (4 * np.pi / 3 / v) ** (1 / 3))),
     "surface coulomb": (kernels.PowerLaw(-1, -1), radial(lambda r: 1 / r, lambda v: 2 * np.sqrt(np.pi / v))),
     "wide": (kernels.Gaussian(1, 0.7), radial(lambda r: -np.exp(-(r**2) / 0.98))),
-    "narrow": (kernels.Gaussian(1, 0.02), radial(lambda r: -np.exp(-(r**2) / 8e-4))),
+    "narrow": (kernels.Gaussian(1, 0.04), radial(lambda r: -np.exp(-(r**2) / 32e-4))),
     "morse": (kernels.Morse(1, 0.5, 2, 0.1), radial(lambda r: 2 * np.exp(-10 * r) - np.exp(-2 * r))),
     "power": (kernels.PowerLaw(4, 1, 1.5), radial(lambda r: r**4 / 4 - r**1.5 / 1.5)),
-    "top hat": (Kernel(lambda z: fd.conditional(dot(z, z) < 0.0913, 1, 0)), radial(lambda r: 1.0 * (r**2 < 0.0913))),
+    "tent": (Kernel(lambda z: fd.max_value(0.8 - dot(z, z), 0)), radial(lambda r: np.maximum(0.8 - r**2, 0))),
     "cos": (Kernel(lambda z: fd.cos(7 * z[0])), radial(lambda r: np.cos(7 * r))),
     "bessel": (Kernel(lambda z: fd.bessel_J(0, 9 * sqrt(dot(z, z)))), radial(lambda r: special.j0(9 * r))),
     "maier-saupe": (kernels.MaierSaupe(2.0), maier_saupe),
@@ -60,7 +60,7 @@ KERNELS = {
     [
         ("triangles", 8, "log", "auto", "direct", 1e-6),
         ("squares", 30, "log", "auto", "fft", 1e-6),
-        ("split squares", 16, "top hat", "auto", "fft", 1e-6),
+        ("split squares", 16, "tent", "auto", "fft", 1e-6),
         ("square torus", 21, "morse", "auto", "fft", 1e-6),
         ("cubes", 9, "coulomb", "auto", "fft", 1e-6),
         ("ring", 501, "abs", "direct", "direct", None),
@@ -73,7 +73,7 @@ KERNELS = {
         ("triangles", 32, "log", "auto", "tree", 1e-6),
         ("triangles", 32, "log", "auto", "tree", 1e-10),
         ("graded", 32, "log", "auto", "tree", 1e-6),
-        ("triangles", 32, "top hat", "auto", "tree", 1e-6),
+        ("triangles", 32, "tent", "auto", "tree", 1e-6),
         ("triangles", 32, "power", "auto", "tree", 1e-6),
         ("triangles", 32, "bessel", "tree", "tree", 1e-6),
         ("triangles", 32, "uneven", "auto", "tree", 1e-4),
@@ -251,7 +251,7 @@ def test_a_sum_that_misses_its_tolerance_is_tightened_or_refused(monkeypatch):
     mesh = shared("triangles", 32)
     for slack, succeeds in ((100, True), (1e5, False)):
         monkeypatch.setattr(
-            landau.interaction.convolution,
+            landau.interaction.choice,
             "TreeSum",
             lambda k, c, tol, s, slack=slack: tree.TreeSum(k, c, slack * tol, s),
         )

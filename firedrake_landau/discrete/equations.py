@@ -241,7 +241,7 @@ class Equations:
         """Of the densities given on the boundary, where they are known beforehand."""
         return [
             0.0
-            if any(formula.holds_state for formula, _ in species.conditions.surroundings)
+            if any(datum.formula.holds_state for datum in species.conditions.surroundings)
             else largest(self.graph.comm, species.conditions.outside(self.start), 0.0)
             for species in self.system.species
         ]

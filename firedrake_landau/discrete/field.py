@@ -20,7 +20,6 @@ from ufl.core.expr import Expr
 from ..errors import DomainError, InputError
 from ..expressions import Live, Memo, Program, Sites, Watch, sampled
 from ..expressions.live import checked
-from ..geometry.topology import boundary_measure
 from ..model.fields import Field
 from ..solvers.matrix import multiply
 from ..support import internals
@@ -28,7 +27,7 @@ from ..support.arrays import Array
 from ..support.duals import Values, value_of, where
 from ..support.parallel import Numbering, require, total
 from ..support.sparse import Gather, Spread, entries_of
-from .field_forms import FormTerm
+from .field_forms import FormTerm, Load
 from .field_operator import FieldOperator
 from .formulas import Formula
 from .places import Place
@@ -131,7 +130,7 @@ class FieldEquation:
         self.stiffness = Live(Watch(self._graph.comm, *self._fixed_factors.values()), self._stiffness)
 
     def _sort_loads(self, source: Expr) -> None:
-        test, self._load_data, self._load_assemblers = firedrake.TestFunction(self._space), [], []
+        self._load_data, self._load_assemblers = [], []
         for ids, value in [(None, source), *self.field.fluxes.items()]:
             if ids is not None:
                 self._graph.pieces_of(ids)
@@ -143,8 +142,7 @@ class FieldEquation:
                 held = (formula.variables.get(item.node) for item in Program(formula.expression).inputs)
                 self._is_anchored |= any(variable and variable.field == self.index for variable in held)
             elif not isinstance(formula.expression, Zero):
-                measure = ufl.dx if ids is None else boundary_measure(self._mesh, ids)
-                self._load_assemblers.append(internals.assembler_of(formula.expression * test * measure))
+                self._load_assemblers.append(Load(formula, self._space, self._graph, ids))
                 self._load_data.append(formula.expression)
 
     def _stiffness(self) -> _Stiffness:
@@ -180,7 +178,7 @@ class FieldEquation:
             lifting = np.zeros(self.numbering.size)
             for mask, interpolant in zip(masks, interpolants):
                 lifting[mask] = interpolant()[mask]
-            load = sum((assemble().dat.data_ro for assemble in self._load_assemblers), np.zeros(len(lifting)))
+            load = sum((assemble() for assemble in self._load_assemblers), np.zeros(len(lifting)))
             checked(self._graph.comm, load + lifting, "A Field's source or boundary data")
             return _Data(lifting, load)
 

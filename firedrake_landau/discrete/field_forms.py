@@ -1,4 +1,4 @@
-"""Terms of a field's equation that hold densities or fields. UFL differentiates them, and Firedrake assembles."""
+"""The terms of a field's equation that Firedrake assembles again and again. UFL differentiates them."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -9,13 +9,17 @@ import ufl
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 from ufl.core.expr import Expr
 
+from ..expressions import Sites
+from ..expressions.averages import Averager
+from ..expressions.facets import facet_means
+from ..geometry import Graph
 from ..geometry.topology import Ids, boundary_measure
 from ..support import internals
 from ..support.arrays import Array, sum_into
 from ..support.duals import Dual, Values, value_of
 from ..support.parallel import Numbering
 from ..support.sparse import Spread, entries_of
-from .formulas import Formula
+from .formulas import AVERAGING_DEGREE, Formula
 from .places import Place
 from .point import Point
 from .variables import Nodal
@@ -96,3 +100,40 @@ class FormTerm:
                 assert isinstance(linear, Dual)
                 result = result + Dual(np.zeros(len(value)), linear.gross, linear.slopes)
         return result
+
+
+class Load:
+    """A source or a flux that holds no state.
+
+    Firedrake's rule would miss a jump or a narrow peak, so cells and facets that have one take its mean instead.
+    """
+
+    def __init__(self, formula: Formula, space: firedrake.FunctionSpace, graph: Graph, ids: Ids | None) -> None:
+        self._program, self._graph, self._ids, density = formula.program, graph, ids, formula.expression
+        self._may_hide = not self._program.is_cellwise_constant and (
+            self._program.has_jumps or self._program.steep_steps()
+        )
+        if self._may_hide:
+            self._is_special, self._means = (
+                firedrake.Function(firedrake.FunctionSpace(space.mesh(), "DG", 0)) for _ in range(2)
+            )
+            density = ufl.conditional(self._is_special > 0, self._means, density)
+        measure = ufl.dx(domain=space.mesh()) if ids is None else boundary_measure(space.mesh(), ids)
+        self._assemble = internals.assembler_of(density * firedrake.TestFunction(space) * measure)
+
+    def __call__(self) -> Array:
+        graph = self._graph
+        if self._may_hide and self._ids is None:
+            averager = Averager(graph.comm, self._program, graph.cells, AVERAGING_DEGREE)
+            self._means.dat.data_wo[:], self._is_special.dat.data_wo[:] = averager(), averager.is_special
+        elif self._may_hide:
+            pieces, hosts = graph.pieces_of(self._ids), graph.boundary.hosts
+            is_special, means = facet_means(self._program, graph, pieces)
+            values = np.where(
+                is_special, means, Sites.on_pieces(graph, pieces | True, graph.boundary.centres).evaluate(self._program)
+            )
+            areas = sum_into(hosts[pieces], graph.boundary.areas[pieces], graph.size)
+            totals = sum_into(hosts[pieces], (graph.boundary.areas * values)[pieces], graph.size)
+            self._means.dat.data_wo[:] = totals / np.maximum(areas, 1e-300)
+            self._is_special.dat.data_wo[:] = sum_into(hosts, is_special, graph.size)
+        return self._assemble().dat.data_ro

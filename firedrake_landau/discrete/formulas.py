@@ -14,7 +14,7 @@ from ..expressions.averages import Averager
 from ..expressions.bound import BoundProgram
 from ..expressions.live import checked
 from ..expressions.program import broadcast
-from ..expressions.symbolic import factored
+from ..expressions.symbolic import separated
 from ..geometry import Graph
 from ..support import internals
 from ..support.arrays import Array
@@ -25,7 +25,7 @@ from .point import Point
 from .variables import Variable
 
 Result = TypeVar("Result")
-_AVERAGING_DEGREE = 5
+AVERAGING_DEGREE = 5
 
 
 class Formula:
@@ -48,6 +48,15 @@ class Formula:
 
     def part(self, expression: Expr) -> "Formula":
         return Formula(expression, self.variables, self.mesh, self.name, self.is_on_boundary)
+
+    def separated(self) -> list[tuple["Formula", "Formula"]]:
+        """Terms that add up to it: each a factor of parameters and variables, and a shape in space."""
+
+        def varies(node: Expr) -> bool:
+            return not (is_parameter(node) or isinstance(node, ConstantValue | MultiIndex) or node in self.variables)
+
+        terms = separated(self.expression, varies, self.variables.__contains__)
+        return [(self.part(factor), self.part(shape)) for factor, shape in terms]
 
     def data(self, places: Places, place: Place) -> list[Array | float | None]:
         """The program's inputs, with None for the variables."""
@@ -91,22 +100,23 @@ def cell_integrals(formula: Formula, graph: Graph, non_negative: bool = False) -
     is constant in each cell, such as a function of time or of the densities, changes without new quadrature.
     """
 
-    def varies(node: Expr) -> bool:
-        return not (is_parameter(node) or isinstance(node, ConstantValue | MultiIndex) or node in formula.variables)
+    terms = [(factor, _integrals_of(shape, graph)) for factor, shape in formula.separated()]
 
-    factor, shape = map(formula.part, factored(formula.expression, varies))
-    averager = Averager(shape.program, graph.cells, _AVERAGING_DEGREE)
+    def compute(point: Point) -> Values:
+        with np.errstate(invalid="ignore", over="ignore"):
+            parts = [factor.at(point, Place.CELLS) * integrals(point) for factor, integrals in terms]
+            return formula.checked(sum(parts[1:], parts[0]), non_negative)
 
-    def integrate_shape(point: Point) -> Values:
+    return cached(graph.comm, [formula], compute)
+
+
+def _integrals_of(shape: Formula, graph: Graph) -> Callable[[Point], Values]:
+    averager = Averager(graph.comm, shape.program, graph.cells, AVERAGING_DEGREE)
+
+    def integrate(point: Point) -> Values:
         given = shape.given(point, Place.CELLS)
         values = {position: value_of(value) for position, value in given.items()}
         slopes = [(averager(values, by), value) for by, value in given.items() if isinstance(value, Dual)]
         return graph.volumes * with_finite_slopes(chain(averager(values), *slopes))
 
-    integrals = cached(graph.comm, [shape], integrate_shape)
-
-    def compute(point: Point) -> Values:
-        with np.errstate(invalid="ignore", over="ignore"):
-            return formula.checked(factor.at(point, Place.CELLS) * integrals(point), non_negative)
-
-    return cached(graph.comm, [formula], compute)
+    return cached(graph.comm, [shape], integrate)

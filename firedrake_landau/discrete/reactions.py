@@ -6,7 +6,7 @@ from ..expressions.live import checked
 from ..model.reactions import Reaction
 from ..support.arrays import Array
 from ..support.duals import Values
-from .boundary import on_surface
+from .boundary import Datum
 from .formulas import cell_integrals
 from .places import Places
 from .point import Point
@@ -21,14 +21,15 @@ class ReactionTerm:
         self.species = [index for index, change in enumerate(reaction.changes) if change != 0]
         self.formula = symbols.formula(reaction.rate, "A Reaction's rate", reaction.on is not None)
         self.pieces = None if reaction.on is None else places.graph.pieces_of(reaction.on)[places.is_used]
-        self._in_cells = cell_integrals(self.formula, places.graph) if reaction.on is None else None
+        self._rate = (
+            cell_integrals(self.formula, places.graph)
+            if self.pieces is None
+            else Datum(self.formula, self.pieces, places)
+        )
 
     def changes(self) -> Array:
         return checked(self._places.graph.comm, np.array(self._changes.numbers()), "A Reaction's change")
 
     def turnover(self, point: Point) -> Values:
         """The rate's integral over each cell, or over each piece."""
-        if self._in_cells:
-            return self._in_cells(point)
-        assert self.pieces is not None
-        return self._places.areas * on_surface((self.formula, self.pieces), point)
+        return self._rate(point) if self.pieces is None else self._places.areas * self._rate(point)

@@ -13,7 +13,7 @@ from ..expressions import Live, Memo, Watch
 from ..model.species import Model
 from ..support.arrays import Array
 from ..support.duals import Values, value_of, where
-from .boundary import Conditions, Datum
+from .boundary import Conditions
 from .diffusivity import Diffusivity
 from .drift import drift_of
 from .flux import LinearFlux, Link
@@ -82,9 +82,9 @@ class Transport:
         self.source = cell_integrals(source, self.graph) if source else _absent
         self.decay = cell_integrals(decay, self.graph, non_negative=True) if decay else _absent
 
-        self.supplies = [item for item in (source, *(item for item, _ in self.conditions.inflows)) if item]
+        self.supplies = [item for item in (source, *(datum.formula for datum in self.conditions.inflows)) if item]
         moving = [whole, diffusivity, self._drift and self._drift.formula, decay]
-        coefficients = [item for item in (*moving, *(item for item, _ in self.conditions.surroundings)) if item]
+        coefficients = [item for item in (*moving, *(datum.formula for datum in self.conditions.surroundings)) if item]
         self.holds_state = any(item.holds_state for item in (*coefficients, *self.supplies))
         self.is_degenerate = self.energy is not None or bool(diffusivity and diffusivity.holds_state)
         self._version = Live(
@@ -101,7 +101,7 @@ class Transport:
         """But for reactions."""
         return not self.model.bcs and self.model.source is None and self.model.decay is None
 
-    def surface_data(self) -> list[Datum]:
+    def surface_data(self) -> list[tuple[Formula, Array]]:
         """All that is evaluated on the surface."""
         parts = [
             self._diffusivity,
@@ -109,7 +109,7 @@ class Transport:
             None if not self.potential or self.potential.is_extrapolated else self.potential,
         ]
         needed = [(part.formula, self.conditions.is_needed) for part in parts if part and self.is_open]
-        return [*self.conditions.surroundings, *self.conditions.inflows, *needed]
+        return needed + [(own.formula, own.pieces) for own in (*self.conditions.surroundings, *self.conditions.inflows)]
 
     def own_potential(self, point: Point) -> Potential | None:
         return self.potential.inside(point) if self.potential else None

@@ -10,7 +10,7 @@ from ..support.arrays import Array, norms
 
 
 class Simplices(NamedTuple):
-    cells: Array  # the mesh cell that holds each
+    cells: Array  # the cell or facet that each is a part of
     vertices: Array
 
     def select(self, which: Array) -> "Simplices":
@@ -40,7 +40,7 @@ def _split(simplices: Simplices, first: Array | int, second: Array | int, points
     return joined(halves)
 
 
-def _bisected(simplices: Simplices) -> Simplices:
+def bisected(simplices: Simplices) -> Simplices:
     vertices = simplices.vertices
     first, second = np.array(list(itertools.combinations(range(vertices.shape[1]), 2))).T
     steps = vertices[:, second] - vertices[:, first]
@@ -72,7 +72,7 @@ def cut_at_switches(simplices: Simplices, switches: Switches, count: int, bisect
     for _ in range(bisections):
         near = may_be_cut(*simplices, switches)
         settled.append(simplices.select(~near))
-        simplices = _bisected(simplices.select(near))
+        simplices = bisected(simplices.select(near))
     for index in range(count):
         simplices = _cut_along(simplices, switches(*simplices)[index])
     return joined([*settled, simplices])

@@ -125,6 +125,11 @@ class Program:
         kinds = _COMPARISONS | {"Abs", "MinValue", "MaxValue"}
         return [arguments for operation, arguments in self._steps if operation in kinds]
 
+    def steep_steps(self) -> list[tuple[int, bool]]:
+        """The arguments of functions that can hide a narrow feature, and whether each is an exponential's."""
+        kinds = {"Exp", "Tanh", "Cosh", "Erf", "Atan"}
+        return [(arguments[0], operation == "Exp") for operation, arguments in self._steps if operation in kinds]
+
     def as_c(self, inputs: Sequence[str]) -> str | None:
         """The body of a C function for the first output, or None if C's library lacks a function."""
         lines = []

@@ -135,3 +135,20 @@ def differentiated_cell_data(expression: Expr) -> set[Expr]:
     derivatives = (node for node in unique_pre_traversal(expression) if isinstance(node, classes.CompoundDerivative))
     functions = (f for f in terminals_of(*derivatives) if not is_parameter(f))
     return {f for f in functions if any(part.is_cellwise_constant() for part in f.subfunctions)}
+
+
+def separated(
+    expression: Expr, varies: Callable[[Expr], bool], is_live: Callable[[Expr], bool]
+) -> list[tuple[Expr, Expr]]:
+    """As ``factored``, but into a sum of such products, where that takes live terminals out of the varying parts."""
+    factor, rest = factored(expression, varies)
+    if not any(map(is_live, traverse_unique_terminals(rest))) or rest.ufl_free_indices:
+        return [(factor, rest)]
+    terms = []
+    if isinstance(rest, classes.Sum | classes.Product | classes.Division):
+        left, right = (separated(operand, varies, is_live) for operand in rest.ufl_operands)
+        if isinstance(rest, classes.Sum):
+            terms = left + right
+        elif isinstance(rest, classes.Product) or len(right) == 1:
+            terms = [(type(rest)(a, c), type(rest)(b, d)) for a, b in left for c, d in right]
+    return [(factor * own, shape) for own, shape in terms] if 0 < len(terms) <= 16 else [(factor, rest)]

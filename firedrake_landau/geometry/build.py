@@ -63,6 +63,7 @@ def _build(mesh: internals.Mesh) -> Graph:
     boundary = Boundary(
         halo.local_numbers(pieces["cell"]),
         pieces["host"].copy(),
+        pieces["facet"].copy(),
         pieces["area"].copy(),
         pieces["centre"][:, :dimension].copy(),
         pieces["normal"][:, :dimension].copy(),

@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,6 +33,7 @@ class Boundary:
 
     cells: Array  # local cell numbers, ghosts included
     hosts: Array  # the owned mesh cell whose facet holds the piece
+    facets: Array  # and that facet's number in it
     areas: Array
     centres: Array
     normals: Array
@@ -53,6 +54,16 @@ class Boundary:
         """The centroid's projection on the piece's plane, or the centre of a piece that faces away."""
         feet = self.centres + (self.distances[:, None] * self.normals - self.arms)
         return np.where(self._facing[:, None], feet, self.centres)
+
+
+class Facets(NamedTuple):
+    """This rank's exterior facets, each cut into simplices."""
+
+    hosts: Array
+    normals: Array
+    of_pieces: Array
+    simplices: Array  # indexed by simplex, vertex and component
+    owners: Array  # the facet of each simplex
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,6 +116,16 @@ class Graph:
         cells = np.concatenate([self.edges.tails, self.edges.heads])
         neighbours = np.concatenate([self.edges.heads, self.edges.tails])[np.argsort(cells, kind="stable")]
         return offsets_of(np.bincount(cells, minlength=self.size)), neighbours
+
+    @cached_property
+    def exterior_facets(self) -> Facets:
+        boundary, split = self.boundary, self.cells.shape.subdivision
+        keys = boundary.hosts * len(self.cells.shape.facets) + boundary.facets
+        _, first, of_pieces = np.unique(keys, return_index=True, return_inverse=True)
+        hosts = boundary.hosts[first]
+        owners, parts = np.nonzero(boundary.facets[first, None] == split.facet_of)
+        simplices = split.nodes(self.cells.vertices[hosts])[owners[:, None], split.facet_simplices[parts]]
+        return Facets(hosts, boundary.normals[first], of_pieces, simplices, owners)
 
     @cached_property
     def face_points(self) -> Array:

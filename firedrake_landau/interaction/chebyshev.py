@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from ..support.arrays import Array, row_products
+from ..support.arrays import Array, dots, norms, row_products
 from .evaluator import Evaluator
 
 
@@ -40,13 +40,21 @@ class Interpolation:
         apart = kernel.nearest_image(target - source)
         if kernel.is_singular and (np.abs(apart) <= 2.000001 * radius).all():
             return np.inf, np.inf
+        nearest, farthest = norms(np.maximum(np.abs(apart) + np.array([[-2], [2]]) * radius, 0))
+        if kernel.table and nearest < kernel.table.end and farthest > kernel.table.start:
+            return np.inf, np.inf
         # A narrow kernel shows only where the boxes, or their images, come closest.
         closest = np.clip(apart / (2 * radius), -1, 1)[None]
         rows, columns = np.vstack([self._probes, -closest]), np.vstack([self._probes, closest])
         at_rows, at_columns = (np.vstack([self._at_probes, self.at(sign * closest)]) for sign in (-1, 1))
         exact = kernel.block(target + radius * rows, source + radius * columns)
+        # A thin shell shows on the way from there to where they are farthest apart.
+        count = int(np.clip(2 * (farthest - nearest) / kernel.resolution, 2, 4096 // self.dimension**2))
+        line = np.linspace(-closest[0], np.where(apart < 0, -1.0, 1.0), count)
+        along = kernel.pairs(target + radius * line, source - radius * line)
         with np.errstate(invalid="ignore", over="ignore"):
             matrix = self.matrix(kernel, target, source, radius)
             error = np.abs(at_rows @ matrix @ at_columns.T - exact).max()
-        magnitude = max(np.abs(exact).max(), np.abs(matrix).max())
+            error = np.maximum(error, np.abs(dots(self.at(line) @ matrix, self.at(-line)) - along).max())
+        magnitude = max(np.abs(exact).max(), np.abs(matrix).max(), np.abs(along).max())
         return (float(magnitude), float(error)) if np.isfinite(error) else (np.inf, np.inf)

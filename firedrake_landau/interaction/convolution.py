@@ -1,15 +1,14 @@
-"""Choosing, checking and applying a method for W∗ρ."""
+"""W∗ρ on a mesh, as an operator that follows the kernel's ``Constant``s."""
 
 import copy
 import math
-from collections.abc import Iterator
 from functools import cached_property
 
 import firedrake
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ..errors import ConvergenceError, InputError
+from ..errors import InputError
 from ..expressions import Live, Watch
 from ..geometry import Graph, graph_of, require_unmoved
 from ..geometry.density import values_of
@@ -18,17 +17,11 @@ from ..support import internals
 from ..support.arrays import Array
 from ..support.garbage import collect_garbage
 from ..support.parallel import require
-from . import checks, singularity
-from .cloud import Cloud, Sum, Unsuitable
-from .direct import DirectSum
+from . import checks, resolution, singularity
+from .choice import METHODS, Choice
+from .cloud import Cloud
 from .evaluator import Evaluator
-from .fft import FourierSum
-from .lowrank import LowRankSum
-from .tree import TreeSum
 
-METHODS = ("direct", "fft", "lowrank", "tree")
-# Up to these numbers of points, by dimension, a stored matrix is as fast as anything.
-_SMALL = {1: 300, 2: 1500, 3: 4000}
 _PRODUCT = PETSc.Log.Event("LandauConvolve")
 
 
@@ -36,7 +29,7 @@ class Operator:
     """A kernel's profile summed over a mesh's centroids, and optionally evaluated at its faces too."""
 
     def __init__(self, kernel: Evaluator, graph: Graph, tolerance: float, method: str, at_faces: bool) -> None:
-        self._graph, self.kernel, self._tolerance, self._at_faces = graph, kernel, tolerance, at_faces
+        self._graph, self.kernel, self._at_faces = graph, kernel, at_faces
         points, volumes = graph.centroids, graph.volumes
         if at_faces:
             faces = graph.face_points[graph.edges.tails < graph.size]
@@ -46,48 +39,18 @@ class Operator:
         kernel.is_singular = singularity.is_singular(kernel, graph)
         if kernel.is_symmetric:
             checks.require_symmetric(kernel, self._cloud)
-        self._self_terms = singularity.self_terms(kernel, graph) if kernel.is_singular else None
-        self._choose(method)
 
-    def _choose(self, requested: str) -> None:
-        kernel, cloud = self.kernel, self._cloud
-        is_small = cloud.global_size <= _SMALL[cloud.dimension]
-        if requested == "tree" or not is_small:
-            kernel.compile(cloud.comm)
-        rows = checks.SampleRows(kernel, cloud)
-        self.mean_magnitude = rows.mean_magnitude
-        preferred = ("direct",) if cloud.global_size <= _SMALL[1] else ("fft", "direct") if is_small else METHODS[1:]
-        self.error = math.inf
-        for method in preferred if requested == "auto" else (requested,):
-            self.method = method
-            try:
-                for candidate in self._attempts(method, rows):
-                    self.error = rows.error_of(candidate)
-                    # The margin is for the rows that were not sampled.
-                    if self.error <= self._tolerance / 2:
-                        self.sum = candidate
-                        return
-                    del candidate  # Its memory is needed for the next.
-            except Unsuitable as reason:
-                if requested != "auto":
-                    raise InputError(f"The {requested} method does not apply: {reason}.") from None
-        raise ConvergenceError(
-            f"The {self.method} convolution has an error of {self.error:.1e}, which misses the tolerance "
-            f"{self._tolerance:.1e}. Use a larger tolerance or method='direct'."
+        def sum_over_cells(other: Evaluator) -> Array:
+            return Choice(other, self._cloud, tolerance, "auto").sum.apply(graph.volumes)
+
+        self._self_terms = resolution.own_terms(kernel, graph, self._cloud, at_faces, sum_over_cells)
+        choice = Choice(kernel, self._cloud, tolerance, method)
+        self.sum, self.method, self.error, self.mean_magnitude = (
+            choice.sum,
+            choice.method,
+            choice.error,
+            choice.mean_magnitude,
         )
-
-    def _attempts(self, method: str, rows: checks.SampleRows) -> Iterator[Sum]:
-        kernel, cloud, tolerance = self.kernel, self._cloud, self._tolerance
-        if method == "tree":
-            # Rounded, so that round-off in the mean cannot make the tree depend on the partition.
-            scale = 2.0 ** round(math.log2(rows.mean_magnitude or 1.0) + 0.1)
-            for tightening in (1, 8, 100):
-                yield TreeSum(kernel, cloud, max(tolerance / tightening, 1e-14), scale)
-        elif method == "lowrank":
-            for tightening in (1, 1000):
-                yield LowRankSum(kernel, cloud, tolerance / tightening)
-        else:
-            yield (FourierSum if method == "fft" else DirectSum)(kernel, cloud)
 
     def apply(self, density: Array) -> Array:
         """The values at the centroids, followed by those at the edges if they were asked for."""

@@ -1,15 +1,18 @@
 """A kernel as numbers: a strength that may change freely, times a profile."""
 
+import copy
 import ctypes
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import special
 
 from ..errors import InputError
 from ..expressions.program import Program, filled
 from ..expressions.symbolic import factored, symbol, traced
-from ..kernels import Kernel
-from ..support.arrays import Array, chunks
+from ..kernels import Kernel, Newtonian
+from ..support.arrays import Array, chunks, norms
 from ..support.native import Library, source_beside
 from ..support.parallel import Comm
 
@@ -23,8 +26,28 @@ def _axis_lengths(periods: Array) -> dict[int, float]:
     return {int(axis): abs(float(periods[row, axis])) for row, axis in zip(*np.nonzero(periods))}
 
 
+class Table(NamedTuple):
+    """Values at equally spaced distances, between which the profile is linear."""
+
+    start: float
+    spacing: float
+    values: Array
+
+    @property
+    def end(self) -> float:
+        return self.start + self.spacing * (len(self.values) - 1)
+
+
+def window(distances: Array, reach: float) -> Array:
+    """Smooth, one near zero, and zero at the reach, both to 1e-8."""
+    return special.erfc(8 * distances / reach - 4) / 2
+
+
 class Evaluator:
-    """``pairs`` and ``block`` give the profile, with its ``Constant``s as at the last ``refresh``."""
+    """``pairs`` and ``block`` give the profile, with its ``Constant``s as at the last ``refresh``.
+
+    A ``table`` replaces the profile over its range of distances, and a finite ``reach`` puts a window on it.
+    """
 
     def __init__(self, kernel: Kernel, dimension: int, periods: Array) -> None:
         self.dimension, self.is_symmetric = dimension, kernel.symmetric
@@ -39,6 +62,9 @@ class Evaluator:
             if not (source.is_parameter or source.node in self._symbols):
                 raise InputError("A kernel may hold only its arguments, numbers and Constants.")
         self.is_translation_invariant = not any(source.node in (x, y) for source in self._profile.inputs)
+        self.has_jumps, self.is_always_resolved = self._profile.has_jumps, isinstance(kernel, Newtonian)
+        self.table: Table | None = None
+        self.reach = self.resolution = math.inf  # The latter is the width of a typical cell.
         self._library: Library | None = None
         self.refresh()
 
@@ -50,6 +76,24 @@ class Evaluator:
         """Read the profile's ``Constant``s."""
         values = [source.parameter_value() if source.is_parameter else 0.0 for source in self._profile.inputs]
         self.parameters = np.array([0.0, *values])
+
+    def smooth_by(self, table: Table) -> None:
+        self.table = table
+        self._store_changes()
+
+    def windowed(self, reach: float) -> "Evaluator":
+        result = copy.copy(self)
+        result.reach = reach
+        result._store_changes()
+        return result
+
+    def _store_changes(self) -> None:
+        """After the profile's inputs, as evaluator.c reads them."""
+        table, own = self.table or Table(0.0, 1.0, np.zeros(0)), self.parameters[: 1 + len(self._profile.inputs)]
+        self.parameters = np.concatenate(
+            [own, [self.reach, table.start, table.spacing, len(table.values)], table.values]
+        )
+        self._library = None
 
     @property
     def is_singular(self) -> bool:
@@ -69,15 +113,27 @@ class Evaluator:
             z[..., axis] -= length * np.rint(z[..., axis] / length - self._tie_break)
         return z
 
-    def pairs(self, x: Array, y: Array) -> Array:
-        """The profile at points that broadcast against each other."""
-        z = self.nearest_image(x - y)
-        arguments = dict(zip(self._symbols, (x, y, z)))
+    def profile(self, z: Array, x: Array | None = None, y: Array | None = None) -> Array:
+        """Without periodic images, a window or a special value at zero."""
+        arguments = dict(zip(self._symbols, (z if x is None else x, z if y is None else y, z)))
         inputs = [
             value if source.is_parameter else arguments[source.node][..., source.component[0]]
             for source, value in zip(self._profile.inputs, self.parameters[1:])
         ]
         values = filled(self._profile.run(inputs)[0], z.shape[:-1])
+        if table := self.table:
+            distances, nodes = norms(z), np.linspace(table.start, table.end, len(table.values))
+            is_inside = (distances >= table.start) & (distances < table.end)
+            values[is_inside] = np.interp(distances[is_inside], nodes, table.values)
+        return values
+
+    def pairs(self, x: Array, y: Array) -> Array:
+        """At points that broadcast against each other."""
+        z = self.nearest_image(x - y)
+        values = self.profile(z, x, y)
+        if self.reach < math.inf:
+            distances = norms(z)
+            values = np.where(distances < self.reach, values * window(distances, self.reach), 0.0)
         if self.is_singular:
             values[~z.any(axis=-1)] = 0
         return values
@@ -105,6 +161,8 @@ class Evaluator:
             periods = ", ".join(repr(self.periods.get(axis, 0.0)) for axis in range(self.dimension))
             defines = f"#define DIM {self.dimension}\n#define PERIODS {{{periods}}}\n#define PROFILE {body}\n"
             defines += f"#define TIE_BREAK {self._tie_break}\n"
+            defines += f"#define CHANGES {1 + len(inputs)}\n#define HAS_TABLE {int(bool(self.table))}\n"
+            defines += f"#define HAS_WINDOW {int(self.reach < math.inf)}\n"
             self._library = Library(defines + source_beside(__file__), comm, strict=False)
 
     def row_function(self) -> Any:

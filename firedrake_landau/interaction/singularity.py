@@ -58,6 +58,12 @@ def _ball_averages(
         return np.where(ratio < 0.999, parts.sum(axis=1) + parts[:, -1] * ratio / (1 - ratio), np.nan)
 
 
+def ball_average(kernel: Evaluator, radius: float, dimension: int) -> float:
+    """For a kernel of the distance alone."""
+    axis = np.eye(kernel.dimension)[:1]
+    return float(np.nan_to_num(_ball_averages(kernel, 0 * axis, np.array([radius]), axis, dimension, 40)[0]))
+
+
 def self_terms(kernel: Evaluator, graph: Graph) -> Array:
     """The kernel's average over a ball with each cell's volume."""
     radii, dimension = _radii(graph), graph.dimension
