@@ -13,6 +13,7 @@ from pyadjoint import annotate_tape
 
 from .discrete import diagnostics
 from .discrete.balance import Fluxes, balances_at, rate_of_change
+from .discrete.forcing import Forcing
 from .discrete.system import Densities, System
 from .errors import AccuracyWarning, InputError, StepError
 from .expressions import is_parameter
@@ -25,6 +26,7 @@ from .output.history import History
 from .output.progress import progress_bar, show_progress
 from .solvers.options import SolverOptions
 from .stepping.control import step_control
+from .stepping.doubts import Doubts
 from .stepping.implicit import ImplicitSolver
 from .stepping.limiter import LimiterReport
 from .stepping.schemes import Scheme, Step
@@ -75,6 +77,8 @@ class Stepper:
         self._solver = ImplicitSolver(self.system, options)
         self._state = State(self.system.read(may_be_negative=scheme.allows_negative))
         self._last: Step | None = None
+        self._forcing = Forcing(self.system)
+        self._resumed: State | None = None
         self.system.set_time(self.clock()[0])
         self._solver.complete.adopt_given(self._state.densities)
 
@@ -109,20 +113,23 @@ class Stepper:
         stopping = Stopping(stop_when and (lambda: stop_when(self)), stop_when_steady, stop_at_collapse)
         if not until >= start - SAME_TIME * abs(start) or (until == math.inf and not stopping.is_possible):
             raise InputError(f"until must be a finite time no earlier than t = {start}, not {until}.")
-        control = step_control(self.attempt, self.system, self.scheme.order, tolerance, max_dt)
+        control = step_control(self.attempt, self._solver, self._forcing, self.scheme.order, tolerance, max_dt)
         schedule, history, solves, t = Schedule(self, callbacks), History(self.comm), self.solves, start
         self._publish(self.state, self._last, t)
-        self._record(history, t, 0.0)
-        schedule.call(t, is_start=True)
+        doubts = Doubts(self.system)
+        self._record(history, doubts, t, 0.0, True)
+        schedule.start(t, is_resumed=self._resumed is self.state and bool(self.state.past))
         with progress_bar(start, until, progress, self.comm.rank == 0) as bar:
             while t + SAME_TIME * abs(t) < until and history.reason == "time":
-                state = self.state
-                advance = control.step_towards(schedule.next_stop(t, until), state, *self.clock())
+                state, is_changed = self.state, self._forcing.was_changed()
+                advance = control.step_towards(schedule.next_stop(t, until), state, *self.clock(), is_changed)
                 clock = [(self.t, advance.reached), (self.dt, advance.next_dt)]
-                self._accept(state, advance.step, advance.dt, advance.reached, clock)
-                self._record(history, advance.reached, advance.reached - t)
+                self._accept(advance.state, advance.step, advance.dt, advance.reached, clock)
+                is_disturbed = history.steps > 0 and (is_changed or not state.past)
+                self._record(history, doubts, advance.reached, advance.reached - t, is_disturbed)
                 schedule.call(advance.reached)
-                history.reason, t = stopping.reason(self.system.graph, self.state), float(self.t)
+                t = float(self.t)
+                history.reason = stopping.reason(self._solver, self._forcing, self.state, t, until)
                 show_progress(bar, t, min(t, until) - start)
         schedule.finish(t)
         history.solves, history.rejected = self.solves - solves, control.rejected
@@ -182,6 +189,7 @@ class Stepper:
     def resume(self, saved: checkpoint.Checkpoint) -> None:
         """Take the densities, ``t``, ``dt`` and the memory of earlier steps from a checkpoint."""
         self._publish(saved.state_for(self.system), None, saved.time, [(self.t, saved.time), (self.dt, saved.step)])
+        self._resumed = self._state
 
     @property
     def limiter_report(self) -> LimiterReport:
@@ -248,17 +256,22 @@ class Stepper:
         internals.write_together([*assignments, *clock])
         self._state, self._last = state, step
 
-    def _record(self, history: History, t: float, dt: float) -> None:
+    def _record(self, history: History, doubts: Doubts, t: float, dt: float, is_disturbed: bool) -> None:
         system, densities = self.system, self._now()
         masses = [system.graph.integrate(row) for row in densities]
+        point, energy = (
+            self._solver.complete(densities, with_surfaces=False),
+            diagnostics.free_energy(system, densities),
+        )
+        doubts.review(point, energy, dt, is_disturbed)
         history.append(
             time=t,
             dt=dt,
             mass=sum(masses),
             minimum=smallest(system.graph.comm, densities),
             maximum=largest(system.graph.comm, densities),
-            free_energy=diagnostics.free_energy(system, densities),
-            dissipation=diagnostics.dissipation(system, self._solver.complete(densities, with_surfaces=False)),
+            free_energy=energy,
+            dissipation=diagnostics.dissipation(system, point),
             **{f"mass_{index}": mass for index, mass in enumerate(masses) if system.is_mixture},
         )
 

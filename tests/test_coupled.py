@@ -197,3 +197,18 @@ def test_every_linear_solver_gives_the_same_coupled_step(solver):
         ).advance()
         results.append([data(a), data(b)])
     np.testing.assert_allclose(*results, rtol=1e-9)
+
+
+def test_a_source_that_switches_on_the_density_holds_it_there():
+    rho = ripple(shared("interval", 8), 0.5)
+    stepper_for(rho, 0.01, source=conditional(rho < 1.5, 10, 0), decay=2).run(0.4)
+    np.testing.assert_allclose(data(rho), 1.5, atol=0.08)
+
+
+@pytest.mark.most_ranks(2)
+def test_a_diffusivity_with_an_infinite_slope_in_vacuum():
+    mesh, results = fd.UnitIntervalMesh(30), []
+    for how in ("diffusivity", "internal_energy"):
+        results.append(rho := landau.cell_average(conditional(fd.SpatialCoordinate(mesh)[0] < 0.3, 1, 0), mesh))
+        stepper_for(rho, 0.01, **{how: fd.sqrt(rho) if how == "diffusivity" else lambda r: 4 * r**1.5 / 3}).run(0.05)
+    np.testing.assert_allclose(*map(data, results), atol=0.02)

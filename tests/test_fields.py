@@ -147,3 +147,15 @@ def test_no_permittivity_names_the_remedy():
     for zero in (0, fd.Constant(0.0)):
         with pytest.raises(landau.InputError, match="electroneutral limit give it a tiny value"):
             stepper_for(landau.cell_average(1, mesh), 0.1, fields=landau.Field(phi, permittivity=zero)).advance()
+
+
+@pytest.mark.filterwarnings("error::firedrake_landau.AccuracyWarning")
+def test_a_charged_start_leaves_no_ringing_in_the_field():
+    phi, (x,) = nodal(mesh := shared("interval", 40)), fd.SpatialCoordinate(mesh)
+    ions = [landau.cell_average(1 + size * cos(pi * x), mesh) for size in (0.5, 0.4)]
+    field, drops = landau.Field(phi, [1, -1], permittivity=1e-12, bcs=fixed(phi, 0, 1)), []
+    stepper = mixture_stepper(ions, 0.005, landau.SecondOrder(), [{}, {"diffusivity": 3}], fields=field)
+    stepper.run(
+        0.03, callbacks=lambda _: drops.append(-on_side(phi, 2) / np.log(data(ions[0]).max() / data(ions[0]).min()))
+    )
+    np.testing.assert_allclose(drops[1:], 0.5, rtol=0.02)

@@ -189,3 +189,29 @@ def test_rates_that_round_off_or_the_mesh_decide_give_warnings():
     landau.steady_state(porous, rho.assign(0.3))
     with pytest.warns(landau.AccuracyWarning, match="front decides"):
         landau.relaxation_rates(porous, rho, 1)
+
+
+@pytest.mark.most_ranks(1)
+def test_a_hopf_point_of_slow_reactions_beside_fast_diffusion():
+    mesh, b = shared("interval", 4), fd.Constant(1.5)
+    u, v = landau.cell_average(1, mesh), landau.cell_average(1.5, mesh)
+    species = [
+        landau.Model(diffusivity=1e4, source=1 + u * u * v, decay=1 + b),
+        landau.Model(diffusivity=1e4, source=b * u, decay=u * u),
+    ]
+    branch = landau.follow_branch(landau.Mixture(species), [u, v], b, 2.4, step=0.3)
+    assert [(event.kind, event.parameter) for event in branch.events] == [("hopf", pytest.approx(2, rel=1e-5))]
+
+
+@pytest.mark.most_ranks(2)
+def test_an_end_state_that_the_path_decides_gives_a_warning():
+    a, b, c = rho = [landau.cell_average(value, shared("interval", 4)) for value in (1, 0, 0)]
+    model = landau.Mixture(
+        [landau.Model()] * 3, reactions=[landau.Reaction(a * a, [-1, 1, 0]), landau.Reaction(a, [-1, 0, 1])]
+    )
+    with pytest.warns(landau.AccuracyWarning, match="the path decides"):
+        landau.steady_state(model, rho)
+    with pytest.warns(landau.AccuracyWarning, match="decided by round-off"):
+        assert landau.relaxation_rates(landau.Model(source=a**2), a, 1).rates == [0]
+    landau.steady_state(landau.Model(decay=b), b)
+    assert data(b).max() < 1e-10

@@ -75,12 +75,11 @@ class Completion:
             self._unknowns[surfaces] = Unknowns(self._system, SolverOptions(), False, surfaces, self._nonlinear)
         unknowns = self._unknowns[surfaces]
         try:
-            solution = unknowns.newton.solve(Equations(unknowns, point), unknowns.vector(point))
+            point = Equations(unknowns, point).solve(point)
         except ConvergenceError as error:
             what = " and ".join(["the nonlinear Fields"] * bool(self._nonlinear) + ["the surface densities"] * surfaces)
             remedy = " There may be none. A Field's function holds the first guess." * bool(self._nonlinear)
             raise ConvergenceError(f"No solution was found for {what} at these densities. {error}{remedy}") from None
-        point = unknowns.plain_point(solution.unknown, point)
         if self._nonlinear:
             self._known = point, self._version()
         return point

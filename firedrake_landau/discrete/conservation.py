@@ -2,7 +2,7 @@
 
 The sum Σ c_s mass_s is one if c cancels every slope of the sources, sinks and boundary fluxes, cell by cell and
 piece by piece. The slopes decide, not the way the model is written, so a ``source`` that matches a ``decay`` counts
-just as a ``Reaction`` does. A sum that passes only at this one point does no harm, since its balance is true anyway.
+just as a ``Reaction`` does. A sum that passes only at this one point does a step no harm: its balance is true anyway.
 """
 
 from collections.abc import Sequence

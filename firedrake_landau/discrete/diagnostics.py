@@ -8,7 +8,7 @@ import numpy as np
 
 from ..support.arrays import Array
 from ..support.duals import value_of
-from ..support.parallel import total
+from ..support.parallel import largest, total
 from .balance import Fluxes
 from .places import Place
 from .point import Point
@@ -83,17 +83,38 @@ def dissipation(system: System, point: Point) -> float:
     return result
 
 
+def _upwinding(conductance: Array, bias: Array) -> Array:
+    """The conductance that the fitted flux has beyond a central one."""
+    halves = np.abs(bias) / np.maximum(2 * conductance, 1e-3 * np.abs(bias) + 1e-300) + 1e-6
+    return np.where(halves > 20, np.abs(bias) / 2 - conductance, conductance * (halves / np.tanh(halves) - 1))
+
+
 def numerical_diffusion(system: System, point: Point, profiles: Array) -> float:
     """How much upwinding of the drift adds to linear diffusion, where these profiles vary. Potentials do not count."""
     graph, sums = system.graph, np.zeros(2)
     for species, profile in zip(system.species, profiles):
         if species.model.drift is not None and not species.energy:
-            conductance, bias = map(value_of, species.inner_link(point, None, []))
-            halves = np.maximum(np.abs(bias) / np.maximum(2 * conductance, 1e-300), 1e-6)
-            squares = graph.differences(profile) ** 2
-            added = np.where(halves > 20, np.abs(bias) / 2 - conductance, conductance * (halves / np.tanh(halves) - 1))
-            sums += [graph.sum_edges(added * squares), graph.sum_edges(conductance * squares)]
+            link, squares = species.inner_link(point, None, []), graph.differences(profile) ** 2
+            sums += [graph.sum_edges(_upwinding(*link) * squares), graph.sum_edges(link.conductance * squares)]
     return sums[0] and float(sums[0] / max(sums[1], 1e-6 * sums[0]))
+
+
+def smearing_rates(system: System, point: Point) -> Array:
+    """For each species, the relative rate at which upwinding lowers ∫ρ², or zero if true diffusion does more.
+
+    Edges count as far as they carry a net flux, since an equilibrium is exact however steep it is.
+    """
+    graph, rates = system.graph, np.zeros(len(system.species))
+    for species, density, felt in zip(system.species, np.asarray(point.densities), system.present(point)):
+        own, peak = species.own_potential(point), largest(graph.comm, density)
+        if species.energy or not (felt or own or species.model.drift is not None) or not peak > 0:
+            continue
+        link, (tails, heads) = species.inner_link(point, own, felt), graph.ends(density / peak)
+        carried = np.abs(link.bias) * np.maximum(tails, heads) + 1e-300
+        squares = (heads - tails) ** 2 * np.minimum(np.abs(species.flux(link, tails, heads)) / carried, 1)
+        added, true = (graph.sum_edges(part * squares) for part in (_upwinding(*link), link.conductance))
+        rates[species.index] = 2 * added / graph.integrate((density / peak) ** 2) * (added > true)
+    return rates
 
 
 def outflow(system: System, all_fluxes: Sequence[Fluxes], pieces: Array) -> float:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..support.arrays import Array
-from ..support.duals import Values, where
+from ..support.duals import Values, value_of, where
 from .flux import in_series
 from .formulas import Formula, cached
 from .places import Place
@@ -44,7 +44,8 @@ class Diffusivity:
                 return where(np.isfinite(values) & (values >= 0), values, (heads, tails)[end])
 
             tails, heads = in_series(edges.fractions, tails, crossed(0)), in_series(edges.fractions, crossed(1), heads)
-        return edges.weights * (tails + heads) / 2
+        conductance = edges.weights * (tails + heads) / 2
+        return value_of(conductance) if point.cautious_from else conductance
 
     def _of_pieces(self, point: Point, is_needed: Array) -> Values:
         formula, places = self.formula, point.places

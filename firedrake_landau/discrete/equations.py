@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 from petsctools import OptionsManager
 
+from ..errors import ConvergenceError
 from ..solvers.constraints import Constraint
 from ..solvers.layout import Layout
 from ..solvers.linearisation import Residual
@@ -28,6 +29,7 @@ from .system import Lagging, System
 
 # Fluxes between cells that are this much larger than the terms of a mass balance blur it.
 _BLURRED = 1e4
+_CAUTIOUS_SOLVES = 50
 
 
 class Unknowns:
@@ -61,6 +63,7 @@ class Unknowns:
         for index in fields:
             add(self.fields, index, system.fields[index].equation.numbering.size)
         self.layout, self.ledger = Layout(graph.comm, sizes), Ledger()
+        self.cautious_solves = 0
         # A front advances into vacuum by one cell in each iteration.
         has_fronts = densities and any(species.is_degenerate for species in system.species)
         most = 60 + has_fronts * 2 * int(graph.global_size ** (1 / graph.dimension))
@@ -119,6 +122,24 @@ class Equations:
     def __post_init__(self) -> None:
         self.system, self.graph, self._old = self.unknowns.system, self.unknowns.system.graph, self.start.densities
         self._lagged = self.system.lagged(self.lagging)
+        self._cautious_from: Point | None = None
+
+    def solve(self, guess: Point) -> Point:
+        """If Newton's method fails where conditions or a diffusivity hold the state, it is tried more cautiously."""
+        unknowns, has_switches = self.unknowns, self.system.symbols.has_switches
+        # A jump that has defeated one solve will defeat the next few.
+        unknowns.cautious_solves -= 1
+        before = Point(guess.places, self.start.densities, guess.surfaces, guess.fields)
+        self._cautious_from = before if unknowns.cautious_solves > 0 else None
+        try:
+            solution = unknowns.newton.solve(self, unknowns.vector(guess))
+        except ConvergenceError:
+            if not (has_switches or any(species.has_live_diffusivity for species in self.system.species)):
+                raise
+            self._cautious_from = None if self._cautious_from else before
+            solution = unknowns.newton.solve(self, unknowns.vector(guess))
+            unknowns.cautious_solves = _CAUTIOUS_SOLVES * bool(has_switches and self._cautious_from)
+        return unknowns.plain_point(solution.unknown, self.start)
 
     @cached_property
     def _old_masses(self) -> Array:
@@ -137,6 +158,7 @@ class Equations:
     def residual(self, unknown: Array) -> Residual:
         unknowns, system, layout = self.unknowns, self.system, self.unknowns.layout
         point = unknowns.point(layout.unknowns(unknown), self.start)
+        point.cautious_from = self._cautious_from
         blocks: dict[int, Values | None] = {}
         summands: list[Values] = []
         constraints, sizes = [], np.zeros(len(layout.blocks))

@@ -158,12 +158,14 @@ class FieldEquation:
             raise InputError("On a mesh in several parts, a Field needs screening or a DirichletBC in each.")
         return _Stiffness(self._assemble().petscmat if self._assemble else None, not is_anchored)
 
+    def boundary_values(self) -> list[Expr]:
+        return [internals.value_of_condition(condition) for condition in self._given]
+
     def data(self) -> _Data:
         # A DirichletBC can be given a new expression, which then needs a new watch.
-        values = [internals.value_of_condition(condition) for condition in self._given]
         if any(internals.value_of_condition(condition) is not value for condition, value in self._solved):
             raise InputError("A Field's DirichletBC that held a density or a field was replaced. Make a new Stepper.")
-        return self._data_watch(self._watch_data, *values)()
+        return self._data_watch(self._watch_data, *self.boundary_values())()
 
     def _watch_data(self, *values: Expr) -> Live[_Data]:
         formulas = [self._formula(value, "boundary value", True) for value in values]

@@ -27,6 +27,9 @@ class Point:
     ) -> None:
         self.places, self.densities = places, densities
         self.surfaces, self.fields = dict(surfaces or {}), dict(fields or {})
+        # If set, conditions on the state are decided there, since a coefficient that jumps may allow no solution.
+        # And diffusivities have no slopes, which beside vacuum can point Newton's method the wrong way.
+        self.cautious_from: Point | None = None
         self.maps: list[DenseMap] = []
         self._derived: dict[Hashable, Values] = {}
 

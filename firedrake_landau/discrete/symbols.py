@@ -22,7 +22,7 @@ from ..geometry import Graph
 from ..interaction.convolution import Convolution
 from ..support import internals
 from .formulas import Formula
-from .variables import CellData, Convolved, Density, FieldValue, Nodal, Slope, Variable
+from .variables import CellData, Convolved, Density, FieldValue, Nodal, Slope, Switching, Variable
 
 
 class _Source(NamedTuple):
@@ -51,6 +51,8 @@ class Symbols:
         self._shared: dict[Hashable, Variable] = {}
         self.convolutions: dict[Convolution, Convolution] = {}
         self.terminals: list[Expr] = []  # all the data that the model follows
+        self.has_switches = False  # whether some condition holds the state
+        self.timed: list[Expr] = []  # the expressions that hold a clock
         self._given: dict[int, tuple[Expr, str, bool]] = {}
         self.held_fields: set[int] = set()
 
@@ -61,7 +63,7 @@ class Symbols:
         rewriter = _Rewriter(self, name, on_boundary, self.supply_clock if is_supply else self.clock, for_form)
         formula = Formula(rewriter(ufl.as_ufl(expression)), rewriter.variables, self.mesh, name, on_boundary)
         self._given[id(expression)] = expression, name, on_boundary
-        self.terminals += formula.terminals
+        self._follow(formula.expression, formula.terminals)
         self.held_fields |= {variable.field for variable in formula.variables.values() if variable.field is not None}
         return formula
 
@@ -73,11 +75,19 @@ class Symbols:
     def with_clock(self, expression: Expr) -> Expr:
         """For an expression that may hold only parameters."""
         expression = rewritten(expression, lambda node: self.clock if self.is_time(node) else None)
-        self.terminals += terminals_of(expression)
+        self._follow(expression, terminals_of(expression))
         return expression
 
     def numbers(self, expressions: Sequence[Expr]) -> Program:
         return Program(self.with_clock(ufl.as_vector(list(expressions))))
+
+    def _follow(self, expression: Expr, terminals: Sequence[Expr]) -> None:
+        self.terminals += terminals
+        if any(map(self.is_clock, terminals)) and not any(expression is known for known in self.timed):
+            self.timed.append(expression)
+
+    def is_clock(self, node: Expr) -> bool:
+        return node is self.clock or node is self.supply_clock
 
     def is_time(self, node: Expr) -> bool:
         return self._t is not None and is_parameter(node) and node.dat is self._t.dat
@@ -88,7 +98,8 @@ class Symbols:
             # The strength is a separate factor, so only a shape that holds t needs an operator of its own.
             times = {node: self.clock for node in terminals_of(given.expressions[1]) if self.is_time(node)}
             self.convolutions[given] = given.replaced(times) if times else given
-            self.terminals += terminals_of(self.convolutions[given].expressions[1])
+            profile = self.convolutions[given].expressions[1]
+            self._follow(profile, terminals_of(profile))
         return self.convolutions[given]
 
     def state_in(self, source: Input) -> Variable | None:
@@ -165,6 +176,25 @@ class _Rewriter:
         return _tensor([symbol] * int(np.prod(node.ufl_shape)), node.ufl_shape)
 
     def _as_stand_ins(self, node: Expr) -> Expr | None:
+        if isinstance(node, classes.Condition) and not self._for_form:
+            return rewritten(node, self._as_switching)
+        return self._as_stand_in(node)
+
+    def _as_switching(self, node: Expr) -> Expr | None:
+        result = self._as_stand_in(node)
+        return None if result is None else rewritten(result, self._switching_stand_in)
+
+    def _switching_stand_in(self, node: Expr) -> Expr | None:
+        if (
+            not isinstance(node, firedrake.Function)
+            or not (variable := self.variables.get(node))
+            or not variable.holds_state
+        ):
+            return None
+        self._symbols.has_switches = True
+        return self._stand_in(self._symbols.shared(("switching", variable), Switching(variable)))
+
+    def _as_stand_in(self, node: Expr) -> Expr | None:
         symbol, order = node, 0
         while isinstance(symbol, classes.Grad):
             symbol, order = symbol.ufl_operands[0], order + 1

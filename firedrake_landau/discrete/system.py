@@ -1,6 +1,7 @@
 """A whole model on a graph. It reads the user's densities, but writes nothing of the user's."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import NamedTuple, TypeAlias
 
 import firedrake
@@ -27,7 +28,7 @@ from .potential import Potential
 from .reactions import ReactionTerm
 from .symbols import Symbols
 from .transport import Transport
-from .variables import Density, Nodal
+from .variables import Nodal
 
 Densities: TypeAlias = firedrake.Function | Sequence[firedrake.Function]
 
@@ -68,6 +69,7 @@ class System:
         charged = [self._with_uniform_charges(*item, potentials) for item in _fields_of(mixture)]
         has_varying_charges = any(potential != 0 for potential in potentials)
         self.symbols = symbols = Symbols(self.mesh, self.graph, self.functions, [c.field.function for c in charged], t)
+        self._pinned_time: float | None = None
         self.joint_energy = None
         if (joint_energy := mixture.joint_energy) is not None:
             arguments = [ufl.variable(function + VACUUM) for function in self.functions]
@@ -97,9 +99,7 @@ class System:
             and not has_varying_charges
             and not any(species.confinement and species.confinement.holds_state for species in self.species)
             and all(term.equation.is_linear or not term.targets for term in self.fields)
-            and not (
-                self.joint_energy and any(not isinstance(v, Density) for v in self.joint_energy.variables.values())
-            )
+            and not (self.joint_energy and any(v.species is None for v in self.joint_energy.variables.values()))
         )
 
     def _with_uniform_charges(self, field: Field, charges: list[Expr], potentials: list[Expr]) -> _Charged:
@@ -137,11 +137,11 @@ class System:
             for form in term.equation.form_terms
             if form.ids is not None
         ]
-        self.fields_read_surfaces = any(isinstance(v, Density) for f, _ in of_fields for v in f.variables.values())
+        self.fields_read_surfaces = any(v.species is not None for f, _ in of_fields for v in f.variables.values())
         for _ in range(self._count + 1):
             for formula, pieces in data + of_fields + [d for species in self.species for d in species.surface_data()]:
                 for variable in formula.variables.values():
-                    if isinstance(variable, Density):
+                    if variable.species is not None:
                         solve_on(variable.species, pieces)
 
     def functions_in(self, rho: Densities) -> list[firedrake.Function]:
@@ -168,10 +168,8 @@ class System:
     @property
     def is_gradient_flow(self) -> bool:
         """Whether the free energy must fall: the model has one, and is closed and autonomous."""
-        symbols = self.symbols
-        is_autonomous = not any(node is symbols.clock or node is symbols.supply_clock for node in symbols.terminals)
         is_closed = all(species.keeps_mass and species.model.drift is None for species in self.species)
-        return self.has_free_energy and is_autonomous and is_closed and not self.reactions
+        return self.has_free_energy and is_closed and not (self.reactions or self.symbols.timed)
 
     @property
     def is_convex(self) -> bool:
@@ -195,9 +193,20 @@ class System:
 
     def set_time(self, time: float, supply_time: float | None = None) -> None:
         """Sources that hold state may match a sink, and so cannot have a time of their own."""
+        if self._pinned_time is not None:
+            time = supply_time = self._pinned_time
         internals.set_parameter(self.symbols.clock, time)
         supply_time = time if supply_time is None or self.has_live_supplies else supply_time
         internals.set_parameter(self.symbols.supply_clock, supply_time)
+
+    @contextmanager
+    def pinned_at(self, time: float) -> Iterator[None]:
+        """Let all data see this time, whichever a scheme asks for."""
+        self._pinned_time = time
+        try:
+            yield
+        finally:
+            self._pinned_time = None
 
     def shares(self, lagging: Lagging | None) -> list[float]:
         """For each term, the weight of the point's own densities in it."""
@@ -210,6 +219,9 @@ class System:
             if lagging and share < 1 and term.targets:
                 _add_potential(felt, term, 1 - share, term.potential(term.whole_response(lagging.blend)))
         return felt
+
+    def felt(self, point: Point, lagging: Lagging | None) -> list[list[tuple[float, Potential]]]:
+        return [lagged + own for lagged, own in zip(self.lagged(lagging), self.present(point, lagging))]
 
     def present(self, point: Point, lagging: Lagging | None = None) -> list[list[tuple[float, Potential]]]:
         """For each species, the potentials that the point's own densities and fields create."""

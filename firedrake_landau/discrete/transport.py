@@ -86,7 +86,8 @@ class Transport:
         moving = [whole, diffusivity, self._drift and self._drift.formula, decay]
         coefficients = [item for item in (*moving, *(datum.formula for datum in self.conditions.surroundings)) if item]
         self.holds_state = any(item.holds_state for item in (*coefficients, *self.supplies))
-        self.is_degenerate = self.energy is not None or bool(diffusivity and diffusivity.holds_state)
+        self.has_live_diffusivity = bool(diffusivity and diffusivity.holds_state)
+        self.is_degenerate = self.energy is not None or self.has_live_diffusivity
         self._version = Live(
             Watch(self.graph.comm, *(node for item in coefficients for node in item.terminals)), object
         )

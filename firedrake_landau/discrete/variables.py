@@ -16,7 +16,7 @@ from ..interaction.convolution import Convolution
 from ..solvers.layout import Layout
 from ..support import internals
 from ..support.arrays import dots, sum_into
-from ..support.duals import Values
+from ..support.duals import Values, value_of
 from ..support.parallel import Numbering
 from ..support.sparse import Gather, entries_of
 from .places import Place, Places
@@ -64,6 +64,24 @@ class Density(Variable):
 
     def at_surface(self, point: Point, place: Place) -> Values:
         return np.maximum(point.surfaces[self.species], 0.0)
+
+
+class Switching(Variable):
+    """A variable within a condition. If the point says so, it is taken at another one."""
+
+    def __init__(self, variable: Variable) -> None:
+        self._variable, self.terminals, self.field, self.species = (
+            variable,
+            variable.terminals,
+            variable.field,
+            variable.species,
+        )
+
+    def at(self, point: Point, place: Place) -> Values:
+        return value_of(self._variable.at(point.cautious_from or point, place))
+
+    def at_cells(self, point: Point) -> Values:
+        return self.at(point, Place.CELLS)
 
 
 class CellData(Variable):

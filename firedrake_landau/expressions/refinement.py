@@ -123,7 +123,7 @@ class Refiner:
             integrals, errors[chunk], sizes[chunk] = self._refined(chosen, pieces.select(~is_plain), most)
             means[chunk] = (integrals + sum_into(rows[is_plain], plain, len(chosen))) / (volumes * self._simplex.volume)
         error, size = total(self._comm, np.array([errors.sum(), sizes.sum()]))
-        if error > 1e-2 * size:
+        if error > 1e-2 * size + 1e-250:
             message = "Some data varies too fast within cells to be integrated, so its averages may be far off."
             warnings.warn(f"{message} Refine the mesh, or smooth the data.", AccuracyWarning, stacklevel=2)
         return means

@@ -3,6 +3,7 @@
 import bisect
 import math
 import os
+import weakref
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Protocol
 
@@ -29,8 +30,11 @@ class Running(Protocol):
 class Callback:
     """Call ``function(stepper)`` at the multiples of ``every``, at the given ``times``, or after each step.
 
-    A schedule includes the start of the run if that is one of its times.
+    A schedule includes the start of the run if that is one of its times, unless it has been served already:
+    by the run that ended there, or before the checkpoint from which this one resumes.
     """
+
+    served: tuple[object, float] | None = None  # the stepper and the time of the last call
 
     def __init__(
         self, function: Callable[[Any], Any], *, every: float | None = None, times: Iterable[float] | None = None
@@ -121,16 +125,31 @@ class Schedule:
     def __init__(self, stepper: Running, callbacks: Iterable[Callable[[Any], Any]] | Callable[[Any], Any]) -> None:
         items = [callbacks] if callable(callbacks) else callbacks
         self._stepper = stepper
-        self._callbacks = [item if isinstance(item, Callback) else Callback(item) for item in items]
+        wrapped = [item if isinstance(item, Callback) else Callback(item) for item in items]
+        # A checkpoint comes last, so that all else has been done for its time.
+        self._callbacks = sorted(wrapped, key=lambda item: isinstance(item, WriteCheckpoint))
 
     def next_stop(self, t: float, until: float) -> float:
         target = min([until, *(callback.next_time(t) for callback in self._callbacks)])
         return until if target + SAME_TIME * abs(target) >= until else target
 
-    def call(self, t: float, is_start: bool = False) -> None:
+    def start(self, t: float, is_resumed: bool) -> None:
         for callback in self._callbacks:
-            if callback.is_due(t) and (callback.is_scheduled or not is_start):
-                callback(self._stepper)
+            # A series of pictures starts afresh, and needs its first frame.
+            was_served = callback.served == (weakref.ref(self._stepper), t) or (
+                is_resumed and not isinstance(callback, WriteVTK)
+            )
+            if callback.is_scheduled and not was_served:
+                self._serve(callback, t)
+
+    def call(self, t: float) -> None:
+        for callback in self._callbacks:
+            self._serve(callback, t)
+
+    def _serve(self, callback: Callback, t: float) -> None:
+        if callback.is_due(t):
+            callback(self._stepper)
+            callback.served = (weakref.ref(self._stepper), t)
 
     def finish(self, t: float) -> None:
         for callback in self._callbacks:

@@ -9,13 +9,12 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy import linalg
 
-from ..errors import ConvergenceError
 from ..support.arrays import Array
 from ..support.parallel import Comm, Numbering
 from .krylov import Operator
 from .subspace import Subspace, real_parts
 
-_BLOCKS, _RESTARTS, _ROUNDS = 10, 40, 20
+_BLOCKS, _MOST_BLOCKS, _ROUNDS = 10, 120, 20
 _TOLERANCE, _ROUGH = 1e-9, 1e-6
 # Between the shifts of the filter, and the most vectors with which one search for stray eigenvalues may end.
 _SHIFT_RATIO, _LONGEST_SEARCH = 8, 160
@@ -84,7 +83,7 @@ class Search:
         history: list[float] = []
         for seed in range(width):
             space.extend(self._resolvent(self._random(seed)))
-        for _ in range(_BLOCKS * _RESTARTS):
+        for remaining in range(_MOST_BLOCKS, -1, -1):
             values, coefficients = space.ritz_pairs()
             residuals = space.residuals(values[:width], coefficients[:width])
             errors = space.norms(residuals) / np.abs(values[:width])
@@ -93,14 +92,16 @@ class Search:
             has_stagnated = len(history) > 2 * _BLOCKS and min(history[-_BLOCKS:]) > min(history[:-_BLOCKS]) / 2
             self.error = min(2 * history[-1], _ROUGH) if has_stagnated else _TOLERANCE
             is_open = errors > self.error
-            if not is_open[:count].any():
-                self._keep(coefficients[:width][~is_open] @ space.basis)
-                return self._pairs()
+            if not is_open[:count].any() or not remaining:
+                break
             if len(space.basis) + width > _BLOCKS * width:
                 space.shrink(coefficients[: 3 * width])
             if not sum(map(space.extend, real_parts(values[:width], residuals)[is_open])):
                 break
-        raise ConvergenceError("The eigenvalue iteration did not converge. Ask for fewer rates, or refine the mesh.")
+        values, coefficients = space.ritz_pairs()
+        self.is_complete = not is_open[:count].any()
+        self._keep(coefficients[:width][~is_open | (np.arange(len(is_open)) < count)] @ space.basis)
+        return self._pairs()
 
     def _keep(self, vectors: Array) -> None:
         for vector in (*vectors.real, *vectors.imag):
@@ -119,9 +120,13 @@ class Search:
             if filtered is None or wanted < line - 0.1 * (abs(line) + self._resolvent.shift):
                 line, filtered = wanted, self._filter(wanted, fastest)
             known = self._pairs().values
-            self.is_complete = self._add_strays(filtered, self._random(100 + attempt))
+            is_decided = self._add_strays(filtered, self._random(100 + attempt))
             margin = 1e-6 * (abs(wanted) + self._resolvent.shift)
-            if np.sum(self._pairs().values.real < wanted - margin) == np.sum(known.real < wanted - margin):
+            if (
+                np.sum(self._pairs().values.real < wanted - margin) == np.sum(known.real < wanted - margin)
+                or is_decided is None
+            ):
+                self.is_complete &= bool(is_decided)
                 return self._pairs()
         self.is_complete = False
         return self._pairs()
@@ -140,8 +145,8 @@ class Search:
 
         return filtered
 
-    def _add_strays(self, filtered: Operator, start: Array) -> bool:
-        """Keep the filter's new eigenvectors outside the unit circle. False if that stays undecided."""
+    def _add_strays(self, filtered: Operator, start: Array) -> bool | None:
+        """Keep the filter's new eigenvectors outside the unit circle. False if there may be more; None if blurred."""
         space = Subspace(self._comm, lambda vector: self._found.outside(filtered(vector)), len(start))
         vector = self._found.outside(filtered(start))
         for size in range(1, _LONGEST_SEARCH + 1):
@@ -157,6 +162,9 @@ class Search:
             is_stray = is_known & (np.abs(values) > 1 - 1e-6)
             is_decided = is_exhausted or (size >= 8 and (is_known | (np.abs(values) + 2 * errors < 1)).all())
             if is_decided or is_stray.sum() >= 8 or size == _LONGEST_SEARCH:
+                is_blurred = not (is_decided or is_stray.any())
+                # In a dense cluster no single vector converges, but the best still show where it lies.
+                is_stray[:2] |= is_blurred & (np.abs(values) - errors > 1)[:2]
                 self._keep(coefficients[is_stray] @ space.basis)
-                return is_decided
-        return False
+                return None if is_blurred else bool(is_decided)
+        return None

@@ -123,6 +123,16 @@ def _values(system: System, functions: Densities) -> Array:
     return np.stack([function.dat.data_ro for function in system.functions_in(functions)])
 
 
+def _scale_of(here: _Station, there: _Station) -> float:
+    """What rates are compared with: that of diffusion, or the leading ones if reactions are much slower."""
+    leading = [
+        np.abs(own.rates[~own.is_symmetry][: 1 + len(own.growing)]).min(initial=np.inf)
+        for own in (here.spectrum, there.spectrum)
+    ]
+    crossing = [np.abs(own.rates[own.growing]).max(initial=0.0) for own in (here.spectrum, there.spectrum)]
+    return min(here.spectrum.scale, 30 * max(*leading, *crossing))
+
+
 class _Follower:
     def __init__(
         self,
@@ -217,7 +227,7 @@ class _Follower:
         found = math.nan
         for index in more.growing[len(fewer.growing) :]:
             # Rates that are equal, or conjugate, cross together.
-            if not abs(more.rates[index].real - found) < 1e-5 * more.scale:
+            if not abs(more.rates[index].real - found) < 1e-5 * _scale_of(here, there):
                 self._locate_crossing(here, there, between, more.modes[index])
                 found = more.rates[index].real
 
@@ -225,7 +235,7 @@ class _Follower:
         self, here: _Station, there: _Station, between: Callable[[float], Vector], mode: Array
     ) -> None:
         """Record where the rate of this mode has zero real part."""
-        curve, system, scale = self.curve, self._system, here.spectrum.scale
+        curve, system, scale = self.curve, self._system, _scale_of(here, there)
 
         def rate_in(spectrum: Spectrum) -> complex:
             overlaps = [
@@ -253,15 +263,18 @@ class _Follower:
         if abs(rate.imag) > _CLOSE * scale:
             self._events.append(BranchEvent("hopf", point.parameter, rho))
         else:
-            direction = system.as_functions(self._most_peaked(self._critical_modes(point)))
+            mode, densities = self._most_peaked(self._critical_modes(point, scale)), self._densities(point)
+            # An empty species can only grow.
+            is_empty = [[largest(system.graph.comm, row) == 0] for row in densities]
+            direction = system.as_functions(-mode if system.graph.integrate(mode * is_empty) < 0 else mode)
             self._events.append(BranchEvent("bifurcation", point.parameter, rho, direction))
 
-    def _critical_modes(self, point: Vector) -> Array:
+    def _critical_modes(self, point: Vector, scale: float) -> Array:
         count = self._count
         while True:
             spectrum = self._spectrum(point, count)
             sizes = np.where(spectrum.is_symmetry, np.inf, np.abs(spectrum.rates))
-            is_critical = sizes <= sizes.min() + _CLOSE * spectrum.scale
+            is_critical = sizes <= sizes.min() + _CLOSE * scale
             if not is_critical[-1] or 2 * count > min(32, self._system.graph.global_size / 2):
                 return spectrum.modes[is_critical]
             count *= 2

@@ -12,6 +12,10 @@ BLOCKED = (
     "The steady state depends on the guess: some regions exchange no mass to within round-off, "
     "because of a high barrier or zero diffusivity."
 )
+FAMILY = (
+    "The steady state has a neutral mode. If it is one of a family, as at the end of an epidemic, then the path "
+    "decides which, and the search follows that only roughly. Use a Stepper with stop_when_steady."
+)
 
 
 def doubts_about_state(system: System, densities: Array) -> list[str]:

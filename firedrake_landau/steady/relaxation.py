@@ -11,7 +11,7 @@ from ..discrete.point import Point
 from ..discrete.system import System
 from ..errors import ConvergenceError, DomainError, PositivityError, StepError
 from ..solvers.options import SolverOptions
-from ..stepping.implicit import NEGATIVE_SOURCE, ImplicitSolver, newton, require_no_drain
+from ..stepping.implicit import NEGATIVE_SOURCE, ImplicitSolver, require_no_drain
 from ..support.arrays import Array
 from ..support.parallel import largest, smallest, total
 from .equations import DEPTH, SteadyEquations, gibbs_species
@@ -21,6 +21,7 @@ from .timescales import diffusive_rate, slowest_process, uneven
 _LONG = 1e4
 # To follow the dynamics, a step may change about this fraction of the mass.
 _FOLLOWING = 0.25
+_REMNANT = 1e-18
 
 
 class Settled(NamedTuple):
@@ -46,7 +47,7 @@ class Relaxation:
         self.steps += 1
         equations = self.equations(point, step, gibbs, rate)
         try:
-            point = newton(equations, point)
+            point = equations.solve(point)
         except ConvergenceError:
             require_no_drain(equations)
             raise
@@ -119,8 +120,7 @@ class Relaxation:
                 # Once round-off stops the progress, a somewhat larger change has to do.
                 is_near = change <= tolerance or last_change / 2 < change <= 1000 * tolerance
                 is_deep = deepest <= 100 * tolerance or last_deepest / 2 < deepest <= 1e-4
-                if change < 1e-3:
-                    slowest = slowest_process(system, point, gibbs, self.options)
+                slowest = slowest_process(system, point, gibbs, self.options)
                 if is_near and is_deep and step * slowest.rate >= _LONG / 100:
                     return Settled(point, change, slowest.is_blocked)
             growth = 30.0 if self.is_linear or moved < 1e-3 else 5.0
@@ -154,14 +154,14 @@ class Relaxation:
             return point
         unknowns = Unknowns(self.system, self.options, True, True, ())
         try:
-            fitted = newton(SteadyEquations(unknowns, point, _LONG / diffusive_rate(self.system, point)), point)
+            fitted = SteadyEquations(unknowns, point, _LONG / diffusive_rate(self.system, point)).solve(point)
         except StepError:
             return point
         return fitted if self._deepest_change(point, fitted) <= 1e-13 else point
 
     def _without_remnants(self, point: Point, most: Array) -> Point:
         """A species that dies out would shrink for ever. If anything supplies it, the next step brings it back."""
-        is_gone = self._masses(point) < DEPTH * most
+        is_gone = self._masses(point) < _REMNANT * most
         if not is_gone.any():
             return point
         most[is_gone] = 0

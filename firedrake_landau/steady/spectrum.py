@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from ..discrete.balance import outgoing_rates
-from ..discrete.equations import Unknowns
+from ..discrete.conservation import Conserved
+from ..discrete.equations import Equations, Unknowns
 from ..discrete.point import Point
 from ..discrete.system import Densities, System
-from ..errors import AccuracyWarning, InputError
+from ..errors import AccuracyWarning, DomainError, InputError
 from ..interaction.cloud import Cloud
 from ..model.species import Mixture, Model
 from ..solvers import eigen
@@ -19,7 +20,7 @@ from ..solvers.jacobian import Jacobian
 from ..solvers.options import SolverOptions
 from ..stepping.implicit import ImplicitSolver
 from ..support.arrays import EPSILON, Array
-from ..support.parallel import total
+from ..support.parallel import largest, total
 from .doubts import doubts_about_rates, doubts_about_state, vacuum_of
 from .resolvent import Resolvent
 from .symmetry import symmetry_modes
@@ -118,16 +119,18 @@ class Stability:
         if size > _DENSE and 6 * count < size:
             search = eigen.Search(graph.comm, resolvent, resolvent_at, self._random)
             found = search.nearest(count)
-            if not system.is_convex:
+            if not system.is_convex and (search.is_complete or size > _DENSE_AT_NEED):
                 found = search.leftmost(count, resolvent.fastest_rate(self._random(0)), np.inf if must_see_all else 0.0)
             if not search.is_complete and size > _DENSE_AT_NEED:
-                message = "Rates with large imaginary parts may have been missed, and with them an instability."
+                message = "The rates lie too close together to be told apart, so an instability may be missed."
                 warnings.warn(f"{message} Check with a Stepper, or on a coarser mesh.", AccuracyWarning, stacklevel=4)
             found = found if search.is_complete or size > _DENSE_AT_NEED else None
         rates, vectors = eigen.leading(found or eigen.all_pairs(graph.comm, resolvent, scales.size), count)
         modes = np.divide(
             vectors.reshape(-1, *scales.shape), scales, out=np.zeros((len(rates), *scales.shape)), where=scales > 0
         )
+
+        rates, modes = self._with_accidental_zeros(point, rates, modes, count)
 
         # Round-off changes a rate by a fraction of those at which the mode's cells exchange mass.
         weighted = np.abs(modes) * graph.volumes
@@ -137,6 +140,35 @@ class Stability:
         if is_symmetry.any():
             is_symmetry = symmetry_modes(system, point, modes, np.where(is_symmetry, np.abs(rates), np.inf))
         return Spectrum(rates, modes, is_symmetry, base, noise)
+
+    def _conserved(self, point: Point) -> list[Conserved]:
+        equations = Equations(self._unknowns, point, 1.0)
+        with np.errstate(all="ignore"):
+            equations.residual(self._unknowns.vector(point))
+        return equations.conserved
+
+    def _with_accidental_zeros(self, point: Point, rates: Array, modes: Array, count: int) -> tuple[Array, Array]:
+        """A sum that is conserved only at this very state, like the mass at ρ = 0 of a source ρ², has rate zero."""
+        graph, densities = self._graph, np.asarray(point.densities)
+        if not self._system.holds_state or not (here := self._conserved(point)):
+            return rates, modes
+        nearby = densities * (0.999 + 1e-3 * self._random(0).reshape(densities.shape)) + 1e-9 * (
+            largest(graph.comm, densities) or 1.0
+        )
+        surfaces = {index: point.places.behind(nearby[index]) for index in point.surfaces}
+        try:
+            elsewhere = self._conserved(Point(point.places, nearby, surfaces, point.fields))
+        except DomainError:
+            return rates, modes
+        lasting = {(own.part, own.pivot) for own in elsewhere}
+        extra = [own for own in here if (own.part, own.pivot) not in lasting][: len(here) - len(elsewhere)]
+        if not extra:
+            return rates, modes
+        more = [np.outer(np.arange(len(densities)) == own.pivot, graph.parts.labels == own.part) for own in extra]
+        rates, modes = np.concatenate([rates, np.zeros(len(extra))]), np.concatenate([modes, more])
+        order = np.argsort(rates.real, kind="stable")
+        order = order[: count + int(rates[order[:count]].imag.sum() != 0)]
+        return rates[order], modes[order]
 
     def _scales(self, densities: Array) -> Array:
         """The weights of an L2 norm. They tame peaks, as the free energy's own norm does, and any units."""

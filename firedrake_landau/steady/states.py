@@ -14,7 +14,7 @@ from ..solvers.options import SolverOptions
 from ..support import internals
 from ..support.arrays import Array
 from ..support.parallel import largest, total
-from .doubts import BLOCKED, doubts_about_state
+from .doubts import BLOCKED, FAMILY, doubts_about_state
 from .relaxation import Relaxation, Settled
 from .spectrum import Spectrum, Stability
 
@@ -75,6 +75,9 @@ def _stable_state(relaxation: Relaxation, start: Point, settled: Settled) -> Set
             warnings.warn(f"The steady state's stability could not be checked. {error}", AccuracyWarning, stacklevel=3)
             return settled
         if spectrum.is_stable:
+            is_neutral = (np.abs(spectrum.rates) < spectrum.noise) & ~spectrum.is_symmetry
+            if is_neutral.any() and relaxation.system.has_live_supplies:
+                warnings.warn(FAMILY, AccuracyWarning, stacklevel=3)
             return settled
         rate = spectrum.rates[spectrum.growing[0]]
         # With longer steps backward Euler would damp the disturbance, or turn it back.

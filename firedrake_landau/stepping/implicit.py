@@ -96,7 +96,7 @@ class ImplicitSolver:
         )
         for guess in [np.maximum(state.guess(equations.step, of_midpoints), old / 2)] * (not has_front) + [old]:
             try:
-                return newton(equations, Point(last.places, guess, last.surfaces, last.fields))
+                return equations.solve(Point(last.places, guess, last.surfaces, last.fields))
             except DomainError:
                 continue
             except ConvergenceError:
@@ -109,7 +109,7 @@ class ImplicitSolver:
         Unlike a sequence of ever longer steps, that also gets past a fold in the solutions.
         """
         try:
-            return newton(equations, guess)
+            return equations.solve(guess)
         except ConvergenceError as error:
             failure = error
         require_no_drain(equations)
@@ -120,7 +120,7 @@ class ImplicitSolver:
             start = Point(guess.places, shorter / step * np.asarray(old) + shorter / lag * np.asarray(guess.densities))
             attempt = equations if lag > 30 * step else Equations(equations.unknowns, start, shorter, equations.lagging)
             try:
-                guess, lag = newton(attempt, guess), 3 * lag
+                guess, lag = attempt.solve(guess), 3 * lag
             except ConvergenceError:
                 require_no_drain(attempt)
                 failures, lag = failures + 1, min(lag, step) / 10
@@ -142,8 +142,3 @@ def require_no_drain(equations: Equations) -> None:
         is_overdrawn = old + equations.step * gain / system.graph.volumes < -1e-6 * size
         if anywhere(comm, (is_overdrawn & (density <= 1e-20 * size)).any()):
             raise PositivityError(NEGATIVE_SOURCE)
-
-
-def newton(equations: Equations, guess: Point) -> Point:
-    unknowns = equations.unknowns
-    return unknowns.plain_point(unknowns.newton.solve(equations, unknowns.vector(guess)).unknown, equations.start)

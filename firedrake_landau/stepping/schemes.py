@@ -13,12 +13,15 @@ from ..support.arrays import EPSILON, Array
 from ..support.parallel import anywhere, require, total
 from .implicit import NEGATIVE_SOURCE, ImplicitSolver
 from .limiter import LimiterReport, limited, require_weighting
+from .ringing import ringing_of_charges
 from .state import State
 
 # The part of a negative supply that may overdraw cells, as discretisation error, and be limited.
 _OVERDRAFT = 0.02
 # The part of a species' mass that stiff sinks may overdraw, as they do in its far tails, and be limited.
 _NEGLIGIBLE = 1e-10
+# Ringing of this relative size is worth a warning.
+_NOTABLE = 1e-2
 
 
 class Step(NamedTuple):
@@ -26,6 +29,8 @@ class Step(NamedTuple):
     fluxes: list[Fluxes]
     limiter: LimiterReport = LimiterReport()
     caveat: str | None = None  # to warn of, if the step is accepted
+    # What the explicit terms saw, and what they would have seen in a fully implicit step.
+    laggings: tuple[Lagging, Lagging] | None = None
 
 
 class Scheme(ABC):
@@ -62,7 +67,9 @@ class FirstOrder(Scheme):
 
     def propose(self, solver: ImplicitSolver, state: State, t: float, dt: float) -> Step:
         solver.system.set_time(t + dt, t + self.source_time * dt)
-        return Step(*solver.step(state, dt, Lagging([(1.0, state.densities)], self._implicit_share)))
+        lagging = Lagging([(1.0, state.densities)], self._implicit_share)
+        new, fluxes = solver.step(state, dt, lagging)
+        return Step(new, fluxes, laggings=(lagging, lagging._replace(blend=[(1.0, new)])))
 
 
 @dataclass(frozen=True)
@@ -122,18 +129,22 @@ class SecondOrder(Scheme):
         if not state.past:
             return self.startup.propose(solver, state, t, dt)
         solver.system.set_time(t + dt / 2)
-        middle, fluxes = solver.step(state, dt / 2, Lagging(state.blend(dt / 2)), of_midpoints=True)
-        return Step(2 * middle - state.densities, fluxes)
+        middle, fluxes = solver.step(state, dt / 2, lagging := Lagging(state.blend(dt / 2)), of_midpoints=True)
+        new = 2 * middle - state.densities
+        return Step(new, fluxes, laggings=(lagging, Lagging([(0.5, state.densities), (0.5, new)])))
 
     def step(self, solver: ImplicitSolver, state: State, t: float, dt: float) -> Step:
         system, step = solver.system, self.propose(solver, state, t, dt)
+        if state.past and (ringing := ringing_of_charges(system, state, step.densities)) is not None:
+            damped = _first_order(solver, state, t, dt, "A field rings, since dt is far above its relaxation time")
+            return damped if ringing > _NOTABLE else damped._replace(caveat=None)
         if self.limiter and anywhere(system.graph.comm, step.densities.min(initial=0.0) < 0):
             _refuse_overdraft(system, step, dt)
             if _sinks_overshoot(system, step, dt):
                 return _first_order(solver, state, t, dt, "Sinks or outflow empty cells within one step")
             rows, reports = zip(*(limited(system.graph, row, self.weighting) for row in step.densities))
             cells, sizes, masses = zip(*reports)
-            step = Step(np.stack(rows), step.fluxes, LimiterReport(sum(cells), max(sizes), sum(masses)))
+            step = step._replace(densities=np.stack(rows), limiter=LimiterReport(sum(cells), max(sizes), sum(masses)))
         if state.past and _obstacle(solver, step.densities, t + dt):
             return _first_order(solver, state, t, dt, "The step would pass a saturation or leave the model's domain")
         return step
@@ -144,8 +155,7 @@ class SecondOrder(Scheme):
         # An extrapolation may lie where nonlinear terms are not defined.
         is_nonlinear = system.holds_state or any(species.energy for species in system.species)
         point = solver.complete(state.densities if is_nonlinear else state.extrapolated(dt / 2))
-        felt = [lagged + own for lagged, own in zip(system.lagged(lagging), system.present(point, lagging))]
-        return 2 * explicit_bound(system, point, felt)
+        return 2 * explicit_bound(system, point, system.felt(point, lagging))
 
 
 def _first_order(solver: ImplicitSolver, state: State, t: float, dt: float, cause: str) -> Step:

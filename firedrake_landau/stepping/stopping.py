@@ -5,9 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..errors import InputError
+from ..discrete.balance import balances_at, rate_of_change
+from ..discrete.forcing import Forcing
+from ..errors import InputError, StepError
 from ..geometry import Graph
 from ..support.parallel import anywhere, largest
+from .implicit import ImplicitSolver
 from .state import State
 
 
@@ -25,13 +28,29 @@ class Stopping:
     def is_possible(self) -> bool:
         return self.condition is not None or self.steady_rate is not None or self.at_collapse
 
-    def reason(self, graph: Graph, state: State) -> str:
+    def reason(self, solver: ImplicitSolver, forcing: Forcing, state: State, t: float, until: float) -> str:
         """Why the run should end now, or "time" if it should go on."""
+        graph = solver.system.graph
         if self.condition is not None and anywhere(graph.comm, self.condition()):
             return "condition"
-        if self.steady_rate is not None and relative_rate(graph, state) <= self.steady_rate:
+        rate = self.steady_rate
+        is_still = rate is not None and relative_rate(graph, state) <= rate
+        if is_still and all(_pull(solver, state, t, later) <= (rate or 0) for later in forcing.changes(t, until)):
             return "steady"
         return "collapse" if self.at_collapse and has_collapsed(graph, state) else "time"
+
+
+def _pull(solver: ImplicitSolver, state: State, t: float, later: float) -> float:
+    """How fast the data of a later time would move the present state, relative to its mass."""
+    system, changes = solver.system, []
+    for time in (t, later):
+        system.set_time(time)
+        try:
+            changes.append(rate_of_change(system, balances_at(system, solver.complete(state.densities))))
+        except (InputError, StepError):
+            return np.inf
+    pairs = zip(np.abs(changes[1] - changes[0]), np.abs(state.densities))
+    return max(system.graph.integrate(change) / (system.graph.integrate(row) + 1e-300) for change, row in pairs)
 
 
 def relative_rate(graph: Graph, state: State) -> float:
