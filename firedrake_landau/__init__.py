@@ -27,8 +27,10 @@ from .output.callbacks import Callback, WriteCheckpoint, WriteVTK
 from .output.checkpoint import Checkpoint
 from .output.history import History
 from .output.plotting import plot_density
+from .refining import RefiningStepper, Solution, solve
 from .steady import Branch, BranchEvent, Spectrum, follow_branch, relaxation_rates, steady_state
 from .stepper import Stepper
+from .stepping.bdf import BDF
 from .stepping.limiter import LimiterReport, limit_positivity
 from .stepping.schemes import EnergyStable, FirstOrder, ForwardEuler, SecondOrder
 from .support.internals import keep_gradients_of_cell_data as _keep_gradients
@@ -36,6 +38,7 @@ from .support.internals import keep_gradients_of_cell_data as _keep_gradients
 _keep_gradients()
 
 __all__ = [
+    "BDF",
     "AccuracyWarning",
     "Branch",
     "BranchEvent",
@@ -60,8 +63,10 @@ __all__ = [
     "Outflow",
     "PositivityError",
     "Reaction",
+    "RefiningStepper",
     "Robin",
     "SecondOrder",
+    "Solution",
     "Spectrum",
     "StepError",
     "Stepper",
@@ -79,5 +84,6 @@ __all__ = [
     "plot_density",
     "read_mesh",
     "relaxation_rates",
+    "solve",
     "steady_state",
 ]

@@ -14,6 +14,7 @@ from pyadjoint import annotate_tape
 from .discrete import diagnostics
 from .discrete.balance import Fluxes, balances_at, rate_of_change
 from .discrete.forcing import Forcing
+from .discrete.point import Point
 from .discrete.system import Densities, System
 from .errors import AccuracyWarning, InputError, StepError
 from .expressions import is_parameter
@@ -44,8 +45,8 @@ class Stepper:
     """Advances ``rho`` in place. For a ``Mixture``, ``rho`` is a list with a function for each species.
 
     ``t`` and ``dt`` are the caller's ``Constant``s or Real-space ``Function``s. ``face_value`` is
-    "harmonic" (Scharfetter-Gummel) or "pointwise" (the paper's). ``solver_parameters`` is a
-    dictionary of PETSc options, "direct" or "iterative".
+    "harmonic" (Scharfetter-Gummel), "reconstructed" (second order where drift dominates) or "pointwise"
+    (the paper's). ``solver_parameters`` is a dictionary of PETSc options, "direct" or "iterative".
     """
 
     def __init__(
@@ -70,21 +71,34 @@ class Stepper:
                 )
         if t is dt:
             raise InputError("t and dt must be two different Constants.")
-        options = SolverOptions(solver_parameters, options_prefix)
-        self.model, self.scheme, self.t, self.dt, self.rho = model, scheme, t, dt, rho
-        self.system = System(model, rho, t, face_value)
-        self.comm, self.densities = self.system.graph.comm, self.system.functions
-        self._solver = ImplicitSolver(self.system, options)
-        self._state = State(self.system.read(may_be_negative=scheme.allows_negative))
-        self._last: Step | None = None
-        self._forcing = Forcing(self.system)
+        self.scheme, self.t, self.dt = scheme, t, dt
+        self._options, self._face_value = SolverOptions(solver_parameters, options_prefix), face_value
         self._resumed: State | None = None
-        self.system.set_time(self.clock()[0])
-        self._solver.complete.adopt_given(self._state.densities)
+        self._earlier_solves = 0
+        self._bind(model, rho)
+
+    def _bind(self, model: Model | Mixture, rho: Densities, state_for: Callable[[System], State] | None = None) -> None:
+        """Take up a model and its densities. With ``state_for``, those are overwritten."""
+        system = System(model, rho, self.t, self._face_value)
+        solver, self.comm = ImplicitSolver(system, self._options), system.graph.comm
+        state = state_for(system) if state_for else State(system.read(may_be_negative=self.scheme.allows_negative))
+        system.set_time(self.clock()[0])
+        if state_for:
+            internals.write_together(system.assignments(solver.complete(state.densities, with_surfaces=False)))
+            self._earlier_solves = self.solves
+        else:
+            solver.complete.adopt_given(state.densities)
+        self.model, self.rho, self.system, self.densities = model, rho, system, system.functions
+        self._solver, self._state, self._forcing = solver, state, Forcing(system)
+        self._last: Step | None = None
+
+    def _adapt(self) -> None:
+        """Before each step, a chance to change the mesh."""
 
     def advance(self) -> None:
         """Take one step of ``dt``. ``t`` is left as it was."""
         t, dt = self.clock()
+        self._adapt()
         state = self.state
         self._accept(state, self.attempt(state, t, dt), dt, t + dt)
 
@@ -113,7 +127,7 @@ class Stepper:
         stopping = Stopping(stop_when and (lambda: stop_when(self)), stop_when_steady, stop_at_collapse)
         if not until >= start - SAME_TIME * abs(start) or (until == math.inf and not stopping.is_possible):
             raise InputError(f"until must be a finite time no earlier than t = {start}, not {until}.")
-        control = step_control(self.attempt, self._solver, self._forcing, self.scheme.order, tolerance, max_dt)
+        control = step_control(self.attempt, self._solver, self._forcing, self.scheme, tolerance, max_dt)
         schedule, history, solves, t = Schedule(self, callbacks), History(self.comm), self.solves, start
         self._publish(self.state, self._last, t)
         doubts = Doubts(self.system)
@@ -121,6 +135,11 @@ class Stepper:
         schedule.start(t, is_resumed=self._resumed is self.state and bool(self.state.past))
         with progress_bar(start, until, progress, self.comm.rank == 0) as bar:
             while t + SAME_TIME * abs(t) < until and history.reason == "time":
+                self._adapt()
+                if doubts.system is not self.system:
+                    history.rejected += control.rejected
+                    control = step_control(self.attempt, self._solver, self._forcing, self.scheme, tolerance, max_dt)
+                    doubts = Doubts(self.system)
                 state, is_changed = self.state, self._forcing.was_changed()
                 advance = control.step_towards(schedule.next_stop(t, until), state, *self.clock(), is_changed)
                 clock = [(self.t, advance.reached), (self.dt, advance.next_dt)]
@@ -132,7 +151,7 @@ class Stepper:
                 history.reason = stopping.reason(self._solver, self._forcing, self.state, t, until)
                 show_progress(bar, t, min(t, until) - start)
         schedule.finish(t)
-        history.solves, history.rejected = self.solves - solves, control.rejected
+        history.solves, history.rejected = self.solves - solves, history.rejected + control.rejected
         return history
 
     def mass(self, species: int | None = None) -> float:
@@ -153,7 +172,7 @@ class Stepper:
 
     def dissipation(self) -> float:
         """The rate at which the present state's fluxes lower the free energy."""
-        return diagnostics.dissipation(self.system, self._solver.complete(self._now(), with_surfaces=False))
+        return diagnostics.dissipation(self.system, self.point())
 
     def outflow(self, ids: Ids, species: int | None = None) -> float:
         """Mass leaving through these boundaries in unit time, as the last step computed it, surface reactions included.
@@ -206,7 +225,7 @@ class Stepper:
     @property
     def solves(self) -> int:
         """The number of implicit solves so far, those of rejected steps and Newton iterations included."""
-        return self._solver.solves
+        return self._earlier_solves + self._solver.solves
 
     @property
     def state(self) -> State:
@@ -215,6 +234,10 @@ class Stepper:
         if densities is not self._state.densities:
             self._state, self._last = State(densities), None
         return self._state
+
+    def point(self) -> Point:
+        """The present densities with their fields."""
+        return self._solver.complete(self._now(), with_surfaces=False)
 
     def clock(self) -> tuple[float, float]:
         t, dt = (

@@ -245,7 +245,8 @@ def test_conditions_see_the_slope_of_a_potential_that_is_cell_data():
     fd.solve(landau.form(rho, v, given, bcs=bcs) == 0, rho)
     landau.steady_state(landau.Model(potential=y - 3 * x, bcs=bcs), expected)
     np.testing.assert_allclose(data(rho), data(expected), rtol=1e-10)
-    assert len(newton_history(landau.form(rho, v, given + rho / 4, bcs=bcs[0]), rho)) <= 6
+    residuals = newton_history(landau.form(rho, v, given + rho / 4, bcs=bcs[0]), rho)
+    assert residuals[-2] < residuals[-3] ** 2 < 1e-6
 
 
 def test_hexahedra():

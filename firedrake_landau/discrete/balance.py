@@ -57,7 +57,7 @@ class Balances:
         density, own, felt = point.densities[index], species.own_potential(point), self._felt[index]
         if species.energy:
             species.energy.require_convex(value_of(density))
-        outflow = graph.net_outflow(species.flux(species.inner_link(point, own, felt), *graph.ends(density)))
+        outflow = graph.net_outflow(species.flux(species.flux_link(point, own, felt), *graph.ends(density)))
 
         (source, inflow), decay = species.supply(point), species.decay(point)
         if decay is not None:

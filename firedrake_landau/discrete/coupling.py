@@ -23,6 +23,9 @@ from .point import Point
 from .potential import Potential, sum_of
 from .symbols import Symbols
 
+# Enough for the six levels of an extrapolation, and for a few rejected steps between them.
+_REMEMBERED = 9
+
 
 class _Linear(Protocol):
     def apply(self, values: Array, /) -> Array: ...
@@ -36,7 +39,7 @@ class Term(ABC):
 
     def __init__(self, places: Places, targets: Sequence[int]) -> None:
         self._places, self._flux, self.targets = places, LinearFlux(places.graph), targets
-        self._recent: deque[tuple[Array, _Linear, Array, Array]] = deque(maxlen=4)
+        self._recent: deque[tuple[Array, _Linear, Array, Array]] = deque(maxlen=_REMEMBERED)
 
     @property
     def is_implicit(self) -> bool:

@@ -76,7 +76,8 @@ def dissipation(system: System, point: Point) -> float:
     graph, result = system.graph, 0.0
     for species, density, felt in zip(system.species, np.asarray(point.densities), system.present(point)):
         own = species.own_potential(point)
-        fluxes = species.flux(species.inner_link(point, own, felt, with_drift=False), *graph.ends(density))
+        link = species.flux_link(point, own, felt, with_drift=False)
+        fluxes = species.flux(link, *graph.ends(density))
         jumps = sum_of([(weight, potential.jumps) for weight, potential in [(1.0, own), *felt] if potential])
         # A flux and its rise have opposite signs, except by round-off when both vanish.
         result += graph.sum_edges(np.abs(fluxes * (graph.differences(_slope(species, density)) + jumps)))
@@ -93,7 +94,7 @@ def numerical_diffusion(system: System, point: Point, profiles: Array) -> float:
     """How much upwinding of the drift adds to linear diffusion, where these profiles vary. Potentials do not count."""
     graph, sums = system.graph, np.zeros(2)
     for species, profile in zip(system.species, profiles):
-        if species.model.drift is not None and not species.energy:
+        if species.model.drift is not None and not (species.energy or species.reconstruction):
             link, squares = species.inner_link(point, None, []), graph.differences(profile) ** 2
             sums += [graph.sum_edges(_upwinding(*link) * squares), graph.sum_edges(link.conductance * squares)]
     return sums[0] and float(sums[0] / max(sums[1], 1e-6 * sums[0]))
@@ -107,11 +108,16 @@ def smearing_rates(system: System, point: Point) -> Array:
     graph, rates = system.graph, np.zeros(len(system.species))
     for species, density, felt in zip(system.species, np.asarray(point.densities), system.present(point)):
         own, peak = species.own_potential(point), largest(graph.comm, density)
-        if species.energy or not (felt or own or species.model.drift is not None) or not peak > 0:
+        if (
+            species.energy
+            or species.reconstruction
+            or not (felt or own or species.model.drift is not None)
+            or not peak > 0
+        ):
             continue
         link, (tails, heads) = species.inner_link(point, own, felt), graph.ends(density / peak)
         carried = np.abs(link.bias) * np.maximum(tails, heads) + 1e-300
-        squares = (heads - tails) ** 2 * np.minimum(np.abs(species.flux(link, tails, heads)) / carried, 1)
+        squares = ((heads - tails) * np.minimum(np.abs(species.flux(link, tails, heads)) / carried, 1)) ** 2
         added, true = (graph.sum_edges(part * squares) for part in (_upwinding(*link), link.conductance))
         rates[species.index] = 2 * added / graph.integrate((density / peak) ** 2) * (added > true)
     return rates
@@ -126,3 +132,15 @@ def budget(system: System, all_fluxes: Sequence[Fluxes]) -> Budget:
     terms = [(fluxes.source, fluxes.decay, fluxes.leaving) for fluxes in all_fluxes]
     local = np.sum([[0.0 if term is None else term.sum() for term in own] for own in terms], axis=0)
     return Budget(*total(system.graph.comm, local).tolist())
+
+
+def mean_peclet_number(system: System, point: Point) -> float:
+    """Over the edges, where the mass is, for the species of linear diffusion in which it is largest."""
+    graph, means = system.graph, [0.0]
+    for species, density, felt in zip(system.species, np.asarray(point.densities), system.present(point)):
+        if not species.is_degenerate:
+            conductance, bias = species.inner_link(point, species.own_potential(point), felt)
+            weights = sum(graph.ends(density * graph.volumes))
+            numbers = np.abs(bias) / np.maximum(conductance, np.abs(bias) / 100 + 1e-300)
+            means.append(graph.sum_edges(weights * numbers) / (graph.sum_edges(weights) + 1e-300))
+    return max(means)

@@ -121,7 +121,7 @@ class Equations:
 
     def __post_init__(self) -> None:
         self.system, self.graph, self._old = self.unknowns.system, self.unknowns.system.graph, self.start.densities
-        self._lagged = self.system.lagged(self.lagging)
+        self._lagged, self._profiles = self.system.lagged(self.lagging), self.system.profiles(self.lagging)
         self._cautious_from: Point | None = None
 
     def solve(self, guess: Point) -> Point:
@@ -158,7 +158,7 @@ class Equations:
     def residual(self, unknown: Array) -> Residual:
         unknowns, system, layout = self.unknowns, self.system, self.unknowns.layout
         point = unknowns.point(layout.unknowns(unknown), self.start)
-        point.cautious_from = self._cautious_from
+        point.cautious_from, point.profiles = self._cautious_from, self._profiles
         blocks: dict[int, Values | None] = {}
         summands: list[Values] = []
         constraints, sizes = [], np.zeros(len(layout.blocks))

@@ -54,6 +54,12 @@ class InternalEnergy:
         if fault:
             raise DomainError("internal_energy must be convex, or diffusion runs backwards.")
 
+    def diffusivity(self, density: Values) -> Values:
+        """ρH″, for a positive density."""
+        _, _, curvature, third = self.derivatives(values := value_of(density))
+        with np.errstate(all="ignore"):
+            return with_finite_slopes(chain(np.nan_to_num(values * curvature), (curvature + values * third, density)))
+
     def is_immobile(self, density: Array) -> Array:
         """Where nothing diffuses: in a vacuum that a front has yet to enter, or with a linear H."""
         return np.maximum(density, VACUUM) * self.derivatives(density)[2] < 1e-30

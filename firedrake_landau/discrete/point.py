@@ -30,6 +30,8 @@ class Point:
         # If set, conditions on the state are decided there, since a coefficient that jumps may allow no solution.
         # And diffusivities have no slopes, which beside vacuum can point Newton's method the wrong way.
         self.cautious_from: Point | None = None
+        # If set, face values are reconstructed from these densities, so that a step's equations stay linear.
+        self.profiles: Array | None = None
         self.maps: list[DenseMap] = []
         self._derived: dict[Hashable, Values] = {}
 

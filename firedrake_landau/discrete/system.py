@@ -16,7 +16,7 @@ from ..geometry.density import mesh_of, values_of
 from ..model.fields import Field
 from ..model.species import Mixture, Model
 from ..support import internals
-from ..support.arrays import Array, Blend
+from ..support.arrays import Array, Blend, combined
 from ..support.garbage import collect_garbage
 from ..support.parallel import everywhere
 from .coupling import FieldTerm, Term, is_reciprocal, kernel_terms
@@ -55,8 +55,8 @@ class System:
     ) -> None:
         if not isinstance(model, Model | Mixture):
             raise InputError(f"Expected a Model or a Mixture, not {type(model).__name__}.")
-        if face_value not in ("harmonic", "pointwise"):
-            raise InputError(f"face_value must be 'harmonic' or 'pointwise', not {face_value!r}.")
+        if face_value not in ("harmonic", "reconstructed", "pointwise"):
+            raise InputError(f"face_value must be 'harmonic', 'reconstructed' or 'pointwise', not {face_value!r}.")
         mixture = model if isinstance(model, Mixture) else Mixture([model])
         self.is_mixture, self._count = isinstance(model, Mixture), len(mixture.species)
         self.functions = self.functions_in(rho)
@@ -64,6 +64,7 @@ class System:
         self.require_own_mesh(self.functions)
         collect_garbage(self.mesh.comm)  # That of dropped steppers.
         self.graph, is_pointwise = graph_of(self.mesh), face_value == "pointwise"
+        self.is_reconstructed = face_value == "reconstructed"
 
         potentials = [ufl.zero()] * self._count
         charged = [self._with_uniform_charges(*item, potentials) for item in _fields_of(mixture)]
@@ -80,7 +81,7 @@ class System:
         equations = [FieldEquation(index, c.field, c.source, symbols) for index, c in enumerate(charged)]
         self.places = places = Places(self.graph, self._used_pieces(mixture, equations))
         self.species = [
-            Transport(index, species, potential, symbols, places, is_pointwise)
+            Transport(index, species, potential, symbols, places, face_value)
             for index, (species, potential) in enumerate(zip(mixture.species, potentials))
         ]
         self.reactions = [ReactionTerm(reaction, symbols, places) for reaction in mixture.reactions]
@@ -219,6 +220,9 @@ class System:
             if lagging and share < 1 and term.targets:
                 _add_potential(felt, term, 1 - share, term.potential(term.whole_response(lagging.blend)))
         return felt
+
+    def profiles(self, lagging: Lagging | None) -> Array | None:
+        return combined(lagging.blend) if lagging and self.is_reconstructed else None
 
     def felt(self, point: Point, lagging: Lagging | None) -> list[list[tuple[float, Potential]]]:
         return [lagged + own for lagged, own in zip(self.lagged(lagging), self.present(point, lagging))]

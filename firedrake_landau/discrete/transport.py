@@ -22,6 +22,7 @@ from .internal_energy import InternalEnergy
 from .places import Places
 from .point import Point
 from .potential import Felt, OwnPotential, Potential, sum_of
+from .reconstruction import Reconstruction
 from .symbols import Symbols
 
 _RATES = PETSc.Log.Event("LandauRates")
@@ -58,13 +59,15 @@ def _absent(point: Point) -> Values | None:
 
 class Transport:
     def __init__(
-        self, index: int, model: Model, further_potential: Expr, symbols: Symbols, places: Places, is_pointwise: bool
+        self, index: int, model: Model, further_potential: Expr, symbols: Symbols, places: Places, face_value: str
     ) -> None:
+        is_pointwise = face_value == "pointwise"
         if is_pointwise and model.internal_energy is not None:
             raise InputError("face_value='pointwise' is defined only for linear diffusion; use the default.")
         self.index, self.model, self.places, self.graph = index, model, places, places.graph
         self._is_pointwise, self._linear = is_pointwise, LinearFlux(self.graph)
         self.energy = None if model.internal_energy is None else InternalEnergy(model.internal_energy, symbols)
+        self.reconstruction = Reconstruction(places, self.energy) if face_value == "reconstructed" else None
         self.conditions = Conditions(model.bcs, symbols, places)
 
         def formula(name: str) -> Formula | None:
@@ -129,6 +132,16 @@ class Transport:
         bias = conductance * jumps
         return Link(conductance, bias - self._drift.through_edges(point) if self._drift and with_drift else bias)
 
+    def flux_link(self, point: Point, own: Potential | None, felt: Felt, with_drift: bool = True) -> Link:
+        """The inner link, with any reconstructed face values."""
+        link = self.inner_link(point, own, felt, with_drift)
+        if not (self.reconstruction and (own or felt or (self._drift and with_drift))):
+            return link
+        with _RATES:
+            return self.reconstruction(
+                link, (point.densities if point.profiles is None else point.profiles)[self.index]
+            )
+
     def _outer_link(self, point: Point, own: Potential | None, felt: Felt) -> Link:
         is_needed, rises = self.conditions.is_needed, [(weight, potential.rises) for weight, potential in felt]
         if self.potential and own:
@@ -178,14 +191,14 @@ class Transport:
 
     def rates(self, point: Point, felt: Felt) -> Rates:
         """For a point of plain arrays. It is the very same object as before, if nothing has changed."""
-        if felt or self.energy or self.holds_state:
+        if felt or self.energy or self.holds_state or (self.reconstruction and (self.potential or self._drift)):
             return self._new_rates(point, felt)
         return self._rates(lambda _: self._new_rates(point, felt), self._version())
 
     def _new_rates(self, point: Point, felt: Felt) -> Rates:
         with _COEFFICIENTS:
             own, decay = self.own_potential(point), self.decay(point)
-            link, density = self.inner_link(point, own, felt), point.densities[self.index]
+            link, density = self.flux_link(point, own, felt), point.densities[self.index]
         with _RATES:
             pair = self.energy.rates(link, *self.graph.ends(density)) if self.energy else self._linear.rates(link)
         if not self.is_open:

@@ -23,11 +23,15 @@ def inverses(cell_moments: Array, cutoff: float) -> Array:
     return np.linalg.pinv(cell_moments, rcond=cutoff, hermitian=True)
 
 
+def _inverse_moments(graph: Graph, cell_moments: Array) -> Array:
+    # On a surface the neighbours are nearly in a plane, and say nothing about its normal.
+    return inverses(cell_moments, 1e-10 if graph.cells.is_flat else 0.1)
+
+
 def slope_along(graph: Graph, cells: Array, directions: Array) -> Gather:
     """The map from cell values to ``direction · gradient`` in these local cells, ghosts included."""
     edges, halo = graph.edges, graph.halo
-    # On a surface the neighbours are nearly in a plane, and say nothing about its normal.
-    inverse = inverses(halo.extend(moments(graph))[cells], 1e-10 if graph.cells.is_flat else 0.1)
+    inverse = _inverse_moments(graph, halo.extend(moments(graph))[cells])
     pulls = np.einsum("cij,cj->ci", inverse, directions)
 
     # A table with a row for each end of an edge, sorted by cell: the other end, and the weighted offset to it.
@@ -53,5 +57,11 @@ def slope_along(graph: Graph, cells: Array, directions: Array) -> Gather:
 
 def gradient_maps(graph: Graph) -> list[Gather]:
     """For each axis, the map from cell values to that component of their gradient."""
-    axes = np.eye(graph.centroids.shape[1])
-    return [slope_along(graph, np.arange(graph.size), np.broadcast_to(axis, graph.centroids.shape)) for axis in axes]
+    edges, numbers = graph.edges, graph.halo.global_numbers
+    near, far = np.concatenate([edges.tails, edges.heads]), np.concatenate([edges.heads, edges.tails])
+    arms, is_owned = edges.weights[:, None] * edges.offsets, near < graph.size
+    near, far, arms = near[is_owned], far[is_owned], np.concatenate([arms, -arms])[is_owned]
+    weights = np.einsum("eij,ej->ie", _inverse_moments(graph, moments(graph))[near], arms)
+    rows, columns = (np.concatenate([np.arange(graph.size), ends]) for ends in (near, far))
+    entries = (np.concatenate([-sum_into(near, own, graph.size), own]) for own in weights)
+    return [Gather(graph.halo.numbering, graph.size, rows, numbers[columns], own) for own in entries]

@@ -43,7 +43,9 @@ class Operator:
         def sum_over_cells(other: Evaluator) -> Array:
             return Choice(other, self._cloud, tolerance, "auto").sum.apply(graph.volumes)
 
-        self._self_terms = resolution.own_terms(kernel, graph, self._cloud, at_faces, sum_over_cells)
+        self._self_terms = resolution.own_terms(
+            kernel, graph, self._cloud, at_faces, sum_over_cells, method == "lowrank"
+        )
         choice = Choice(kernel, self._cloud, tolerance, method)
         self.sum, self.method, self.error, self.mean_magnitude = (
             choice.sum,

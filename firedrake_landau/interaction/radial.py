@@ -138,7 +138,7 @@ class Radial:
         """Whether it is too narrow for cells of this width, and whether point values are below second order."""
         edges = np.unique([*np.linspace(0, 4 * width, 17), *np.geomspace(4 * width, max(longest, 16 * width), 64)])
         masses = SPHERES[self._dimension] * np.abs(self.integrals(edges).values)
-        is_short = masses[:16].sum() > 0.99 * masses.sum()
+        is_short = masses[:16].sum() > 0.99 * masses.sum() and longest > 4 * width
         least = 1e-5 if is_short else math.inf if self._kernel.is_singular else 1e-2
         is_narrow = self._lattice_error(width)[0] > least * masses.sum() if masses.any() else False
         (coarse, size), (fine, _) = (self._lattice_error(width * factor) for factor in (1e-4, 5e-5))

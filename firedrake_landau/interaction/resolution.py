@@ -11,13 +11,12 @@ from collections.abc import Callable
 from copy import copy
 
 import numpy as np
-from scipy.spatial import cKDTree
 
 from ..errors import AccuracyWarning
 from ..geometry import Graph
 from ..geometry.cells import Cells, measures
 from ..geometry.shapes import shape_with
-from ..support.arrays import Array, chunks, dots, norms, padded, sum_into
+from ..support.arrays import Array, chunks, dots, norms, padded, sum_into, tree_of
 from ..support.parallel import gather_all, largest, total
 from . import singularity
 from .cloud import Cloud
@@ -37,7 +36,12 @@ def _widths(graph: Graph) -> tuple[float, float]:
 
 
 def own_terms(
-    kernel: Evaluator, graph: Graph, cloud: Cloud, at_faces: bool, sum_over_cells: Callable[[Evaluator], Array]
+    kernel: Evaluator,
+    graph: Graph,
+    cloud: Cloud,
+    at_faces: bool,
+    sum_over_cells: Callable[[Evaluator], Array],
+    keeps_zero: bool,
 ) -> Array | None:
     """Adapt the kernel to the mesh, and return what each cell's mass adds to its own potential, beyond the sum."""
     typical, widest = _widths(graph)
@@ -70,7 +74,7 @@ def own_terms(
                 stacklevel=2,
             )
         return balls
-    kernel.is_singular = True  # The value at zero, which may be huge, is left out.
+    kernel.is_singular |= not keeps_zero  # The value at zero, which may be huge, is left out if the method can.
     reach = min([reach, *(0.49 * period for period in kernel.periods.values())])
     return (_integrals_around(exact, graph, reach) - sum_over_cells(kernel.windowed(reach))) / graph.volumes
 
@@ -91,10 +95,10 @@ def _integrals_around(kernel: Radial, graph: Graph, reach: float) -> Array:
         simplex = shape_with((graph.dimension - 1,))
         reference, weights = simplex.quadrature(31 if graph.dimension == 2 else 11)
         points = Cells(simplex, corners).positions(reference)
-    tree, radius = cKDTree(centres), reach + norms(corners - centres[:, None]).max()
+    tree, radius = tree_of(centres), reach + norms(corners - centres[:, None]).max()
     near = np.flatnonzero(tree.query(graph.centroids, distance_upper_bound=radius)[0] < np.inf)
     for chunk in chunks(len(near), 200 * len(weights)):
-        pairs = cKDTree(graph.centroids[near[chunk]]).sparse_distance_matrix(tree, radius, output_type="ndarray")
+        pairs = tree_of(graph.centroids[near[chunk]]).sparse_distance_matrix(tree, radius, output_type="ndarray")
         cells, facet = near[chunk][pairs["i"]], pairs["j"]
         origins = graph.centroids[cells, None]
         distances = norms(points[facet] - origins)

@@ -89,8 +89,10 @@ class WriteVTK(Callback):
     def finish(self, stepper: Running) -> None:
         if float(stepper.t) == self._written:
             return
-        self._file = self._file or firedrake.VTKFile(self._path, comm=stepper.comm)
+        self._file = self._file or firedrake.VTKFile(self._path, comm=stepper.comm, adaptive=True)
         functions = [*stepper.densities, *self._functions]
+        if len({function.function_space().mesh() for function in functions}) > 1:
+            raise InputError("The functions to write must be on the density's mesh, which a RefiningStepper changes.")
         names = [function.name() for function in functions]
         # VTK would keep only one of several arrays with the same name.
         views = [

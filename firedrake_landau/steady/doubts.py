@@ -50,7 +50,7 @@ def doubts_about_rates(system: System, point: Point, rates: Array, modes: Array,
     if (excess := max((numerical_diffusion(system, point, mode) for mode in modes), default=0.0)) > 0.1:
         doubts.append(
             f"The mesh decides these rates: upwinding adds {excess:.0%} to the diffusion of a mode, which may also "
-            "hide an instability. Refine the mesh."
+            "hide an instability. Use face_value='reconstructed', or refine the mesh."
         )
     fronts = []
     for is_empty in vacuum_of(system, densities):

@@ -12,11 +12,13 @@ from ..discrete.forcing import Forcing
 from ..errors import ConvergenceError, InputError, StepError
 from ..support.arrays import EPSILON, Array, combined
 from .implicit import ImplicitSolver
-from .schemes import Step
+from .schemes import Scheme, Step
 from .state import State
 
 _SAFETY, _MOST_GROWTH, _MOST_SHRINKAGE = 0.85, 2.5, 0.1
 _MOST_REJECTIONS = 40
+# Formulas of higher order than two are unstable if the steps grow faster.
+_STABLE_GROWTH = 1.5
 # A past of steps so much longer than the next no longer describes the solution.
 _FORGOTTEN = 0.2
 # The bound on the error of lagging is about twice too large, and overrules the usual estimate only if it is far above.
@@ -68,9 +70,15 @@ class AdaptiveSteps:
     """
 
     def __init__(
-        self, attempt: Attempt, solver: ImplicitSolver, forcing: Forcing, order: int, tolerance: float, max_dt: float
+        self,
+        attempt: Attempt,
+        solver: ImplicitSolver,
+        forcing: Forcing,
+        scheme: Scheme,
+        tolerance: float,
+        max_dt: float,
     ) -> None:
-        self._attempt, self._solver, self._forcing, self._order = attempt, solver, forcing, order
+        self._attempt, self._solver, self._forcing, self._scheme = attempt, solver, forcing, scheme
         self._system = solver.system
         self._tolerance, self._max_dt = tolerance, max_dt
         self._floors: list[float] | None = None
@@ -108,6 +116,7 @@ class AdaptiveSteps:
                     if state.past and error > self._tolerance / 2:
                         # Steps that have to shrink, as before a blow-up, will have to shrink again.
                         factor *= float(np.clip(dt / state.past[0][1], 0.7, 1))
+                    growth = min(growth, _MOST_GROWTH if order <= 2 else _STABLE_GROWTH)
                     # A step that was cut short to land does not hold back the next.
                     proposal = min(dt * factor, max(growth * dt, wanted), self._max_dt)
                     next_dt = wanted if wanted <= proposal < 1.15 * wanted else proposal
@@ -127,12 +136,12 @@ class AdaptiveSteps:
             # mass that it gains in the first attempt stands as its size for the retries.
             integrate = self._system.graph.integrate
             self._floors = [integrate(new) * (integrate(old) == 0) for old, new in zip(state.densities, step.densities)]
-        order = min(self._order, len(state.past))
+        order = min(step.order or self._scheme.order, len(state.past))
         if not order:
             return 2 * self._by_halves(state, step, t, dt), 1
-        # Milne's device: the scheme's error is dt²ρ″/2 or dt³ρ‴/12, and the extrapolation's is known too.
-        spans = dt + np.cumsum([0, *(length for _, length in state.past[:order])])
-        own = dt ** (order + 1) / (2, 12)[order - 1]
+        # Milne's device: the scheme's error and the extrapolation's are known multiples of the same derivative.
+        spans = state.spans(dt)[: order + 1] / dt
+        own = self._scheme.error_constant(spans[:order])
         share = own / (own + spans.prod() / math.factorial(order + 1))
         error = share * self._distance(step.densities, state.extrapolated(dt, order)) + self._limited(step)
         return max(error, (error + self._of_lagging(step, dt)) / _SLACK), order
@@ -182,12 +191,12 @@ class AdaptiveSteps:
 
 
 def step_control(
-    attempt: Attempt, solver: ImplicitSolver, forcing: Forcing, order: int, tolerance: float | None, max_dt: float
+    attempt: Attempt, solver: ImplicitSolver, forcing: Forcing, scheme: Scheme, tolerance: float | None, max_dt: float
 ) -> FixedSteps | AdaptiveSteps:
     if tolerance is not None and not 1e-13 <= tolerance < 1:
         raise InputError(f"The tolerance must lie between 1e-13 and 1, not {tolerance}.")
     if not max_dt > 0 or (tolerance is None and max_dt < math.inf):
         raise InputError("max_dt must be positive, and needs a tolerance.")
     return (
-        FixedSteps(attempt) if tolerance is None else AdaptiveSteps(attempt, solver, forcing, order, tolerance, max_dt)
+        FixedSteps(attempt) if tolerance is None else AdaptiveSteps(attempt, solver, forcing, scheme, tolerance, max_dt)
     )

@@ -22,7 +22,7 @@ class Doubts:
     """Each kind is raised once in a run."""
 
     def __init__(self, system: System) -> None:
-        self._system, self._raised = system, set[str]()
+        self.system, self._raised = system, set[str]()
         self._steps, self._unseen_time, self._smeared = 0, 0.0, np.zeros(len(system.species))
         self._highest = self._lowest = np.nan
 
@@ -33,7 +33,7 @@ class Doubts:
 
     def review(self, point: Point, energy: float, dt: float, is_disturbed: bool) -> None:
         """For the start, with no ``dt``, and then each step. The user may have disturbed the data or the densities."""
-        if self._system.is_gradient_flow:
+        if self.system.is_gradient_flow:
             self._review_energy(point, energy, is_disturbed or not dt)
         self._steps, self._unseen_time = self._steps + bool(dt), self._unseen_time + dt
         if not dt:
@@ -48,7 +48,7 @@ class Doubts:
         # SecondOrder's stiff modes ring a little, which is no instability.
         rise, self._lowest = energy - self._lowest, min(self._lowest, energy)
         is_notable = rise > 1e-2 * (self._highest - self._lowest) and "energy" not in self._raised
-        if is_notable and rise > 1e-9 * diagnostics.energy_scale(self._system, np.asarray(point.densities)):
+        if is_notable and rise > 1e-9 * diagnostics.energy_scale(self.system, np.asarray(point.densities)):
             self._warn(
                 "energy",
                 "The free energy of this closed model has risen, so the steps are too long. "
@@ -56,7 +56,7 @@ class Doubts:
             )
 
     def _review_mobility(self, point: Point) -> None:
-        system = self._system
+        system = self.system
         attracted = {index for term in system.kernels for index in term.targets}
         attracted |= {own.index for own in system.species if own.model.potential is not None or own.model.fields}
         for species in (system.species[index] for index in sorted(attracted)):
@@ -70,17 +70,17 @@ class Doubts:
 
     def _review_smearing(self, point: Point) -> None:
         if self._unseen_time and "smearing" not in self._raised:
-            self._smeared += self._unseen_time * diagnostics.smearing_rates(self._system, point)
+            self._smeared += self._unseen_time * diagnostics.smearing_rates(self.system, point)
             if (self._smeared > _SMEARED).any():
                 self._warn(
                     "smearing",
                     "Numerical diffusion rules this run: drift dominates on the scale of a cell, and upwinding has "
-                    "smeared the density far more than its own diffusion. Refine the mesh.",
+                    "smeared the density far more than its own diffusion. Use face_value='reconstructed', or refine.",
                 )
         self._unseen_time = 0.0
 
     def _review_ellipticity(self, point: Point) -> None:
-        system, count = self._system, len(self._system.species)
+        system, count = self.system, len(self.system.species)
         if not any(own.potential and own.potential.formula.holds_state for own in system.species):
             return
         layout, densities = Layout(system.graph.comm, [system.graph.size] * count), np.asarray(point.densities)

@@ -31,10 +31,18 @@ class Solved(NamedTuple):
     fluxes: list[Fluxes]
 
 
+class Start(NamedTuple):
+    """For a step that starts from other densities than the state's, and ends so far ahead of the state."""
+
+    densities: Array
+    ahead: float
+
+
 class ImplicitSolver:
     def __init__(self, system: System, options: SolverOptions) -> None:
         self.system, self._options, self.complete = system, options, Completion(system)
-        self.species = [LinearStep(species, options, not system.terms) for species in system.species]
+        is_reused = not (system.terms or system.is_reconstructed)
+        self.species = [LinearStep(species, options, is_reused) for species in system.species]
         self._newton_options = newton_options(options)
         self._unknowns: dict[tuple[int, ...], Unknowns] = {}
         self._last: tuple[Unknowns, Point] | None = None
@@ -63,30 +71,33 @@ class ImplicitSolver:
             self._unknowns[fields] = Unknowns(system, self._options, True, True, fields, self._newton_options)
         return self._unknowns[fields]
 
-    def step(self, state: State, step: float, lagging: Lagging, of_midpoints: bool = False) -> Solved:
+    def step(
+        self, state: State, step: float, lagging: Lagging, of_midpoints: bool = False, start: Start | None = None
+    ) -> Solved:
         """At the system's time."""
-        system, old, unknowns = self.system, state.densities, self.unknowns(lagging)
+        system, unknowns, (old, ahead) = self.system, self.unknowns(lagging), start or (state.densities, step)
         if unknowns is None:
             is_guess_needed = not all(solver.linear.inverse.is_direct for solver in self.species)
-            guess, start = state.guess(step, of_midpoints) if is_guess_needed else old, Point(system.places, old)
+            guess, point = state.guess(ahead, of_midpoints) if is_guess_needed else old, Point(system.places, old)
+            point.profiles = system.profiles(lagging)
             self._linear_solves += 1
             fluxes = [
-                solve(start, felt, step, row) for solve, felt, row in zip(self.species, system.lagged(lagging), guess)
+                solve(point, felt, step, row) for solve, felt, row in zip(self.species, system.lagged(lagging), guess)
             ]
             return Solved(
                 np.stack([own.density for own in fluxes]) if len(old) > 1 else fluxes[0].density[None], fluxes
             )
 
         equations = Equations(unknowns, Point(system.places, old), step, lagging)
-        point = self._from_last_solution(equations, state, of_midpoints)
-        if point is None:
-            point = self.solve(equations, self.complete(old, with_surfaces=False))
+        point = self._from_last_solution(equations, state, ahead, of_midpoints) or self.solve(
+            equations, self.complete(state.densities, with_surfaces=False)
+        )
         self._last = unknowns, point
         if not of_midpoints:
             self.complete.adopt(point)
         return Solved(np.asarray(point.densities), [balance.fluxes for balance in equations.balances])
 
-    def _from_last_solution(self, equations: Equations, state: State, of_midpoints: bool) -> Point | None:
+    def _from_last_solution(self, equations: Equations, state: State, ahead: float, of_midpoints: bool) -> Point | None:
         if not (state.past and self._last and self._last[0] is equations.unknowns):
             return None
         old, last = state.densities, self._last[1]
@@ -94,7 +105,7 @@ class ImplicitSolver:
         has_front = any(species.is_degenerate for species in self.system.species) and anywhere(
             self.system.graph.comm, (old <= 1e-12 * largest(self.system.graph.comm, old)).any()
         )
-        for guess in [np.maximum(state.guess(equations.step, of_midpoints), old / 2)] * (not has_front) + [old]:
+        for guess in [np.maximum(state.guess(ahead, of_midpoints), old / 2)] * (not has_front) + [old]:
             try:
                 return equations.solve(Point(last.places, guess, last.surfaces, last.fields))
             except DomainError:

@@ -85,6 +85,15 @@ def limited(graph: Graph, values: Array, weighting: str) -> tuple[Array, Limiter
         return values, LimiterReport(int(cells), int(largest(comm, report[2])), float(moved))
 
 
+def limited_rows(graph: Graph, densities: Array, weighting: str) -> tuple[Array, LimiterReport]:
+    """For all species. If nothing is negative, it is the very same array."""
+    if _is_non_negative(graph.comm, densities):
+        return densities, LimiterReport()
+    rows, reports = zip(*(limited(graph, row, weighting) for row in densities))
+    cells, sizes, masses = zip(*reports)
+    return np.stack(rows), LimiterReport(sum(cells), max(sizes), sum(masses))
+
+
 def _grow_together(graph: Graph, library: Library, sets: Any, requests: Array) -> None:
     """Only the sets that cross between ranks are known to all. Their names are index × ranks + rank."""
     comm, numbering = graph.comm, graph.halo.numbering

@@ -35,3 +35,18 @@ def ringing_of_charges(system: System, state: State, new: Array) -> float | None
         elif (size := ringing(graph, levels)) is not None and size > noise:
             return size / graph.integrate(np.abs(levels[0]))
     return None
+
+
+def ringing_of_densities(graph: Graph, state: State, new: Array, dt: float, share: float) -> bool:
+    """Whether more than this share of some species goes to and fro, on top of any smooth change."""
+    if len(state.past) < 2:
+        return False
+    (older, first), (oldest, second) = state.past[:2]
+    for levels in zip(new, state.densities, older, oldest):
+        least = share * graph.integrate(np.abs(levels[0]))
+        if graph.integrate(np.abs(levels[0] - levels[1])) > least:
+            bends = np.diff(np.diff(levels, axis=0) / np.array([[dt], [first], [second]]), axis=0)
+            swing = graph.integrate(np.abs(bends[0] - bends[1]))
+            if swing * min(dt, first, second) > 8 * least and swing > 1.6 * max(map(graph.integrate, np.abs(bends))):
+                return True
+    return False

@@ -12,8 +12,8 @@ from ..errors import DomainError, InputError, PositivityError, StepError
 from ..support.arrays import EPSILON, Array
 from ..support.parallel import anywhere, require, total
 from .implicit import NEGATIVE_SOURCE, ImplicitSolver
-from .limiter import LimiterReport, limited, require_weighting
-from .ringing import ringing_of_charges
+from .limiter import LimiterReport, limited_rows, require_weighting
+from .ringing import ringing_of_charges, ringing_of_densities
 from .state import State
 
 # The part of a negative supply that may overdraw cells, as discretisation error, and be limited.
@@ -31,6 +31,7 @@ class Step(NamedTuple):
     caveat: str | None = None  # to warn of, if the step is accepted
     # What the explicit terms saw, and what they would have seen in a fully implicit step.
     laggings: tuple[Lagging, Lagging] | None = None
+    order: int | None = None  # if it is not the scheme's
 
 
 class Scheme(ABC):
@@ -48,6 +49,10 @@ class Scheme(ABC):
 
     def positivity_bound(self, solver: ImplicitSolver, state: State, t: float, dt: float) -> float:
         return np.inf
+
+    def error_constant(self, spans: Array) -> float:
+        """A step's error over the next derivative. ``spans`` lead to its end from as many levels as its order."""
+        return float(spans[0] ** 2 / 2 if len(spans) == 1 else spans[0] ** 3 / 12)
 
 
 @dataclass(frozen=True)
@@ -142,11 +147,14 @@ class SecondOrder(Scheme):
             _refuse_overdraft(system, step, dt)
             if _sinks_overshoot(system, step, dt):
                 return _first_order(solver, state, t, dt, "Sinks or outflow empty cells within one step")
-            rows, reports = zip(*(limited(system.graph, row, self.weighting) for row in step.densities))
-            cells, sizes, masses = zip(*reports)
-            step = step._replace(densities=np.stack(rows), limiter=LimiterReport(sum(cells), max(sizes), sum(masses)))
+            densities, report = limited_rows(system.graph, step.densities, self.weighting)
+            step = step._replace(densities=densities, limiter=report)
         if state.past and _obstacle(solver, step.densities, t + dt):
             return _first_order(solver, state, t, dt, "The step would pass a saturation or leave the model's domain")
+        if ringing_of_densities(system.graph, state, step.densities, dt, _NOTABLE):
+            return step._replace(
+                caveat="SecondOrder rings: stiff modes change sign at every step. Use BDF(), or shorten dt."
+            )
         return step
 
     def positivity_bound(self, solver: ImplicitSolver, state: State, t: float, dt: float) -> float:
@@ -162,7 +170,7 @@ def _first_order(solver: ImplicitSolver, state: State, t: float, dt: float, caus
     return (
         FirstOrder()
         .step(solver, state, t, dt)
-        ._replace(caveat=f"{cause}, so SecondOrder took a first-order step. Shorten dt.")
+        ._replace(caveat=f"{cause}, so SecondOrder took a first-order step. Shorten dt, or use BDF().")
     )
 
 

@@ -5,9 +5,11 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from ..support.arrays import Array, Blend, combined
 
-# Two would do for the schemes. More give the linear solver a guess that saves most of its iterations.
+# The highest order of BDF. The other schemes use so many for a guess that saves the linear solver most of its work.
 MEMORY = 5
 
 
@@ -36,6 +38,19 @@ class State:
         """Weights and densities that extrapolate so far ahead, to this degree or as far as the past allows."""
         times, levels = self._levels(degree)
         return list(zip(_lagrange_weights(times, ahead), levels))
+
+    def spans(self, ahead: float) -> Array:
+        """The times from each level, newest first, to so far ahead."""
+        return ahead - np.array(self._levels(MEMORY)[0])
+
+    def derivatives(self, unit: float) -> list[Array]:
+        """The first, second and higher ones in this unit of time, from divided differences."""
+        (times, table), found = self._levels(MEMORY), []
+        for order in range(1, len(times)):
+            rows = zip(table, table[1:], times, times[order:])
+            table = [(new - old) * (order * unit / (late - early)) for new, old, late, early in rows]
+            found.append(table[0])
+        return found
 
     def extrapolated(self, ahead: float, degree: int = 1) -> Array:
         return combined(self.blend(ahead, degree))

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import blas
+from scipy.spatial import cKDTree
 
 Array = NDArray[Any]
 # Arrays, and the weights with which to combine them.
@@ -65,3 +66,8 @@ def combined(blend: Blend) -> Array:
         if result.size:
             blas.daxpy(densities.ravel(), result.ravel(), a=weight)
     return result
+
+
+def tree_of(points: Array) -> cKDTree:
+    """Splitting at medians never ends for many equal coordinates, once fast-math code has turned off subnormals."""
+    return cKDTree(points, balanced_tree=False)

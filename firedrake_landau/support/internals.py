@@ -31,20 +31,20 @@ Mesh: TypeAlias = firedrake.MeshGeometry
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
-def _internal(function: _Function) -> _Function:
+def guarded(function: _Function) -> _Function:
     """Name the release if it lacks something."""
 
     @wraps(function)
-    def guarded(*arguments: Any, **options: Any) -> Any:
+    def call(*arguments: Any, **options: Any) -> Any:
         try:
             return function(*arguments, **options)
         except AttributeError as error:
             raise RuntimeError(incompatibility(error)) from error
 
-    return cast(_Function, guarded)
+    return cast(_Function, call)
 
 
-@_internal
+@guarded
 def compile_c(source: str, flags: tuple[str, ...], comm: Comm) -> ctypes.CDLL:
     return compilation.load(source, "c", cppargs=flags, ldargs=("-lm",), comm=comm)
 
@@ -55,7 +55,7 @@ def assemble(form: Any, **options: Any) -> Any:
         return firedrake.assemble(form, **options)
 
 
-@_internal
+@guarded
 def assembler_of(form: ufl.Form) -> Callable[[], Any]:
     """Assembles the form again and again into one tensor, with little overhead and unseen by the adjoint."""
     assembler = get_assembler(form, **{"mat_type": "aij"} if len(form.arguments()) == 2 else {})
@@ -73,7 +73,7 @@ def assembled_matrix(arguments: Sequence[firedrake.Argument], matrix: PETSc.Mat)
     return firedrake.AssembledMatrix(arguments, bcs=(), petscmat=matrix)
 
 
-@_internal
+@guarded
 def interpolant_of(expression: Expr, space: firedrake.FunctionSpace) -> Callable[[], Array]:
     """Gives the expression's present nodal values, as a ``DirichletBC`` would find them."""
     if isinstance(expression, ufl.classes.ConstantValue):
@@ -94,12 +94,12 @@ def cache_of(mesh: Mesh) -> dict[str, Any]:
     return mesh.__dict__.setdefault("_firedrake_landau_cache", {})
 
 
-@_internal
+@guarded
 def layer_count(mesh: Mesh) -> int:
     return int(mesh.layers) - 1 if mesh.extruded else 1
 
 
-@_internal
+@guarded
 def has_facet_halo(mesh: Mesh) -> bool:
     """Whether this rank has the cell across each interior facet of its own cells."""
     topology = _base_topology(mesh)
@@ -107,7 +107,7 @@ def has_facet_halo(mesh: Mesh) -> bool:
     return not ((cells.min(axis=1, initial=0) < 0) & (cells.max(axis=1, initial=0) < topology.cell_set.size)).any()
 
 
-@_internal
+@guarded
 def cell_nodes(space: Any) -> Array:
     """The nodes of each cell, halo included. Row ``i`` is the cell that holds DG0 value ``i``."""
     mesh = space.mesh()
@@ -127,7 +127,7 @@ def _base_topology(mesh: Mesh) -> Any:
     return mesh.topology._base_mesh if mesh.extruded else mesh.topology
 
 
-@_internal
+@guarded
 def interior_facets(mesh: Mesh) -> tuple[Array, Array]:
     """The two cells of each interior facet of the (base) mesh, and its number within each."""
     facets = _base_topology(mesh).interior_facets
@@ -137,7 +137,7 @@ def interior_facets(mesh: Mesh) -> tuple[Array, Array]:
     return cells[complete].astype(np.int64), local[complete].astype(np.int64)
 
 
-@_internal
+@guarded
 def marked_exterior_facets(mesh: Mesh) -> dict[int, tuple[Array, Array]]:
     """For each boundary id, the cells of the (base) mesh that carry it and their local facets."""
     facets = _base_topology(mesh).exterior_facets
@@ -175,7 +175,7 @@ def set_cell_tags(plex: PETSc.DMPlex, cells_by_tag: dict[int, Array]) -> None:
         plex.getLabel(CELL_SETS_LABEL).setStratumIS(tag, members)
 
 
-@_internal
+@guarded
 def tabulate(space: Any, reference_points: Array) -> Array:
     """The value of each basis function (columns) at each point (rows) of the reference cell."""
     return _tabulate(space.finat_element, reference_points)
@@ -194,7 +194,7 @@ def _tabulate(element: Any, points: Array) -> Array:
     return next(iter(element.fiat_equivalent.tabulate(0, points).values())).T
 
 
-@_internal
+@guarded
 def storage_of(function: firedrake.Function, component: tuple[int, ...] = ()) -> tuple[int, tuple[int, ...]]:
     """Identifies the memory behind one component of a function that is not mixed. ``sub`` shares it."""
     dat = function.dat
@@ -231,7 +231,7 @@ def set_parameter(parameter: Any, value: Array | float) -> None:
     parameter.dat.data[...] = value
 
 
-@_internal
+@guarded
 def constrained_nodes(conditions: Any, size: int) -> Array:
     """A mask of the owned nodes that these ``DirichletBC``s fix."""
     mask = np.zeros(size, bool)
@@ -240,7 +240,7 @@ def constrained_nodes(conditions: Any, size: int) -> Array:
     return mask
 
 
-@_internal
+@guarded
 def value_of_condition(condition: firedrake.DirichletBC) -> Expr:
     """The expression that the user gave last, in whichever way, not Firedrake's interpolant of it."""
     update = getattr(condition, "_function_arg_update", None)
@@ -251,7 +251,7 @@ def value_of_condition(condition: firedrake.DirichletBC) -> Expr:
 
 
 @cache
-@_internal
+@guarded
 def keep_gradients_of_cell_data() -> None:
     """Stop UFL from turning the gradient of a DG0 function into zero as soon as it is written.
 
@@ -267,7 +267,7 @@ def keep_gradients_of_cell_data() -> None:
 
 
 @cache
-@_internal
+@guarded
 def mend_external_operators() -> None:
     """Work around two places where Firedrake 2026.10 assumes that a Jacobian is one plain form.
 

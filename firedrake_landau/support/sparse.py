@@ -2,6 +2,7 @@
 
 import numpy as np
 from firedrake.petsc import PETSc
+from scipy import sparse
 
 from .arrays import Array, offsets_of, ranges, sum_into
 from .duals import Dual, Values, chain, value_of
@@ -31,12 +32,13 @@ class Gather:
         self._weights = np.zeros((size, width))
         places = rows[order], np.arange(len(rows)) - starts[rows[order]]
         self._indices[places], self._weights[places] = indices, weights[order]
+        self._matrix = sparse.csr_array((weights[order], (rows[order], indices)), shape=(size, self._halo.size))
 
     def __call__(self, owned: Values) -> Values:
         extended = self._halo.extend(owned)
         if isinstance(extended, Dual):
             return extended.combined(self._indices, self._weights)
-        return (self._weights * extended[self._indices]).sum(axis=1)
+        return self._matrix @ extended
 
 
 class Spread:

@@ -1,0 +1,6 @@
+"""Solutions on a sequence of meshes: extrapolation with an error estimate, and local refinement."""
+
+from .extrapolation import Solution, solve
+from .stepper import RefiningStepper
+
+__all__ = ["RefiningStepper", "Solution", "solve"]

@@ -1,0 +1,82 @@
+"""How fine a mesh the densities need, and making that mesh."""
+
+import numpy as np
+
+from ..geometry import Graph
+from ..geometry.cells import Cells, cells_of
+from ..geometry.gradients import gradient_maps
+from ..geometry.overlaps import Overlaps
+from ..support import plex
+from ..support.arrays import Array, dots
+from ..support.internals import Mesh
+from ..support.parallel import anywhere, largest, total
+
+_PASSES = 60
+# Cells are not split below this part of the domain's width, where their coordinates run out of digits.
+_SMALLEST = 1e-7
+# A cell is split if it should be this many.
+_SPLIT = 1.5
+
+
+def _extremes(graph: Graph, density: Array) -> tuple[Array, Array]:
+    """How far the neighbours reach below and above each cell."""
+    extended, (starts, neighbours) = graph.halo.extend(density), graph.adjacency
+    has_any = np.diff(starts[: graph.size + 1]) > 0
+    values, (low, high) = extended[neighbours[: starts[graph.size]]], np.array([density, density])
+    low[has_any], high[has_any] = (
+        rule.reduceat(values, starts[: graph.size][has_any]) for rule in (np.minimum, np.maximum)
+    )
+    return np.maximum(density - low, 0), np.maximum(high - density, 0)
+
+
+def wanted_cells(graph: Graph, densities: Array, resolution: float) -> Array:
+    """Into how many each cell should be divided, so that its volume times the density's variation is small."""
+    shares = [
+        graph.volumes * np.maximum(*_extremes(graph, row)) / (graph.integrate(np.abs(row)) + 1e-300)
+        for row in densities
+    ]
+    counts = (np.max(shares, axis=0) / resolution) ** (graph.dimension / (graph.dimension + 1))
+    return np.minimum(counts, graph.volumes / (_SMALLEST * graph.extent) ** graph.dimension)
+
+
+def owned_cells(mesh: Mesh) -> Cells:
+    return cells_of(mesh)[: mesh.cell_set.size]
+
+
+def cell_count(mesh: Mesh) -> int:
+    return int(total(mesh.comm, int(mesh.cell_set.size)))
+
+
+def refined(start: Mesh, graph: Graph, wanted: Array, most: float, passes: int = _PASSES) -> tuple[Mesh, bool]:
+    """Refine ``start`` until it has the cells that are wanted on the graph's mesh. True if ``most`` cut that short."""
+    mesh, comm, is_short = start, start.comm, False
+    for _ in range(passes):
+        cells = owned_cells(mesh)
+        is_same = not anywhere(comm, not np.array_equal(cells.vertices, graph.cells.vertices))
+        counts = wanted if is_same else Overlaps(comm, graph.cells, cells)(wanted)
+        threshold, finer = _SPLIT, None
+        while finer is None and anywhere(comm, (counts > threshold).any()):
+            finer = plex.bisected(mesh, counts > threshold)
+            if cell_count(finer) > most:
+                finer, threshold, is_short = None, 2 * threshold, True
+        mesh = finer or mesh
+        if finer is None or is_short:
+            break
+    if mesh is not start and largest(comm, float(mesh.cell_set.size)) > 1.2 * cell_count(mesh) / comm.size:
+        mesh = plex.rebalanced(mesh)
+    return mesh, is_short
+
+
+def transferred(old: Graph, densities: Array, new: Graph) -> Array:
+    """Each cell's density is made linear, within its neighbours' range, and integrated over the new cells."""
+    overlaps, gradient, rows = Overlaps(old.comm, old.cells, new.cells), gradient_maps(old), []
+    for density in densities:
+        slopes, (below, above) = np.column_stack([own(density) for own in gradient]), _extremes(old, density)
+        rises = dots(old.cells.vertices - old.centroids[:, None], slopes[:, None])
+        # Half the density at most, so that round-off cannot make a part negative.
+        room = np.minimum(below, np.abs(density) / 2), above
+        needs = -rises.min(axis=1), rises.max(axis=1)
+        scale = np.minimum(*(np.minimum(has, need) / (need + 1e-300) for has, need in zip(room, needs)))
+        relative = np.divide(scale, density, out=np.zeros(old.size), where=np.abs(density) > 1e-200)
+        rows.append(overlaps(old.volumes * density, slopes * relative[:, None]) / new.volumes)
+    return np.array(rows)

@@ -1,0 +1,126 @@
+"""A stepper that refines its mesh where the density needs it, and gives cells back."""
+
+import math
+import warnings
+from collections.abc import Mapping
+
+import firedrake
+
+from ..errors import AccuracyWarning, InputError, MeshError
+from ..geometry import graph_of
+from ..output.checkpoint import Checkpoint
+from ..stepper import Stepper
+from ..stepping.schemes import Scheme
+from ..stepping.state import State
+from ..support import plex
+from ..support.arrays import Array
+from ..support.internals import Mesh
+from ..support.parallel import largest, total
+from .setups import Setup, cell_limit, posed
+from .sizes import cell_count, refined, transferred, wanted_cells
+
+_RESOLUTIONS = {2: 2e-5, 3: 1e-4}
+# The mesh is refined once some cell should be this many. That is well above what is split, so it is seldom.
+_OVERDUE = 3.0
+# It is made afresh from the base mesh once this share of its cells could be given back.
+_SPARE = 0.3
+_FIRST_PASSES = 25
+
+
+class RefiningStepper(Stepper):
+    """A ``Stepper`` on triangles or tetrahedra whose ``mesh``, ``model`` and ``rho`` change as it goes.
+
+    ``setup(mesh, t)`` returns ``(model, rho)`` on any mesh; ``rho`` is used only at the start. A cell's volume times
+    the density's variation around it is kept to about ``resolution`` of the mass. The default is 2e-5 on triangles
+    and 1e-4 on tetrahedra. No cell is coarser than those of the given mesh.
+    """
+
+    def __init__(
+        self,
+        setup: Setup,
+        mesh: Mesh,
+        scheme: Scheme,
+        t: firedrake.Constant,
+        dt: firedrake.Constant,
+        *,
+        resolution: float | None = None,
+        max_cells: int | None = None,
+        face_value: str = "harmonic",
+        solver_parameters: Mapping[str, object] | str | None = None,
+        options_prefix: str | None = None,
+    ) -> None:
+        model, rho = posed(setup, mesh, t)
+        super().__init__(
+            model,
+            scheme,
+            t,
+            dt,
+            rho,
+            face_value=face_value,
+            solver_parameters=solver_parameters,
+            options_prefix=options_prefix,
+        )
+        graph = self.system.graph
+        if graph.dimension == 1 or not graph.cells.shape.is_simplex or plex.follows_a_surface(mesh):
+            raise MeshError("RefiningStepper needs a mesh of triangles or tetrahedra whose refinements keep its shape.")
+        self._setup, self._base, self._most = setup, mesh, cell_limit(max_cells, math.inf)
+        self._resolution = _RESOLUTIONS[graph.dimension] if resolution is None else resolution
+        if not 0 < self._resolution < 1 or graph.global_size > self._most:
+            raise InputError("resolution must lie between 0 and 1, and max_cells be at least the mesh's size.")
+        self._base_size, self._mean_volume = graph.global_size, graph.volume / graph.global_size
+        self._is_full, self._spare_at_best = False, 0.0
+        # At the start, each finer mesh sees the data itself.
+        for _ in range(_FIRST_PASSES):
+            finer, is_full = refined(self.mesh, self.system.graph, self._wanted(), self._most, passes=1)
+            if finer is not self.mesh:
+                self._bind(*posed(setup, finer, t))
+            if is_full or largest(self.comm, self._wanted()) < _OVERDUE * 0.7:
+                break
+        self._note(is_full)
+
+    @property
+    def mesh(self) -> Mesh:
+        return self.system.mesh
+
+    def resume(self, saved: Checkpoint) -> None:
+        """Go on from a checkpoint, on its mesh. This stepper's own base mesh remains the coarsest."""
+        if not math.isclose(graph_of(saved.mesh).volume, self.system.graph.volume, rel_tol=1e-9):
+            raise InputError("The checkpoint's mesh is no refinement of this stepper's.")
+        self._bind(*posed(self._setup, saved.mesh, self.t), saved.state_for)
+        super().resume(saved)
+        self._note(False)
+
+    def _wanted(self) -> Array:
+        return wanted_cells(self.system.graph, self.state.densities, self._resolution)
+
+    def _spare(self, wanted: Array) -> float:
+        """The share of the cells that are far finer than they need be. A graded mesh always has some."""
+        graph = self.system.graph
+        is_spare = (wanted < 0.15) & (graph.volumes < self._mean_volume / 2**graph.dimension)
+        return total(self.comm, int(is_spare.sum())) / graph.global_size
+
+    def _note(self, is_full: bool) -> None:
+        self._spare_at_best = self._spare(self._wanted())
+        self._warn_if(is_full)
+
+    def _warn_if(self, is_full: bool) -> None:
+        was_full, self._is_full = self._is_full, is_full
+        if is_full and not was_full:
+            message = "max_cells is reached, so the mesh no longer has the resolution that was asked for."
+            warnings.warn(message, AccuracyWarning, stacklevel=4)
+
+    def _adapt(self) -> None:
+        graph, densities, wanted = self.system.graph, self.state.densities, self._wanted()
+        is_overdue = largest(self.comm, wanted) > _OVERDUE
+        has_spare = self._spare(wanted) > self._spare_at_best + _SPARE * (1 - self._spare_at_best)
+        is_wasteful = has_spare and cell_count(self.mesh) > self._base_size
+        if not (is_wasteful or (is_overdue and not self._is_full)):
+            return
+        mesh, is_full = refined(self._base if is_wasteful else self.mesh, graph, wanted, self._most)
+        if mesh is not self.mesh:
+            self._bind(
+                *posed(self._setup, mesh, self.t), lambda system: State(transferred(graph, densities, system.graph))
+            )
+        if is_wasteful:
+            self._note(is_full)
+        self._warn_if(is_full)
