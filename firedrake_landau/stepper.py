@@ -80,7 +80,7 @@ class Stepper:
     def _bind(self, model: Model | Mixture, rho: Densities, state_for: Callable[[System], State] | None = None) -> None:
         """Take up a model and its densities. With ``state_for``, those are overwritten."""
         system = System(model, rho, self.t, self._face_value)
-        solver, self.comm = ImplicitSolver(system, self._options), system.graph.comm
+        solver, self.comm = ImplicitSolver(system, self._options, self.scheme.keeps_steps), system.graph.comm
         state = state_for(system) if state_for else State(system.read(may_be_negative=self.scheme.allows_negative))
         system.set_time(self.clock()[0])
         if state_for:

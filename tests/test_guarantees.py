@@ -16,11 +16,14 @@ def with_vacuum(mesh):
     return landau.cell_average(conditional(fd.SpatialCoordinate(mesh)[0] < 0.3, 3, 0), mesh)
 
 
-def check_long_run(dt, solver, count):
+def check_long_run(dt, solver, count, face_value="harmonic"):
     mesh = shared("triangles", 8)
     x = fd.SpatialCoordinate(mesh)
     stepper = stepper_for(
-        with_vacuum(mesh), dt, options={"solver_parameters": solver}, potential=8 * sin(5 * x[0] * x[1])
+        with_vacuum(mesh),
+        dt,
+        options={"solver_parameters": solver, "face_value": face_value},
+        potential=8 * sin(5 * x[0] * x[1]),
     )
     history = stepper.run(count * dt)
     assert history.steps == count
@@ -37,6 +40,12 @@ def test_a_thousand_steps_from_vacuum(dt, solver):
 
 
 @pytest.mark.mpi
+@pytest.mark.parametrize("dt", STEPS)
+def test_guarantees_with_reconstructed_face_values(dt):
+    check_long_run(dt, None, 200 if WORLD.size == 1 else 10, "reconstructed")
+
+
+@pytest.mark.mpi
 @pytest.mark.parametrize("solver", ["direct", "iterative", {"ksp_type": "gmres", "pc_type": "gamg"}, {"pc_type": "lu"}])
 @pytest.mark.parametrize("dt", [1e-6, 1.0, 1e6])
 def test_guarantees_with_each_solver(dt, solver):
@@ -44,14 +53,16 @@ def test_guarantees_with_each_solver(dt, solver):
 
 
 @pytest.mark.mpi
-def test_energy_inequality_with_interaction_at_small_steps():
-    stepper = stepper_for(with_vacuum(shared("triangles", 8)), 1e-3, interaction=landau.kernels.Newtonian(20.0))
+@pytest.mark.parametrize("face_value", ["harmonic", "reconstructed"])
+def test_energy_inequality_with_interaction_at_small_steps(face_value):
+    rho, options = with_vacuum(shared("triangles", 8)), {"face_value": face_value}
+    stepper = stepper_for(rho, 1e-3, options=options, interaction=landau.kernels.Newtonian(20.0))
     history = stepper.run(0.05)
     assert (np.diff(history.free_energy) <= -1e-3 / 2 * history.dissipation[1:]).all()
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize("face_value", ["harmonic", "pointwise"])
+@pytest.mark.parametrize("face_value", ["harmonic", "pointwise", "reconstructed"])
 def test_dissipation_is_the_rate_of_the_energy(face_value):
     mesh = shared("triangles", 8)
     x = fd.SpatialCoordinate(mesh)

@@ -68,9 +68,9 @@ def test_random_combinations_of_all_terms(seed):
     random = np.random.default_rng(seed)
     kind, is_pointwise = random.choice(["interval", "triangles", "triangles", "torus"]), random.random() < 0.25
     model, rho = random_model(random, shared(kind, 4), is_pointwise, kind == "torus")
-    system = System(model, rho, None, "pointwise" if is_pointwise else "harmonic")
+    system = System(model, rho, None, "pointwise" if is_pointwise else ("harmonic", "reconstructed")[seed % 3 == 0])
     solver, old = ImplicitSolver(system, SolverOptions()), system.read()
-    lagging = Lagging([(1.0, old)], 0.5)
+    lagging = Lagging([(1.0, old)], 0.5) if seed % 6 else None
     unknowns = solver.unknowns(None)
     equations = Equations(unknowns, solver.complete.guess(old), 0.3, lagging)
     own = np.random.default_rng([seed, WORLD.rank])

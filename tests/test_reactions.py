@@ -12,7 +12,7 @@ import firedrake_landau as landau
 from firedrake_landau import Inflow, Reaction, Robin
 
 pytestmark = [pytest.mark.mpi, pytest.mark.filterwarnings("ignore:.*first-order step")]
-IMPLICIT = [landau.FirstOrder(), landau.EnergyStable(), landau.SecondOrder()]
+IMPLICIT = [landau.FirstOrder(), landau.EnergyStable(), landau.SecondOrder(), landau.BDF()]
 
 
 def binding(rho, rate, how):

@@ -59,7 +59,9 @@ def worst_step(name, scheme, tolerance):
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
-@pytest.mark.parametrize(("scheme", "tolerance"), [(landau.SecondOrder(), TOLERANCE), (landau.FirstOrder(), 1e-3)])
+@pytest.mark.parametrize(
+    ("scheme", "tolerance"), [(landau.SecondOrder(), TOLERANCE), (landau.FirstOrder(), 1e-3), (landau.BDF(), TOLERANCE)]
+)
 def test_the_true_error_of_every_step(name, scheme, tolerance):
     worst = worst_step(name, scheme, tolerance)
     print(f"{worst:.2f}")

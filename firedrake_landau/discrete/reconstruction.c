@@ -17,12 +17,13 @@ static inline __attribute__((always_inline)) Factor factor(double z, double d, d
   double g = is_fitted ? fitted : (z + 2) * leaning;
   double g_by_z = is_fitted ? by_y : -z * (z + 4) * leaning * leaning, g_by_d = is_fitted ? -by_y / 2 : 0;
 
-  double bend = d - s, share = 2 * f * f / 3, gain = f * s + share * bend - g * d;
+  /* The parabola at the face, less what a cell's mean of rho exceeds its value at the centre. */
+  double bend = d - s, share = 2 * f * f / 3, excess = f * f / 6, gain = f * s + share * bend - excess * d * d - g * d;
   double roughness = bend * bend / 4 + d * d / 36, smooth = 1 / (1 + roughness * roughness);
   double weak = 1 / (z * z + 0.01), trust = z * z * weak * smooth, by_roughness = -2 * roughness * smooth * gain;
   double value = exp(trust * gain), slope = value < 2 ? value : 0;
   return (Factor){fmin(value, 2), slope * (0.02 * z * weak * weak * smooth * gain - trust * d * g_by_z),
-                  slope * trust * (share - g - d * g_by_d + by_roughness * (bend / 2 + d / 18)),
+                  slope * trust * (share - 2 * excess * d - g - d * g_by_d + by_roughness * (bend / 2 + d / 18)),
                   slope * trust * (f - share - by_roughness * bend / 2)};
 }
 

@@ -54,15 +54,16 @@ def solve(setup: Setup, mesh: Mesh, until: float, *, error: float = 1e-4, max_ce
     top = max((level for level in range(_MOST_LEVELS + 1) if levels.cells(level) <= most), default=-1)
     if top < 0:
         raise InputError(f"The mesh already has {levels.cells(0)} cells, more than max_cells.")
-    tolerance, in_time = _tolerance_for(levels, 0, max(error / 100, _TIGHTEST), error)
+    tolerance, in_time = _tolerance_for(levels, 0, max(error / 50, _TIGHTEST), error)
     level = min(2, top)
     while True:
         found = _in_space(levels, [levels.run(own, tolerance).averages for own in range(level + 1)], in_time)
         if level < top and found.error + in_time > error:
             level += 1
             continue
-        # Finer meshes may show faster changes.
-        checked, in_time = _tolerance_for(levels, max(level - 2, min(level, 1)), tolerance, max(error, found.error))
+        # Finer meshes may show faster changes, and a rough solution has more of them on each.
+        sample = level if found.is_rough else max(level - 2, min(level, 1))
+        checked, in_time = _tolerance_for(levels, sample, tolerance, max(error, found.error))
         if checked == tolerance and (level == top or found.error + in_time <= error):
             break
         tolerance = checked
@@ -99,23 +100,25 @@ def _in_space(levels: Levels, averages: list[Array], noise: float) -> _Estimate:
     if max(changes[-2:]) <= 3 * noise + 1e-13:
         return _Estimate(averages[-1], max(changes[-2:]))
     ratio = (changes[-2] + 1e-300) / (changes[-1] + 1e-300)
-    plain = _Estimate(averages[-1], 1.25 * _remainder(changes), math.log2(ratio), ratio < _SECOND_ORDER[0])
-    if not _SECOND_ORDER[0] <= ratio <= _SECOND_ORDER[1]:
+    # The error of a front depends on where it falls in a cell, and looks regular only by chance.
+    is_rough = ratio < _SECOND_ORDER[0] or levels.has_front(averages[-1])
+    plain = _Estimate(averages[-1], 1.25 * _remainder(changes, 4.5), math.log2(ratio), is_rough)
+    if is_rough or ratio > _SECOND_ORDER[1]:
         return plain
     pairs = list(itertools.pairwise(averages))[-3:]
     raised = [fine + (fine - coarse) / 3 for coarse, fine in pairs]
     if any((levels.graph.parts.sums(levels.graph.volumes * own) < 0).any() for own in raised):
         return plain
     raised = [limited_rows(levels.graph, own, "volume")[0] for own in raised]
-    remainder = _remainder([levels.distance(*pair) for pair in itertools.pairwise(raised)])
+    remainder = _remainder([levels.distance(*pair) for pair in itertools.pairwise(raised)], 20)
     return min(plain, _Estimate(raised[-1], remainder, plain.order), key=lambda own: own.error)
 
 
-def _remainder(changes: list[float]) -> float:
+def _remainder(changes: list[float], luck: float) -> float:
     """The sum of the changes to come. They are taken to fall more slowly than seen, and at most fourfold."""
     if len(changes) == 1:
         return changes[0]
     seen = (changes[-2] + 1e-300) / (changes[-1] + 1e-300)
     ratio = float(np.clip(min(seen, math.sqrt(2 * seen)), 1.2, 4))
-    # A change that has fallen far too much is luck.
-    return max(changes[-1], changes[-2] / 20) / (ratio - 1)
+    # A change that has fallen by more than ``luck`` has done so by chance.
+    return max(changes[-1], changes[-2] / luck) / (ratio - 1)

@@ -14,7 +14,7 @@ from ..stepping.bdf import BDF
 from ..support import plex
 from ..support.arrays import Array, norms, sum_into
 from ..support.internals import Mesh
-from ..support.parallel import require
+from ..support.parallel import largest, require, smallest
 from .setups import Setup, posed
 
 # Above this, upwinding would keep the first few levels from second order.
@@ -30,7 +30,8 @@ class Levels:
     def __init__(self, setup: Setup, mesh: Mesh, until: float) -> None:
         self._setup, self._until, self._face_value = setup, until, "harmonic"
         self._meshes, self._runs = [mesh], dict[tuple[int, float], Run]()
-        first = self._stepper(0)
+        self._first_step = 1e-3 * until or 1.0
+        first = self._stepper(0, 1e-8)
         if mesh.extruded:
             raise MeshError("An extruded mesh cannot be refined here. Use tetrahedra or hexahedra.")
         self.system, self.graph = first.system, first.system.graph
@@ -41,10 +42,11 @@ class Levels:
     def cells(self, level: int) -> int:
         return self.graph.global_size * 2 ** (self.graph.dimension * level)
 
-    def _stepper(self, level: int) -> Stepper:
-        t, dt = firedrake.Constant(0.0), firedrake.Constant(1e-3 * self._until or 1.0)
+    def _stepper(self, level: int, tolerance: float) -> Stepper:
+        t, dt = firedrake.Constant(0.0), firedrake.Constant(self._first_step)
         model, rho = posed(self._setup, self._meshes[level], t)
-        return Stepper(model, BDF(), t, dt, rho, face_value=self._face_value)
+        options = {"ksp_rtol": max(tolerance / 30, 1e-13)}
+        return Stepper(model, BDF(), t, dt, rho, face_value=self._face_value, solver_parameters=options)
 
     def _refine(self) -> None:
         fine, parents = plex.uniformly_refined(self._meshes[-1])
@@ -68,14 +70,20 @@ class Levels:
                 self._refine()
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always")
-                stepper = self._stepper(level)
-                stepper.run(self._until, tolerance=tolerance, progress=False)
+                stepper = self._stepper(level, tolerance)
+                history = stepper.run(self._until, tolerance=tolerance, progress=False)
+            if history.steps:
+                self._first_step = min(self._first_step, 0.9 * history.dt[1])
             volumes, ancestors = stepper.system.graph.volumes, self._ancestors[level]
             sizes, *masses = (
                 sum_into(ancestors, volumes * row, self.graph.size) for row in (1, *stepper.state.densities)
             )
             self._runs[level, tolerance] = Run(np.array(masses) / sizes, caught)
         return self._runs[level, tolerance]
+
+    def has_front(self, averages: Array) -> bool:
+        comm, pairs = self.graph.comm, zip(self.system.species, averages)
+        return any(own.is_degenerate and smallest(comm, row) < 1e-10 * largest(comm, row) for own, row in pairs)
 
     def distance(self, left: Array, right: Array) -> float:
         """In l1, relative to the mass, for the species where it is largest."""

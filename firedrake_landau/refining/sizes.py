@@ -55,10 +55,11 @@ def refined(start: Mesh, graph: Graph, wanted: Array, most: float, passes: int =
         is_same = not anywhere(comm, not np.array_equal(cells.vertices, graph.cells.vertices))
         counts = wanted if is_same else Overlaps(comm, graph.cells, cells)(wanted)
         threshold, finer = _SPLIT, None
-        while finer is None and anywhere(comm, (counts > threshold).any()):
-            finer = plex.bisected(mesh, counts > threshold)
-            if cell_count(finer) > most:
-                finer, threshold, is_short = None, 2 * threshold, True
+        while finer is None and (marked := total(comm, int((counts > threshold).sum()))):
+            if cell_count(mesh) + marked * (2**graph.dimension - 1) <= most:
+                finer = plex.bisected(mesh, counts > threshold)
+            if finer is None or cell_count(finer) > most:
+                finer, threshold, is_short = None, 1.5 * threshold, True
         mesh = finer or mesh
         if finer is None or is_short:
             break

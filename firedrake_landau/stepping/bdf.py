@@ -23,6 +23,9 @@ from .state import MEMORY, State
 _OVERDRAWN = 0.02
 # After much shorter steps, an extrapolation whose weights are larger than this would only magnify noise.
 _NOISY = 2000.0
+# Unless the second difference is this far below the first, as it is not after a jump, each further order must
+# lower the difference that it neglects by the second factor.
+_RESOLVED, _CAUTION = 0.3, 1.1
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,7 @@ class BDF(Scheme):
 
     max_order: int = 5
     order: ClassVar[int] = MEMORY
+    keeps_steps: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         if isinstance(self.max_order, bool) or self.max_order not in range(1, MEMORY + 1):
@@ -57,17 +61,21 @@ class BDF(Scheme):
 
     def _best_order(self, graph: Graph, state: State, dt: float) -> int:
         """The one with the least error, as the differences of the past tell. Instability shows in them too."""
-        highest = min(int(self.max_order), len(state.past) + (len(state.past) == 1))
+        highest = min(int(self.max_order), len(state.past))
         while highest > 1 and _magnification(state, dt, highest) > _NOISY:
             highest -= 1
-        if len(state.past) < 3 or highest == 1:
-            return max(highest, 1)
+        if highest <= 1:
+            return 1
         masses, spans = _sizes(graph, state.densities) + 1e-300, state.spans(dt) / dt
         derivatives = [(_sizes(graph, own) / masses).max() + 1e-300 for own in state.derivatives(dt)]
         # The next derivative is beyond the memory, so the trend of the last two stands in.
         derivatives.append(derivatives[-1] * min(derivatives[-1] / derivatives[-2], 1e3))
-        errors = [self.error_constant(spans[:order]) * derivatives[order] for order in range(1, highest + 1)]
-        return 1 + int(np.argmin(np.array(errors) + 1e-14))
+        orders = np.arange(1, highest + 1)
+        if derivatives[1] < _RESOLVED * derivatives[0]:
+            weights = np.array([self.error_constant(spans[:order]) for order in orders])
+        else:
+            weights = np.cumprod(_CAUTION * spans[:highest] / orders)
+        return int(orders[np.argmin(np.maximum(weights * derivatives[1 : highest + 1], 1e-16))])
 
 
 def _sizes(graph: Graph, densities: Array) -> Array:

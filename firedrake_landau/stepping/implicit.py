@@ -39,9 +39,9 @@ class Start(NamedTuple):
 
 
 class ImplicitSolver:
-    def __init__(self, system: System, options: SolverOptions) -> None:
+    def __init__(self, system: System, options: SolverOptions, keeps_steps: bool = True) -> None:
         self.system, self._options, self.complete = system, options, Completion(system)
-        is_reused = not (system.terms or system.is_reconstructed)
+        is_reused = keeps_steps and not (system.terms or system.is_reconstructed)
         self.species = [LinearStep(species, options, is_reused) for species in system.species]
         self._newton_options = newton_options(options)
         self._unknowns: dict[tuple[int, ...], Unknowns] = {}

@@ -36,6 +36,7 @@ class Step(NamedTuple):
 
 class Scheme(ABC):
     order: ClassVar[int] = 1
+    keeps_steps: ClassVar[bool] = True  # whether its implicit steps are likely to keep their length
     allows_negative = False
 
     @abstractmethod

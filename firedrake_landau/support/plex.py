@@ -42,6 +42,8 @@ def uniformly_refined(mesh: Mesh) -> tuple[Mesh, Array]:
     with _with_present_coordinates(mesh):
         hierarchy = firedrake.MeshHierarchy(mesh, 1, reorder=True)
     fine = hierarchy[1]
+    if hasattr(mesh, "_radius"):
+        fine._radius = mesh._radius
     setattr(mesh.topological, _LEVEL, level)
     setattr(fine.topological, _LEVEL, (None, None))
     return fine, hierarchy.fine_to_coarse_cells[1][: fine.cell_set.size, 0].astype(np.int64)
