@@ -140,7 +140,7 @@ def mean_peclet_number(system: System, point: Point) -> float:
     for species, density, felt in zip(system.species, np.asarray(point.densities), system.present(point)):
         if not species.is_degenerate:
             conductance, bias = species.inner_link(point, species.own_potential(point), felt)
-            weights = sum(graph.ends(density * graph.volumes))
+            weights = np.add(*graph.ends(density * graph.volumes))
             numbers = np.abs(bias) / np.maximum(conductance, np.abs(bias) / 100 + 1e-300)
             means.append(graph.sum_edges(weights * numbers) / (graph.sum_edges(weights) + 1e-300))
     return max(means)

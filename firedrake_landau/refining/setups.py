@@ -15,7 +15,7 @@ Setup: TypeAlias = Callable[[Mesh, firedrake.Constant], tuple[Model | Mixture, D
 
 
 def posed(setup: Setup, mesh: Mesh, t: firedrake.Constant) -> tuple[Model | Mixture, Densities]:
-    if not callable(setup) or not isinstance(mesh, Mesh):
+    if not callable(setup) or not isinstance(mesh, firedrake.MeshGeometry):
         raise InputError("Give a function setup(mesh, t) that returns (model, rho), and then a mesh.")
     result = setup(mesh, t)
     if not isinstance(result, tuple | list) or len(result) != 2 or not isinstance(result[0], Model | Mixture):
