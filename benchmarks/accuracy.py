@@ -220,14 +220,14 @@ def main():
     from matplotlib.figure import Figure
 
     methods = {"landau.solve": (ours,), "CG1": (galerkin, 1), "CG2": (galerkin, 2), "FiPy": (finite_volumes,)}
-    figure = Figure(figsize=(9, 7), layout="constrained")
+    figure = Figure(figsize=(9, 8), layout="constrained")
     for axes, problem in zip(
         figure.subplots(2, 2).flat, [Relaxing(2, 610), Relaxing(3, 1200), Spiral(), KellerSegel()]
     ):
         for name, method in methods.items():
             rows = curve(problem, *method)
             print(f"{problem.name}, {name}: " + "; ".join(f"{e:.1e} in {s:.2f} s, min {m:.0e}" for s, e, m in rows))
-            axes.loglog(rows[:, 0], rows[:, 1], "o-", label=f"{name} (minimum {rows[:, 2].min():.0e})")
+            axes.loglog(rows[:, 0], rows[:, 1], "o-", label=f"{name}, min {rows[:, 2].min():.0e}")
         axes.set(xlabel="seconds", ylabel="relative l1 error", title=problem.name)
-        axes.legend()
+        axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.17), ncols=2, frameon=False)
     figure.savefig(HERE.parent / "docs" / "error_against_time.png", dpi=100)

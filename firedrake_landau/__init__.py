@@ -19,7 +19,7 @@ from .geometry.density import cell_centroids, cell_volumes
 from .interaction.convolution import Convolution
 from .kernels import Kernel
 from .meshfiles import read_mesh
-from .model.conditions import Dirichlet, Inflow, Outflow, Robin
+from .model.conditions import Dirichlet, Inflow, Membrane, Outflow, Robin
 from .model.fields import Field
 from .model.reactions import Reaction
 from .model.species import Mixture, Model
@@ -57,6 +57,7 @@ __all__ = [
     "InputError",
     "Kernel",
     "LimiterReport",
+    "Membrane",
     "MeshError",
     "Mixture",
     "Model",

@@ -42,6 +42,10 @@ class _Between(Kernel):
         return self._function(x, y)  # type: ignore[call-arg]
 
 
+class _Shells(_Between):
+    """The Newtonian kernel on a solid of revolution."""
+
+
 class _Derived(Kernel):
     """Another kernel with some ``Constant``s replaced, and perhaps with x and y exchanged."""
 
@@ -71,6 +75,21 @@ class Newtonian(Kernel):
 
     def expression(self, x: Any, y: Any, z: Any, periods: dict[int, float]) -> Any:
         return self._strength * fundamental_solution(z, periods)
+
+    def averaged_over_shells(self, is_spherical: bool) -> Kernel:
+        """Between two spheres, two cylinders, or two rings about one axis."""
+
+        def between(x: Any, y: Any) -> Any:
+            if len(x) == 1:
+                outer = ufl.max_value(abs(x[0]), abs(y[0]))
+                return -1 / (4 * ufl.pi * outer) if is_spherical else ufl.ln(outer) / (2 * ufl.pi)
+            # The elliptic integral, as the arithmetic-geometric mean of the least and the greatest distance.
+            near, far = (ufl.sqrt((x[0] + sign * y[0]) ** 2 + (x[1] - y[1]) ** 2) for sign in (-1, 1))
+            for _ in range(6):
+                near, far = ufl.sqrt(near * far), (near + far) / 2
+            return -1 / (4 * ufl.pi * near)
+
+        return _Shells(lambda x, y: self._strength * between(x, y))  # type: ignore[misc,arg-type]
 
 
 class Gaussian(Kernel):

@@ -177,9 +177,11 @@ class Stepper:
     def outflow(self, ids: Ids, species: int | None = None) -> float:
         """Mass leaving through these boundaries in unit time, as the last step computed it, surface reactions included.
 
-        Before the first step, and after the density has been changed, it is the present state's.
+        Before the first step, and after the density has been changed, it is the present state's. So is the
+        flux through a ``Membrane``, which counts towards the region of the higher id.
         """
-        return diagnostics.outflow(self.system, self._fluxes(species), self.system.graph.pieces_of(ids))
+        leaving = diagnostics.outflow(self.system, self._fluxes(species), self.system.graph.pieces_of(ids))
+        return leaving + diagnostics.through_membranes(self.system, self.point(), ids, species)
 
     def budget(self, species: int | None = None) -> diagnostics.Budget:
         """The source, decay and outflow of the last step, each as mass in unit time. Reactions count too."""

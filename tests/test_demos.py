@@ -46,6 +46,8 @@ TABLES = {
 }
 EXPECTED = TABLES | {
     "aggregation_3d": GUARANTEES,
+    "cell_uptake": {"uptake over theory": approx(1, abs=2e-3)},
+    "kinetic_fokker_planck": {"error": Between(high=0.01)},
     "cell_sorting": GUARANTEES | {"ratio of spreads": Between(high=0.6)},
     # The second moment, 0.157 for each unit of mass, falls at the rate 4: blow-up comes before that is spent.
     "collapse": GUARANTEES | {"time": Between(0.02, 0.157 / 4), "growth": Between(1e4)},

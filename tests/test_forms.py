@@ -208,7 +208,7 @@ def test_refusals():
         ((smooth, v), {}, "DG0"),
         ((rho, v, trial), {}, "not linear"),
         ((trial + rho, v), {}, "F == 0"),
-        ((rho, v), {"diffusivity": fd.Identity(2)}, "tensor"),
+        ((rho, v), {"diffusivity": fd.Identity(3)}, "tensor"),
         ((rho, v, fd.SpatialCoordinate(shared("squares", 4))[0]), {}, "one mesh"),
     ]:
         with pytest.raises(landau.InputError, match=message):

@@ -141,8 +141,8 @@ def test_malformed_mixtures_are_refused():
         landau.Stepper(landau.Mixture([model, model]), landau.FirstOrder(), fd.Constant(0), fd.Constant(1), [rho, rho])
     with pytest.raises(landau.InputError, match="continuous"):
         landau.Field(rho)
-    with pytest.raises(landau.InputError, match="tensor diffusivity"):
-        landau.Model(diffusivity=fd.Identity(2))
+    with pytest.raises(landau.InputError, match="scalar or a symmetric matrix"):
+        landau.Model(diffusivity=[1, 2])
 
 
 @pytest.mark.most_ranks(1)

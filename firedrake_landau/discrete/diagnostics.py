@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..geometry.topology import Ids
 from ..support.arrays import Array
 from ..support.duals import value_of
 from ..support.parallel import largest, total
@@ -43,6 +44,8 @@ def _local_energies(system: System, densities: Array) -> list[Array]:
         terms.append(
             density * _logarithm(density) if species.energy is None else species.energy.derivatives(density)[0]
         )
+        if species.membranes:
+            terms.append(density * species.membranes.potential(point))
         if species.confinement:
             is_whole = species.potential is not None and species.potential.formula is species.confinement
             own = species.own_potential(point) if is_whole else None
@@ -79,6 +82,8 @@ def dissipation(system: System, point: Point) -> float:
         link = species.flux_link(point, own, felt, with_drift=False)
         fluxes = species.flux(link, *graph.ends(density))
         jumps = sum_of([(weight, potential.jumps) for weight, potential in [(1.0, own), *felt] if potential])
+        if species.membranes:
+            jumps = jumps + graph.differences(species.membranes.potential(point))
         # A flux and its rise have opposite signs, except by round-off when both vanish.
         result += graph.sum_edges(np.abs(fluxes * (graph.differences(_slope(species, density)) + jumps)))
     return result
@@ -126,6 +131,19 @@ def smearing_rates(system: System, point: Point) -> Array:
 def outflow(system: System, all_fluxes: Sequence[Fluxes], pieces: Array) -> float:
     chosen = pieces[system.places.is_used]
     return float(total(system.graph.comm, float(sum(fluxes.leaving[chosen].sum() for fluxes in all_fluxes))))
+
+
+def through_membranes(system: System, point: Point, ids: Ids, index: int | None) -> float:
+    """Between regions of one id, it counts along the axis to which the normal is nearest."""
+    graph, result, pairs = system.graph, 0.0, list(zip(system.species, system.present(point)))
+    for species, felt in pairs if index is None else [pairs[index]]:
+        if species.membranes:
+            areas, rises = graph.edges.areas, graph.edges.rises
+            signs = np.where(rises, rises, np.sign(areas[np.arange(len(areas)), np.abs(areas).argmax(axis=1)]))
+            link = species.flux_link(point, species.own_potential(point), felt)
+            fluxes = species.flux(link, *graph.ends(point.densities[species.index]))
+            result += graph.sum_edges(signs * fluxes * (graph.edges_of(ids) & species.membranes.is_crossed))
+    return result
 
 
 def budget(system: System, all_fluxes: Sequence[Fluxes]) -> Budget:

@@ -8,7 +8,7 @@ from ..support.arrays import Array
 from ..support.duals import Values, value_of, where
 from .flux import in_series
 from .formulas import Formula, cached
-from .places import Place
+from .places import Place, Places
 from .point import Point
 
 
@@ -18,8 +18,8 @@ class Diffusivity:
     The first is exact for layers. The second does not vanish beside vacuum, which would freeze a front.
     """
 
-    def __init__(self, formula: Formula) -> None:
-        self.formula = formula
+    def __init__(self, formula: Formula, places: Places) -> None:
+        self.formula, self._places = formula, places
         self.of_edges = cached(formula.mesh.comm, [formula], self._of_edges)
         self.of_pieces = cached(formula.mesh.comm, [formula], self._of_pieces)
 
@@ -27,10 +27,13 @@ class Diffusivity:
         data = self.formula.data(point.places, Place.CELLS)
         return [pick(value) if isinstance(value, np.ndarray) else value for value in data]
 
+    def at_ends(self, point: Point) -> tuple[Values, Values]:
+        return point.places.graph.ends(self.formula.checked(self.formula.at(point, Place.CELLS), non_negative=True))
+
     def _of_edges(self, point: Point) -> Values:
         formula, graph = self.formula, point.places.graph
-        edges, size = graph.edges, len(graph.edges.tails)
-        tails, heads = graph.ends(formula.checked(formula.at(point, Place.CELLS), non_negative=True))
+        edges, size = self._places.graph.edges, len(graph.edges.tails)
+        tails, heads = self.at_ends(point)
         if not formula.variables:
             return edges.weights * in_series(edges.fractions, tails, heads)
         if any(isinstance(value, np.ndarray) for value in formula.data(point.places, Place.CELLS)):
@@ -53,4 +56,4 @@ class Diffusivity:
         if formula.holds_state:
             outer = formula.run(self._data(point, places.behind), formula.given(point, Place.FEET), len(is_needed))[0]
             values = (values + formula.checked(where(is_needed, outer, values), non_negative=True)) / 2
-        return places.weights * values
+        return self._places.weights * values

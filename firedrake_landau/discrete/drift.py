@@ -9,6 +9,7 @@ from ufl.core.expr import Expr
 
 from ..expressions import Memo, Sites, as_expression, sampled
 from ..geometry import Graph
+from ..geometry.revolution import shell
 from ..geometry.topology import facet_measures
 from ..solvers.linear import LinearSolver
 from ..solvers.matrix import Stencil
@@ -35,17 +36,16 @@ class Flow(NamedTuple):
 class SampledDrift:
     """A velocity that holds densities, fields or gradients of cell data is taken on the faces as it is."""
 
-    def __init__(self, formula: Formula) -> None:
-        self.formula = formula
+    def __init__(self, formula: Formula, graph: Graph) -> None:
+        self.formula, self._boundary, self._areas = formula, graph.boundary, graph.edges.areas
 
     def through_edges(self, point: Point) -> Values:
-        edges = point.places.graph.edges
-        return self.formula.checked(edges.weights * self._along(point, Place.FACES, edges.offsets))
+        return self.formula.checked(self._along(point, Place.FACES, self._areas))
 
     def through_pieces(self, point: Point, is_needed: Array) -> Values:
         places = point.places
         outward = self._along(point, Place.CENTRES, places.graph.boundary.normals[places.is_used])
-        return self.formula.checked(where(is_needed, places.areas * outward, 0.0))
+        return self.formula.checked(where(is_needed, self._boundary.areas[places.is_used] * outward, 0.0))
 
     def _along(self, point: Point, place: Place, directions: Array) -> Values:
         terms = [part * column for part, column in zip(self.formula.components(point, place), directions.T)]
@@ -66,7 +66,9 @@ class CorrectedDrift:
         self._at_pieces = sampled(velocity, mesh, Sites.on_pieces(graph, all_pieces, graph.boundary.centres), "drift")
         self._memo: Memo[Flow] = Memo()
         self._solver: LinearSolver | None = None
-        self._laplacian = Stencil(np.zeros(graph.size), graph.edges.weights, graph.edges.weights, 1.0)
+        self._areas = graph.edges.areas
+        weights = norms(self._areas) / norms(graph.edges.offsets)
+        self._laplacian = Stencil(np.zeros(graph.size), weights, weights, 1.0)
         self._forms: list[ufl.Form] = []
 
     def through_edges(self, point: Point) -> Array:
@@ -78,13 +80,14 @@ class CorrectedDrift:
     def _flow(self, at_cells: Array, at_pieces: Array) -> Flow:
         graph, edges, parts = self._graph, self._graph.edges, self._graph.parts
         tails, heads = graph.ends(at_cells)
-        flow = edges.weights * dots(tails + edges.fractions[:, None] * (heads - tails), edges.offsets)
-        leaving = graph.boundary.areas * dots(at_pieces, graph.boundary.normals)
-        size = largest(graph.comm, edges.weights * norms(edges.offsets) * np.maximum(norms(tails), norms(heads)), 0.0)
+        flow = dots(tails + edges.fractions[:, None] * (heads - tails), self._areas)
+        outward = graph.boundary.areas * dots(at_pieces, graph.boundary.normals)
+        size = largest(graph.comm, norms(self._areas) * np.maximum(norms(tails), norms(heads)), 0.0)
         is_uniform = largest(graph.comm, np.abs(heads - tails), 0.0) == 0 and graph.cells.is_flat
-        if is_uniform:
-            return Flow(flow, leaving)
-        divergence = self._divergence(size)
+        if is_uniform and edges.slanted is None:
+            return Flow(flow, outward)
+        # What reaches an interface is already counted, in the edges that cross it.
+        divergence, leaving = self._divergence(size), np.where(graph.boundary.is_inside, 0.0, outward)
 
         # The boundary's quadrature error is shared among the pieces in proportion to their fluxes.
         gross = parts.sums(graph.sum_pieces(np.abs(leaving)))
@@ -95,8 +98,8 @@ class CorrectedDrift:
         if largest(graph.comm, np.abs(defect)) > 1e-14 * size:
             self._solver = self._solver or LinearSolver(graph, SolverOptions({"ksp_rtol": 1e-12}), is_reused=True)
             self._solver.use(self._laplacian)
-            flow -= edges.weights * graph.differences(self._solver.solve(defect)[0])
-        return Flow(flow, leaving)
+            flow -= self._laplacian.forward * graph.differences(self._solver.solve(defect)[0])
+        return Flow(flow, np.where(graph.boundary.is_inside, outward, leaving))
 
     def _divergence(self, size: float) -> Array:
         """Each cell's net outflow; zero if the velocity is divergence-free against CG1, as Taylor-Hood's is."""
@@ -107,7 +110,7 @@ class CorrectedDrift:
         return internals.assemble(by_cell).dat.data_ro.copy()
 
     def _divergence_forms(self) -> list[ufl.Form]:
-        mesh, velocity = self._mesh, self._velocity
+        mesh, velocity = self._mesh, shell(self._mesh, self._graph.symmetry) * self._velocity
         cell_test, vertex_test = (
             firedrake.TestFunction(firedrake.FunctionSpace(mesh, *element)) for element in (("DG", 0), ("CG", 1))
         )
@@ -118,9 +121,9 @@ class CorrectedDrift:
         return [by_cell, by_vertex]
 
 
-def drift_of(velocity: Expr, symbols: Symbols) -> SampledDrift | CorrectedDrift:
+def drift_of(velocity: Expr, symbols: Symbols, graph: Graph) -> SampledDrift | CorrectedDrift:
     dimension = symbols.mesh.geometric_dimension
     if dimension == 1 and not velocity.ufl_shape:
         velocity = ufl.as_vector([velocity])
     formula = symbols.formula(as_expression(velocity, "drift", (dimension,)), "drift")
-    return SampledDrift(formula) if formula.variables else CorrectedDrift(formula, symbols.graph)
+    return SampledDrift(formula, graph) if formula.variables else CorrectedDrift(formula, graph)

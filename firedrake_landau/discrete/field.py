@@ -20,6 +20,7 @@ from ufl.core.expr import Expr
 from ..errors import DomainError, InputError
 from ..expressions import Live, Memo, Program, Sites, Watch, sampled
 from ..expressions.live import checked
+from ..geometry.revolution import shell
 from ..model.fields import Field
 from ..solvers.matrix import multiply
 from ..support import internals
@@ -66,7 +67,8 @@ class FieldEquation:
             raise InputError("A Field's function is defined on another mesh than the density.")
         self.numbering = Numbering(graph.comm, len(field.function.dat.data_ro))
         test, cell = firedrake.TestFunction(space), firedrake.TrialFunction(firedrake.FunctionSpace(mesh, "DG", 0))
-        self._loads = internals.assemble(cell * test * ufl.dx, mat_type="aij").petscmat
+        self._shell = shell(mesh, graph.symmetry)
+        self._loads = internals.assemble(self._shell * cell * test * ufl.dx, mat_type="aij").petscmat
         self.form_terms: list[FormTerm] = []
         self._is_anchored = False  # by a term that holds the field's own value
         self._sort_conditions()
@@ -108,8 +110,8 @@ class FieldEquation:
 
     def _sort_operator(self) -> None:
         integrands: dict[str, Callable[[Expr, Expr, Expr], Expr]] = {
-            "permittivity": lambda factor, own, test: factor * ufl.inner(ufl.grad(own), ufl.grad(test)),
-            "screening": lambda factor, own, test: factor * own * test,
+            "permittivity": lambda factor, own, test: self._shell * factor * ufl.inner(ufl.grad(own), ufl.grad(test)),
+            "screening": lambda factor, own, test: self._shell * factor * own * test,
         }
         trial, test = firedrake.TrialFunction(self._space), firedrake.TestFunction(self._space)
         self._fixed_factors: dict[str, Expr] = {}
@@ -133,11 +135,12 @@ class FieldEquation:
         self._load_data, self._load_assemblers = [], []
         for ids, value in [(None, source), *self.field.fluxes.items()]:
             if ids is not None:
-                self._graph.pieces_of(ids)
+                is_inside = (self._graph.pieces_of(ids) & self._graph.boundary.is_inside).any()
+                require(self._graph.comm, not is_inside, "A Field's fluxes cannot be given on interior facets.")
             formula = self._formula(value, "source" if ids is None else "flux", ids is not None)
             if formula.variables:
                 self.form_terms.append(
-                    FormTerm(formula, (-formula.expression).__mul__, self._space, self._is_free, ids)
+                    FormTerm(formula, (-self._shell * formula.expression).__mul__, self._space, self._is_free, ids)
                 )
                 held = (formula.variables.get(item.node) for item in Program(formula.expression).inputs)
                 self._is_anchored |= any(variable and variable.field == self.index for variable in held)

@@ -13,6 +13,7 @@ from ..expressions import Sites
 from ..expressions.averages import Averager
 from ..expressions.facets import facet_means
 from ..geometry import Graph
+from ..geometry.revolution import shell
 from ..geometry.topology import Ids, boundary_measure
 from ..support import internals
 from ..support.arrays import Array, sum_into
@@ -119,7 +120,9 @@ class Load:
             )
             density = ufl.conditional(self._is_special > 0, self._means, density)
         measure = ufl.dx(domain=space.mesh()) if ids is None else boundary_measure(space.mesh(), ids)
-        self._assemble = internals.assembler_of(density * firedrake.TestFunction(space) * measure)
+        self._assemble = internals.assembler_of(
+            shell(space.mesh(), graph.symmetry) * density * firedrake.TestFunction(space) * measure
+        )
 
     def __call__(self) -> Array:
         graph = self._graph

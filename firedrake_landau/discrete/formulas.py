@@ -16,6 +16,7 @@ from ..expressions.live import checked
 from ..expressions.program import broadcast
 from ..expressions.symbolic import separated
 from ..geometry import Graph
+from ..geometry.revolution import shell
 from ..support import internals
 from ..support.arrays import Array
 from ..support.duals import Dual, Values, chain, value_of, with_finite_slopes
@@ -111,12 +112,18 @@ def cell_integrals(formula: Formula, graph: Graph, non_negative: bool = False) -
 
 
 def _integrals_of(shape: Formula, graph: Graph) -> Callable[[Point], Values]:
+    volumes = graph.volumes
+    if graph.symmetry and not shape.program.is_cellwise_constant:
+        shape, volumes = (
+            shape.part(shell(shape.mesh, graph.symmetry) * shape.expression),
+            graph.cells.volumes_and_centroids()[0],
+        )
     averager = Averager(graph.comm, shape.program, graph.cells, AVERAGING_DEGREE)
 
     def integrate(point: Point) -> Values:
         given = shape.given(point, Place.CELLS)
         values = {position: value_of(value) for position, value in given.items()}
         slopes = [(averager(values, by), value) for by, value in given.items() if isinstance(value, Dual)]
-        return graph.volumes * with_finite_slopes(chain(averager(values), *slopes))
+        return volumes * with_finite_slopes(chain(averager(values), *slopes))
 
     return cached(graph.comm, [shape], integrate)

@@ -25,8 +25,9 @@ class Places:
 
     def __init__(self, graph: Graph, is_used: Array) -> None:
         self.graph, self.is_used, boundary = graph, is_used, graph.boundary
-        self.cells, self.hosts, self.areas = boundary.cells[is_used], boundary.hosts[is_used], boundary.areas[is_used]
-        self.weights = self.areas / boundary.distances[is_used]
+        self.cells, self.hosts = boundary.cells[is_used], boundary.hosts[is_used]
+        self.areas = (boundary.areas * boundary.shares)[is_used]
+        self.weights = (boundary.areas * boundary.conductivities / boundary.distances)[is_used]
         self._rows = graph.halo.global_numbers[self.cells]
         self._sites: dict[Place, Sites] = {}
 

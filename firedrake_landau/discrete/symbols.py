@@ -97,7 +97,8 @@ class Symbols:
             given.require_mesh(self.mesh)
             # The strength is a separate factor, so only a shape that holds t needs an operator of its own.
             times = {node: self.clock for node in terminals_of(given.expressions[1]) if self.is_time(node)}
-            self.convolutions[given] = given.replaced(times) if times else given
+            own = given.replaced(times) if times else given
+            self.convolutions[given] = own.around_axis(self.graph) if self.graph.symmetry else own
             profile = self.convolutions[given].expressions[1]
             self._follow(profile, terminals_of(profile))
         return self.convolutions[given]

@@ -11,7 +11,7 @@ from ufl.core.expr import Expr
 
 from ..errors import InputError
 from ..expressions.symbolic import is_uniform, traced
-from ..geometry import graph_of, require_unmoved
+from ..geometry import require_unmoved
 from ..geometry.density import mesh_of, values_of
 from ..model.fields import Field
 from ..model.species import Mixture, Model
@@ -22,12 +22,13 @@ from ..support.parallel import everywhere
 from .coupling import FieldTerm, Term, is_reciprocal, kernel_terms
 from .field import FieldEquation
 from .internal_energy import VACUUM
+from .materials import materials_of
 from .places import Places
 from .point import Point
 from .potential import Potential
 from .reactions import ReactionTerm
 from .symbols import Symbols
-from .transport import Transport
+from .transport import Medium, Transport
 from .variables import Nodal
 
 Densities: TypeAlias = firedrake.Function | Sequence[firedrake.Function]
@@ -63,7 +64,8 @@ class System:
         self.mesh = mesh_of(self.functions[0])
         self.require_own_mesh(self.functions)
         collect_garbage(self.mesh.comm)  # That of dropped steppers.
-        self.graph, is_pointwise = graph_of(self.mesh), face_value == "pointwise"
+        materials, is_pointwise = materials_of(mixture, self.mesh, self.functions, t), face_value == "pointwise"
+        self.graph, self._require_unchanged = materials.graph, materials.require_unchanged
         self.is_reconstructed = face_value == "reconstructed"
 
         potentials = [ufl.zero()] * self._count
@@ -81,14 +83,21 @@ class System:
         equations = [FieldEquation(index, c.field, c.source, symbols) for index, c in enumerate(charged)]
         self.places = places = Places(self.graph, self._used_pieces(mixture, equations))
         self.species = [
-            Transport(index, species, potential, symbols, places, face_value)
-            for index, (species, potential) in enumerate(zip(mixture.species, potentials))
+            Transport(index, species, potential, Medium(graph, factor), symbols, places, face_value)
+            for index, (species, potential, graph, factor) in enumerate(
+                zip(mixture.species, potentials, materials.graphs, materials.factors)
+            )
         ]
         self.reactions = [ReactionTerm(reaction, symbols, places) for reaction in mixture.reactions]
         self.kernels = kernel_terms(mixture, symbols, places, is_pointwise)
         self.fields = [FieldTerm(own, c.strength, c.charges, symbols, places) for own, c in zip(equations, charged)]
         self.terms: list[Term] = [*self.kernels, *self.fields]
         self._find_surfaces()
+        if not self.graph.has_common_pieces and any(own.conditions.has_surface for own in self.species):
+            raise InputError(
+                "Species with different tensor diffusivities cannot react on a surface, or have boundary data "
+                "that holds densities, unless the tensors are diagonal on a mesh of rectangles or boxes."
+            )
         self.boundary_ids = [item.ids for species in mixture.species for item in species.bcs]
         self.boundary_ids += [reaction.on for reaction in mixture.reactions if reaction.on is not None]
         self.boundary_ids += [ids for c in charged for ids in (*c.field.fluxes, *(b.sub_domain for b in c.field.bcs))]
@@ -98,6 +107,7 @@ class System:
         self.has_free_energy = (
             is_reciprocal(self.kernels)
             and not has_varying_charges
+            and all(own.has_free_energy for own in self.species)
             and not any(species.confinement and species.confinement.holds_state for species in self.species)
             and all(term.equation.is_linear or not term.targets for term in self.fields)
             and not (self.joint_energy and any(v.species is None for v in self.joint_energy.variables.values()))
@@ -113,7 +123,7 @@ class System:
         return _Charged(field, ufl.zero(), [ufl.zero()] * self._count, source)
 
     def _used_pieces(self, mixture: Mixture, equations: Sequence[FieldEquation]) -> Array:
-        groups = [condition.ids for species in mixture.species for condition in species.bcs]
+        groups = [condition.ids for species in mixture.species for condition in species.conditions]
         groups += [reaction.on for reaction in mixture.reactions]
         for term in (term for equation in equations for term in equation.form_terms):
             groups += [term.ids] * any(not isinstance(item, Nodal) for item in term.formula.variables.values())
@@ -181,6 +191,7 @@ class System:
     def read(self, known: Array | None = None, may_be_negative: bool = False) -> Array:
         """The user's densities, checked. If they still equal ``known``, that very array."""
         require_unmoved(self.mesh, self.graph, "Stepper")
+        self._require_unchanged()
         if known is not None:
             pairs = zip(self.functions, known)
             if everywhere(self.graph.comm, all(np.array_equal(function.dat.data_ro, row) for function, row in pairs)):

@@ -10,6 +10,9 @@ from ufl.core.expr import Expr
 
 from ..errors import InputError
 from ..expressions import Live, Memo, Watch
+from ..geometry import Graph
+from ..geometry.topology import listed_ids
+from ..model.conditions import Dirichlet, Outflow
 from ..model.species import Model
 from ..support.arrays import Array
 from ..support.duals import Values, value_of, where
@@ -19,6 +22,7 @@ from .drift import drift_of
 from .flux import LinearFlux, Link
 from .formulas import Formula, cell_integrals
 from .internal_energy import InternalEnergy
+from .membranes import Membranes
 from .places import Places
 from .point import Point
 from .potential import Felt, OwnPotential, Potential, sum_of
@@ -53,13 +57,27 @@ class SurfaceBalance(NamedTuple):
     residual: Values | None  # of the equation for the surface density
 
 
+class Medium(NamedTuple):
+    """One species' own weights, and the scalar that multiplies them."""
+
+    graph: Graph
+    diffusivity: Expr | None
+
+
 def _absent(point: Point) -> Values | None:
     return None
 
 
 class Transport:
     def __init__(
-        self, index: int, model: Model, further_potential: Expr, symbols: Symbols, places: Places, face_value: str
+        self,
+        index: int,
+        model: Model,
+        further_potential: Expr,
+        medium: Medium,
+        symbols: Symbols,
+        places: Places,
+        face_value: str,
     ) -> None:
         is_pointwise = face_value == "pointwise"
         if is_pointwise and model.internal_energy is not None:
@@ -68,10 +86,23 @@ class Transport:
         self._is_pointwise, self._linear = is_pointwise, LinearFlux(self.graph)
         self.energy = None if model.internal_energy is None else InternalEnergy(model.internal_energy, symbols)
         self.reconstruction = Reconstruction(places, self.energy) if face_value == "reconstructed" else None
-        self.conditions = Conditions(model.bcs, symbols, places)
+        self._own = places if medium.graph is self.graph else Places(medium.graph, places.is_used)
+        self.conditions = Conditions(model.conditions, symbols, self._own)
+        self.membranes = Membranes(model.membranes, symbols, medium.graph) if model.membranes else None
+        if self.membranes and self.membranes.formulas and (self.energy or is_pointwise):
+            raise InputError("A Membrane is defined only for linear diffusion, and not for face_value='pointwise'.")
+        if any(
+            self.graph.edges.masks.keys() & set(listed_ids(own.ids)) for own in model.bcs if isinstance(own, Outflow)
+        ):
+            raise InputError("Outflow cannot be given on interior facets. Use Dirichlet, Robin or a Reaction.")
+        # Nothing passes a facet whose density is given: each side has its own flux to it.
+        fixed = [
+            self.graph.edges_of(own.ids) for own in model.bcs if isinstance(own, Dirichlet) and self.graph.edges.masks
+        ]
+        self._is_passed = ~np.any(fixed, axis=0) if fixed else None
 
         def formula(name: str) -> Formula | None:
-            value = getattr(model, name)
+            value = medium.diffusivity if name == "diffusivity" else getattr(model, name)
             return None if value is None else symbols.formula(value, name, is_supply=name == "source")
 
         self.confinement, source, decay, diffusivity = map(formula, ("potential", "source", "decay", "diffusivity"))
@@ -80,13 +111,19 @@ class Transport:
             total = further_potential if model.potential is None else further_potential + model.potential
             whole = symbols.formula(total, "The potential, with the slope of joint_energy,")
         self.potential = OwnPotential(whole, self._linear, is_pointwise) if whole else None
-        self._diffusivity = Diffusivity(diffusivity) if diffusivity else None
-        self._drift = None if model.drift is None else drift_of(model.drift, symbols)
+        self._diffusivity = Diffusivity(diffusivity, self._own) if diffusivity else None
+        self._drift = None if model.drift is None else drift_of(model.drift, symbols, medium.graph)
         self.source = cell_integrals(source, self.graph) if source else _absent
         self.decay = cell_integrals(decay, self.graph, non_negative=True) if decay else _absent
 
         self.supplies = [item for item in (source, *(datum.formula for datum in self.conditions.inflows)) if item]
-        moving = [whole, diffusivity, self._drift and self._drift.formula, decay]
+        moving = [
+            whole,
+            diffusivity,
+            self._drift and self._drift.formula,
+            decay,
+            *(self.membranes.formulas if self.membranes else ()),
+        ]
         coefficients = [item for item in (*moving, *(datum.formula for datum in self.conditions.surroundings)) if item]
         self.holds_state = any(item.holds_state for item in (*coefficients, *self.supplies))
         self.has_live_diffusivity = bool(diffusivity and diffusivity.holds_state)
@@ -98,12 +135,16 @@ class Transport:
 
     @property
     def is_open(self) -> bool:
-        return bool(self.model.bcs) or self.conditions.has_surface
+        return bool(self.model.conditions) or self.conditions.has_surface
 
     @property
     def keeps_mass(self) -> bool:
         """But for reactions."""
-        return not self.model.bcs and self.model.source is None and self.model.decay is None
+        return not self.model.conditions and self.model.source is None and self.model.decay is None
+
+    @property
+    def has_free_energy(self) -> bool:
+        return not self.membranes or not self.membranes.partitions_hold_state
 
     def surface_data(self) -> list[tuple[Formula, Array]]:
         """All that is evaluated on the surface."""
@@ -124,13 +165,21 @@ class Transport:
 
     def inner_link(self, point: Point, own: Potential | None, felt: Felt, with_drift: bool = True) -> Link:
         felt = [(1.0, own), *felt] if own else felt
-        conductance = self._diffusivity.of_edges(point) if self._diffusivity else self.graph.edges.weights
+        conductance = self._diffusivity.of_edges(point) if self._diffusivity else self._own.graph.edges.weights
         jumps = sum_of([(weight, potential.jumps) for weight, potential in felt])
         if self._is_pointwise and felt:
             sags = sum_of([(weight, potential.sags) for weight, potential in felt])
             conductance = conductance * self._linear.pointwise_factor(jumps, sags)
-        bias = conductance * jumps
-        return Link(conductance, bias - self._drift.through_edges(point) if self._drift and with_drift else bias)
+        link = Link(conductance, conductance * jumps)
+        flow = self._drift.through_edges(point) if self._drift and with_drift else None
+        if flow is not None:
+            link = Link(conductance, link.bias - flow)
+        if self.membranes and self.membranes.formulas:
+            ends = self._diffusivity.at_ends(point) if self._diffusivity else (np.ones(()),) * 2
+            link = self.membranes(link, point, ends, jumps, np.zeros(()) if flow is None else flow)
+        return (
+            link if self._is_passed is None else Link(self._is_passed * link.conductance, self._is_passed * link.bias)
+        )
 
     def flux_link(self, point: Point, own: Potential | None, felt: Felt, with_drift: bool = True) -> Link:
         """The inner link, with any reconstructed face values."""
@@ -146,7 +195,7 @@ class Transport:
         is_needed, rises = self.conditions.is_needed, [(weight, potential.rises) for weight, potential in felt]
         if self.potential and own:
             rises.append((1.0, self.potential.rises(point, own, is_needed)))
-        conductance = self._diffusivity.of_pieces(point, is_needed) if self._diffusivity else self.places.weights
+        conductance = self._diffusivity.of_pieces(point, is_needed) if self._diffusivity else self._own.weights
         bias = conductance * sum_of(rises)
         return Link(conductance, bias - self._drift.through_pieces(point, is_needed) if self._drift else bias)
 

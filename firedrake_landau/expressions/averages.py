@@ -11,6 +11,7 @@ from pyadjoint import annotate_tape
 
 from ..errors import InputError, MeshError
 from ..geometry.cells import Cells, cells_of, measures, volumes_of
+from ..geometry.revolution import require_meridian, require_symmetry, shell, solid_volumes
 from ..support import internals
 from ..support.arrays import Array, chunks, dots
 from ..support.duals import partials
@@ -138,7 +139,13 @@ class Averager:
 
 
 def cell_average(
-    expression: Any, mesh: internals.Mesh, *, degree: int = 7, refinements: int | None = None, mass: float | None = None
+    expression: Any,
+    mesh: internals.Mesh,
+    *,
+    degree: int = 7,
+    refinements: int | None = None,
+    mass: float | None = None,
+    symmetry: str | None = None,
 ) -> firedrake.Function:
     """A new DG0 ``Function`` with the average of a scalar expression over each cell.
 
@@ -146,25 +153,32 @@ def cell_average(
     ``refinements`` times near the jump and then cut along it: straight jumps come out exactly,
     and each refinement divides the error of a curved one by four. Cells with narrower features are
     halved until those are resolved, or else there is a warning. If ``mass`` is given, the
-    result is normalised to have that integral.
+    result is normalised to have that integral. With a ``Model``'s ``symmetry``, both refer to the solid.
     """
     if not isinstance(mesh, internals.Mesh):
         raise MeshError(f"cell_average needs a Firedrake mesh, not {type(mesh).__name__}.")
     if degree < 0 or (refinements or 0) < 0 or (mass is not None and not 0 < mass < math.inf):
         raise InputError("degree and refinements must not be negative, and mass must be positive and finite.")
     expression = as_expression(expression, "The expression")
+    require_symmetry(symmetry)
     program = BoundProgram(expression, mesh, "The expression")
     space = firedrake.FunctionSpace(mesh, "DG", 0)
     result = firedrake.Function(space, name="rho")
     cells = cells_of(mesh)[: len(result.dat.data_ro)]
-    if annotate_tape() and any(isinstance(source.node, firedrake.Function) for source in program.inputs):
+    if symmetry:
+        require_meridian(mesh, cells, symmetry)
+        program = BoundProgram(shell(mesh, symmetry) * expression, mesh, "The expression")
+    elif annotate_tape() and any(isinstance(source.node, firedrake.Function) for source in program.inputs):
         # Only Firedrake's own operations are recorded for the adjoint.
         result.project(expression, form_compiler_parameters={"quadrature_degree": degree})
         return result if mass is None else result.assign(result * (mass / firedrake.assemble(result * firedrake.dx)))
     averages = Averager(mesh.comm, program, cells, degree, refinements)()
     require(mesh.comm, np.isfinite(averages).all(), "The expression's cell averages are not all finite.")
+    if symmetry:
+        averages *= volumes_of(mesh, cells) / solid_volumes(cells, symmetry)
     if mass is not None:
-        found = total(mesh.comm, float(np.sum(averages * volumes_of(mesh, cells))))
+        volumes = solid_volumes(cells, symmetry) if symmetry else volumes_of(mesh, cells)
+        found = total(mesh.comm, float(np.sum(averages * volumes)))
         require(mesh.comm, found > 0, f"Data whose integral is {found:g} cannot be normalised to a mass.")
         averages *= mass / found
     result.dat.data[:] = averages

@@ -3,21 +3,26 @@
 from typing import Any
 
 import firedrake
+import numpy as np
 import ufl
 from pyadjoint import annotate_tape
 from ufl.algorithms import expand_derivatives, extract_arguments, extract_coefficients
 from ufl.domain import extract_domains
 
+from ..discrete.materials import split, tensor_values, unchanged
 from ..errors import InputError
 from ..expressions import Program, as_expression, terminals_of
 from ..expressions.symbolic import block_of, differentiated_cell_data
 from ..geometry import graph_of
 from ..geometry.gradients import gradient_maps
+from ..geometry.media import graphs_with
+from ..geometry.topology import listed_ids
 from ..interaction.convolution import Convolution
 from ..kernels import Kernel
 from ..model.conditions import Inflow
 from ..model.species import Model
 from ..support import internals
+from ..support.parallel import anywhere
 from . import facets
 from .cell_maps import Convolving, Divergence, Gradient
 from .operator import apply_map
@@ -57,9 +62,11 @@ def convolve(interaction: Kernel | Convolution, rho: Any) -> Any:
     return strength * apply_map(Convolving(convolution, graph_of(mesh)), [rho], mesh, _block_of(rho, "The density"))
 
 
-def _through_graph(rho: Any, v: Any, potential: Any, diffusivity: Any, mesh: internals.Mesh, centroids: Any) -> Any:
+def _through_graph(
+    rho: Any, v: Any, potential: Any, diffusivity: Any, mesh: internals.Mesh, centroids: Any, divergence: Divergence
+) -> Any:
     data = [facets.at_points(term, mesh, centroids, shifts_functions=False) for term in (potential, diffusivity)]
-    divergence, block = Divergence(graph_of(mesh)), _block_of(v, "The test function")
+    block = _block_of(v, "The test function")
     if not (trials := extract_arguments(rho)):
         return apply_map(divergence, [rho, *data], mesh, block) * v * ufl.dx
     stand_in = firedrake.Function(trials[0].function_space())
@@ -76,7 +83,8 @@ def form(rho: Any, v: Any, potential: Any = 0.0, *, diffusivity: Any = 1.0, bcs:
     """The weak form of -∇·(D (∇ρ + ρ∇Φ)), so that ``Dt(rho) * v * dx + form(rho, v, potential)`` is a residual.
 
     ``rho`` and ``v`` are DG0, possibly components of a mixed space. The potential and the diffusivity
-    may be any scalar expressions, of other unknowns too. ``bcs`` are this package's conditions.
+    may be any scalar expressions, of other unknowns too, the latter times a fixed symmetric matrix.
+    ``bcs`` are this package's conditions.
 
     "auto" gives plain facet integrals on orthogonal meshes, and elsewhere does as "graph", which
     applies the stepper's fluxes through an external operator. "circumcentres" gives plain integrals
@@ -92,6 +100,9 @@ def form(rho: Any, v: Any, potential: Any = 0.0, *, diffusivity: Any = 1.0, bcs:
     rho, v = as_expression(rho, "The density"), as_expression(v, "The test function")
     mesh = _mesh_of(rho, v, model.potential, model.diffusivity)
     graph = graph_of(mesh)
+    marked, named = internals.marked_interior_facets(mesh), [name for own in model.bcs for name in listed_ids(own.ids)]
+    if model.membranes or anywhere(mesh.comm, any(len(marked[name][0]) for name in named if name in marked)):
+        raise InputError("A form cannot have a Membrane or other conditions on interior facets. Use a Stepper.")
     graph.piece_masks([condition.ids for condition in model.bcs])
     _block_of(rho, "The density")
     _block_of(v, "The test function")
@@ -101,14 +112,20 @@ def form(rho: Any, v: Any, potential: Any = 0.0, *, diffusivity: Any = 1.0, bcs:
         raise InputError(
             "In a form the gradient of a DG0 function is zero. For a drift along it, give the function as potential=."
         )
-    centroids = facets.cell_points(mesh, graph.centroids)
-    terms = rho, v, model.potential, model.diffusivity, mesh
+    centroids, check = facets.cell_points(mesh, graph.centroids), unchanged([], mesh)
+    factor, tensor = split(model.diffusivity)
+    terms = rho, v, model.potential, as_expression(1.0, "diffusivity") if factor is None else factor, mesh
+    if tensor is not None:
+        if method == "circumcentres" or not all(isinstance(condition, Inflow) for condition in model.bcs):
+            raise InputError("A form with a tensor diffusivity takes only Inflow conditions, and not 'circumcentres'.")
+        graph, method = graphs_with(mesh, [tensor_values(tensor, mesh)], (), np.zeros((graph.size, 0)))[1][0], "graph"
+        check = unchanged([tensor], mesh)
     if method == "circumcentres":
         interior = facets.interior_form(*terms, facets.circumcentres(mesh, graph), is_orthogonal=False)
     elif method == "auto" and graph.is_orthogonal:
         interior = facets.interior_form(*terms, centroids, is_orthogonal=True)
     else:
-        interior = _through_graph(*terms, centroids)
+        interior = _through_graph(*terms, centroids, Divergence(graph, check))
     slope = None
     if facets.holds_cell_data(model.potential) and not all(isinstance(condition, Inflow) for condition in model.bcs):
         values = [facets.at_points(model.potential, mesh, centroids, shifts_functions=False)]

@@ -1,6 +1,7 @@
 """Maps between cell arrays that the external operators evaluate, with their derivatives."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -44,12 +45,13 @@ class CellMap(ABC):
 class Divergence(CellMap):
     """The stepper's net outflow over the volume, from the density, the potential and the diffusivity."""
 
-    def __init__(self, graph: Graph) -> None:
-        self.graph, self._flux = graph, LinearFlux(graph)
+    def __init__(self, graph: Graph, require_unchanged: Callable[[], object]) -> None:
+        self.graph, self._flux, self._require_unchanged = graph, LinearFlux(graph), require_unchanged
         self._jacobians = [Jacobian(Layout(graph.comm, [graph.size])) for _ in range(3)]
 
     def _outflow(self, density: Values, potential: Values, diffusivity: Values) -> Values:
         graph = self.graph
+        self._require_unchanged()
         require(graph.comm, not (value_of(diffusivity) < 0).any(), "diffusivity is negative somewhere.")
         conductance = graph.edges.weights * in_series(graph.edges.fractions, *graph.ends(diffusivity))
         link = Link(conductance, conductance * graph.differences(potential))

@@ -1,5 +1,7 @@
 """Building a mesh's graph, and keeping it while the mesh stays where it is."""
 
+from typing import NamedTuple
+
 import numpy as np
 from firedrake.petsc import PETSc
 
@@ -9,7 +11,7 @@ from ..support.arrays import Array, norms, sum_into
 from ..support.parallel import Delivery, Halo, Numbering, everywhere, largest, total
 from . import orthogonal, topology
 from .graph import Boundary, Edges, Graph
-from .patch import patch_of
+from .patch import Patch, patch_of
 from .voronoi import voronoi_interfaces
 
 CLOSURE_TOLERANCE = 1e-6
@@ -37,19 +39,41 @@ def _fits(mesh: internals.Mesh, graph: Graph) -> bool:
     return everywhere(mesh.comm, np.array_equal(mesh.coordinates.dat.data_ro, graph.coordinates))
 
 
+class Faces(NamedTuple):
+    interfaces: Array  # with an owned tail
+    near: Array  # the distances from them to the tails
+    far: Array
+    pieces: Array
+
+
 def _build(mesh: internals.Mesh) -> Graph:
     patch = patch_of(mesh)
-    numbering, dimension = patch.numbering, mesh.geometric_dimension
     is_orthogonal = orthogonal.is_orthogonal(patch)
-    if is_orthogonal:
-        interfaces, near, far, pieces = orthogonal.facet_interfaces(patch)
-    else:
-        interfaces, pieces = _without_slivers(numbering, *voronoi_interfaces(patch))
-        near = far = norms(interfaces["offset"]) / 2
+    faces = faces_of(patch, is_orthogonal)
+    graph = assembled(mesh, patch, faces, is_orthogonal, np.zeros(len(faces.near), bool))[0]
+    if patch.cells.is_flat:
+        _check_closure(graph)
+    return graph
 
+
+def faces_of(patch: Patch, is_orthogonal: bool, metrics: Array | None = None) -> Faces:
+    if is_orthogonal:
+        return Faces(*orthogonal.facet_interfaces(patch))
+    interfaces, pieces = _without_slivers(patch.numbering, *voronoi_interfaces(patch, metrics), metrics is not None)
+    halves = norms(interfaces["offset"]) / 2
+    return Faces(interfaces, halves, halves, pieces)
+
+
+def assembled(
+    mesh: internals.Mesh, patch: Patch, faces: Faces, is_orthogonal: bool, labels: Array
+) -> tuple[Graph, Array]:
+    """The graph, and the interfaces' labels in the order of its edges."""
+    numbering, dimension, (interfaces, near, far, pieces) = patch.numbering, mesh.geometric_dimension, faces
     cut = ~numbering.owns(interfaces["head"])
     delivery = Delivery(mesh.comm, numbering.owners(interfaces["head"][cut]))
-    interfaces, near, far = (np.concatenate([rows, delivery.send(rows[cut])]) for rows in (interfaces, near, far))
+    interfaces, near, far, labels = (
+        np.concatenate([rows, delivery.send(rows[cut])]) for rows in (interfaces, near, far, labels)
+    )
     halo = Halo(numbering, np.concatenate([interfaces["tail"], interfaces["head"], pieces["cell"]]))
     tails, heads = (halo.local_numbers(interfaces[end]).astype(np.int32) for end in ("tail", "head"))
     order = np.argsort(tails.astype(np.int64) * halo.size + heads)
@@ -81,12 +105,15 @@ def _build(mesh: internals.Mesh) -> Graph:
         is_orthogonal,
         mesh.coordinates.dat.data_ro.copy(),
     )
-    if patch.cells.is_flat:
-        _check_closure(graph)
-    return graph
+    return graph, labels[order]
 
 
-def _without_slivers(numbering: Numbering, interfaces: Array, pieces: Array) -> tuple[Array, Array]:
+def _without_slivers(numbering: Numbering, interfaces: Array, pieces: Array, is_scaled: bool) -> tuple[Array, Array]:
+    """In a metric the interfaces' areas are scaled, and cannot be compared with those of the pieces."""
+    if is_scaled:
+        return _without_slivers(numbering, interfaces, pieces[:0], False)[0], _without_slivers(
+            numbering, interfaces[:0], pieces, False
+        )[1]
     ends = np.concatenate([interfaces["tail"], interfaces["head"], pieces["cell"]])
     areas = np.concatenate([interfaces["area"], interfaces["area"], pieces["area"]])
     halo = Halo(numbering, ends)

@@ -1,7 +1,7 @@
 """The weighted graph on which every scheme works."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -25,11 +25,22 @@ class Edges:
     weights: Array  # the interface's measure over the distance between the centroids
     offsets: Array  # from the tail's centroid to the head's, across any periodic seam
     fractions: Array  # how far along the offset the interface lies
+    slanted: Array | None = None  # the ``areas``, if some interfaces are not normal to their offsets
+    masks: dict[int, Array] = field(default_factory=dict)  # of those that cross interior facets, by id
+    rises: Array = field(default_factory=lambda: np.zeros(0))  # there, the sign of the change in the region's id
+
+    @property
+    def areas(self) -> Array:
+        """Each interface's measure times its normal."""
+        return self.weights[:, None] * self.offsets if self.slanted is None else self.slanted
 
 
 @dataclass(frozen=True)
 class Boundary:
-    """The pieces of this rank's exterior facets. Each belongs to the control volume of ``cells``."""
+    """The pieces of this rank's exterior facets, and of both sides of interfaces.
+
+    Each belongs to the control volume of ``cells``.
+    """
 
     cells: Array  # local cell numbers, ghosts included
     hosts: Array  # the owned mesh cell whose facet holds the piece
@@ -39,21 +50,22 @@ class Boundary:
     normals: Array
     arms: Array  # from the centroid of the piece's cell to its centre
     masks: dict[int | str, Array]
-
-    @cached_property
-    def _facing(self) -> Array:
-        return dots(self.arms, self.normals) > 1e-12 * norms(self.arms)
+    is_inside: Array | bool = False
+    shares: Array | float = 1.0  # inside, this side's part of what is put in at the facet
+    conormals: Array | None = None  # for a tensor D, the direction D n / (n·D n) in which the foot lies
+    conductivities: Array | float = 1.0  # and n·D n
 
     @cached_property
     def distances(self) -> Array:
         """From the centroid to the foot. They are positive even where a piece faces away."""
-        return np.where(self._facing, dots(self.arms, self.normals), norms(self.arms))
+        along, lengths = dots(self.arms, self.normals), norms(self.arms)
+        return np.where(along > 1e-12 * lengths, along, lengths)
 
     @cached_property
     def feet(self) -> Array:
-        """The centroid's projection on the piece's plane, or the centre of a piece that faces away."""
-        feet = self.centres + (self.distances[:, None] * self.normals - self.arms)
-        return np.where(self._facing[:, None], feet, self.centres)
+        """The centroid's projection on the piece's plane. If the piece faces away, a point along the normal."""
+        directions = self.normals if self.conormals is None else self.conormals
+        return self.centres + (self.distances[:, None] * directions - self.arms)
 
 
 class Facets(NamedTuple):
@@ -79,6 +91,8 @@ class Graph:
     periods: Array  # one translation a row
     is_orthogonal: bool  # whether the interfaces are the mesh's own facets
     coordinates: Array  # the mesh's, as they were when the graph was built
+    symmetry: str | None = None  # With one, volumes and areas are those of the solid.
+    has_common_pieces: bool = True  # False if species with different tensors each have their own
 
     @property
     def comm(self) -> Comm:
@@ -204,6 +218,11 @@ class Graph:
                 known = [known for known, mask in masks.items() if anywhere(self.comm, mask.any())]
                 raise InputError(f"Unknown boundary id {name!r}: this mesh's boundary has {known}.")
         return np.logical_or.reduce([masks[name] for name in names])
+
+    def edges_of(self, ids: object) -> Array:
+        """A mask of the edges that cross interior facets with these ids."""
+        masks = [self.edges.masks[name] for name in listed_ids(ids) if name in self.edges.masks]
+        return np.any([np.zeros(len(self.edges.tails), bool), *masks], axis=0)
 
     def piece_masks(self, groups: Sequence[object]) -> list[Array]:
         """``pieces_of`` for the ids of several boundary conditions, which must not overlap."""

@@ -10,7 +10,7 @@ from .patch import Patch
 from .records import INTERFACE, PIECE
 
 
-def _sides(patch: Patch) -> Array:
+def sides_of(patch: Patch) -> Array:
     """Each box's edge vectors, indexed by cell, axis and component."""
     return patch.cells.frames(np.full((1, patch.cells.shape.dimension), 0.5))[:, 0]
 
@@ -19,7 +19,7 @@ def is_orthogonal(patch: Patch) -> bool:
     shape, vertices = patch.cells.shape, patch.cells.vertices
     if not shape.is_box or shape.dimension == 1:
         return shape.is_box
-    sides = _sides(patch)
+    sides = sides_of(patch)
     lengths = norms(sides)
     shortest = lengths.min(axis=1)
     # Mesh generators leave noise of about 1e-12 of the domain in coordinates that should be equal.
@@ -33,7 +33,7 @@ def is_orthogonal(patch: Patch) -> bool:
 
 def facet_interfaces(patch: Patch) -> tuple[Array, Array, Array, Array]:
     """The interfaces with an owned tail, the distances from them to tail and head, and the pieces."""
-    sides = _sides(patch)
+    sides = sides_of(patch)
     lengths = norms(sides)
     areas = np.repeat(patch.volumes[:, None] / lengths, 2, axis=1)
     arms = np.stack([-sides / 2, sides / 2], axis=2).reshape(*areas.shape, sides.shape[-1])

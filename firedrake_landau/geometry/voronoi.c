@@ -21,12 +21,13 @@ typedef struct { int64_t tail, head; double offset[3], area; } Interface;
 typedef struct { int64_t cell, host, facet; double area, centre[3], arm[3], normal[3]; } Piece;
 typedef struct { Site *sites; int count, capacity, visible, offered; } Candidates;
 typedef struct { char *rows; int64_t count, capacity; } Buffer;
-typedef struct { int count; const double *vertex[4]; } Simplex;
+typedef struct { int count; const double *metric, *vertex[4]; } Simplex;
 typedef struct { int count; double corner[MAX_CORNERS][4]; } Polygon;
 
 typedef struct {
   int64_t dim, cells, first, nodes_per_cell, facets, simplex_count, side_count;
   const double *nodes, *shifts;
+  const double *metrics; /* for each cell its own, then its neighbours'; NULL for the Euclidean one */
   const int64_t *neighbours, *simplices, *sides, *facet_of_side;
   Candidates *candidates;
   Buffer offers, interfaces, pieces;
@@ -38,6 +39,12 @@ static inline double dot(const double *a, const double *b) { return a[0] * b[0] 
 
 static inline void subtract(const double *a, const double *b, double *result) {
   for (int i = 0; i < 3; i++) result[i] = a[i] - b[i];
+}
+
+static inline void lower(const double *metric, double *vector) {
+  if (!metric) return;
+  double result[3] = {dot(metric, vector), dot(metric + 3, vector), dot(metric + 6, vector)};
+  memcpy(vector, result, sizeof result);
 }
 
 static void append(Diagram *d, Buffer *buffer, const void *row, size_t size) {
@@ -73,6 +80,7 @@ static int precedes(const Site *a, const Site *b) {
 static inline void excess(const Simplex *s, const Site *a, const Site *b, double *values) {
   double step[3];
   subtract(b->x, a->x, step);
+  lower(s->metric, step);
   values[2] = values[3] = 0;
   for (int v = 0; v < s->count; v++) {
     double sum[3];
@@ -167,7 +175,7 @@ static double measure(const Simplex *s, const Polygon *p, double *centre) {
 }
 
 static Simplex simplex_of(const Diagram *d, int64_t cell, const int64_t *nodes, int count) {
-  Simplex s = {count, {0}};
+  Simplex s = {count, d->metrics ? d->metrics + 9 * cell * (d->facets + 1) : NULL, {0}};
   for (int v = 0; v < count; v++) s.vertex[v] = d->nodes + 3 * (cell * d->nodes_per_cell + nodes[v]);
   return s;
 }
@@ -199,12 +207,16 @@ static void offer_across(Diagram *d, int64_t cell, int side) {
   int is_local = neighbour >= d->first && neighbour < d->first + d->cells;
   Candidates *list = &d->candidates[cell], *other = is_local ? &d->candidates[neighbour - d->first] : NULL;
   Simplex s = simplex_of(d, cell, d->sides + side * d->dim, d->dim);
+  Simplex beyond = s; /* A candidate may be the nearest in either cell's metric. */
+  if (s.metric) beyond.metric += 9 * (1 + d->facet_of_side[side]);
+  if (s.metric && !memcmp(s.metric, beyond.metric, 9 * sizeof(double))) beyond.metric = NULL;
   Polygon p;
   for (int k = list->offered; k < list->visible; k++) {
     Offer offer = {neighbour, list->sites[k]};
     if (d->shifts) subtract(offer.site.x, d->shifts + 3 * facet, offer.site.x);
     if (other && contains(other, &offer.site)) continue;
     region(&s, list->sites, list->visible, k, &p);
+    if (!p.count && beyond.metric) region(&beyond, list->sites, list->visible, k, &p);
     if (!p.count) continue;
     if (other) add_candidate(d, other, &offer.site);
     else append(d, &d->offers, &offer, sizeof offer);
@@ -305,6 +317,11 @@ static void measure_interfaces(Diagram *d, const Simplex *s, const Site *sites, 
       if (!p.count) continue;
       Interface e = {tail->id, head->id, {0}, measure(s, &p, centre)};
       subtract(head->x, tail->x, e.offset);
+      if (s->metric) { /* The weight is the area over |G d|, which the caller gets by dividing by |d|. */
+        subtract(head->x, tail->x, centre);
+        lower(s->metric, centre);
+        e.area *= sqrt(dot(e.offset, e.offset) / dot(centre, centre));
+      }
       if (e.area > 0 && !d->failed) add_interface(d, &e);
     }
 }
@@ -371,10 +388,10 @@ void diagram_measure(Diagram *d) {
 
 Diagram *diagram_create(int64_t dim, int64_t cells, int64_t first, const double *centroids,
                         int64_t nodes_per_cell, const double *nodes, int64_t facets, const int64_t *neighbours,
-                        const double *shifts, int64_t simplex_count, const int64_t *simplices,
+                        const double *shifts, const double *metrics, int64_t simplex_count, const int64_t *simplices,
                         int64_t side_count, const int64_t *sides, const int64_t *facet_of_side) {
   Diagram *d = malloc(sizeof *d);
-  *d = (Diagram){dim, cells, first, nodes_per_cell, facets, simplex_count, side_count, nodes, shifts,
+  *d = (Diagram){dim, cells, first, nodes_per_cell, facets, simplex_count, side_count, nodes, shifts, metrics,
                  neighbours, simplices, sides, facet_of_side, calloc(cells + 1, sizeof(Candidates))};
   if (!d->candidates) { d->failed = 1; d->cells = 0; }
   for (int64_t cell = 0; cell < d->cells; cell++) {

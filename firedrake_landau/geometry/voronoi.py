@@ -19,7 +19,7 @@ def _take(library: Library, name: str, diagram: Any, layout: np.dtype) -> Array:
     return rows
 
 
-def voronoi_interfaces(patch: Patch) -> tuple[Array, Array]:
+def voronoi_interfaces(patch: Patch, metrics: Array | None = None) -> tuple[Array, Array]:
     """The interfaces with an owned tail, and the boundary pieces in owned cells."""
     numbering, comm = patch.numbering, patch.numbering.comm
     shape = patch.cells.shape
@@ -30,7 +30,7 @@ def voronoi_interfaces(patch: Patch) -> tuple[Array, Array]:
     # fmt: off
     diagram = library.handle(
         "diagram_create", shape.dimension, numbering.size, numbering.first, centroids,
-        nodes.shape[1], nodes, len(shape.facets), patch.neighbours, shifts,
+        nodes.shape[1], nodes, len(shape.facets), patch.neighbours, shifts, metrics,
         len(split.simplices), split.simplices, len(split.facet_of), split.facet_simplices, split.facet_of,
     )
     # fmt: on

@@ -12,7 +12,7 @@ from ..errors import InputError
 from ..expressions import Live, Watch
 from ..geometry import Graph, graph_of, require_unmoved
 from ..geometry.density import values_of
-from ..kernels import Kernel, _Derived
+from ..kernels import Kernel, Newtonian, _Derived
 from ..support import internals
 from ..support.arrays import Array
 from ..support.garbage import collect_garbage
@@ -75,7 +75,15 @@ class Convolution:
     ``Constant``s stay live; those that only scale it change nothing but a factor.
     """
 
-    def __init__(self, kernel: Kernel, mesh: internals.Mesh, tolerance: float = 1e-6, *, method: str = "auto") -> None:
+    def __init__(
+        self,
+        kernel: Kernel,
+        mesh: internals.Mesh,
+        tolerance: float = 1e-6,
+        *,
+        method: str = "auto",
+        _graph: Graph | None = None,
+    ) -> None:
         if not isinstance(kernel, Kernel):
             raise InputError(f"Expected a Kernel, not {type(kernel).__name__}. Wrap a function in Kernel(...).")
         if not 1e-14 <= tolerance < 1:
@@ -83,7 +91,7 @@ class Convolution:
         if method not in ("auto", *METHODS):
             raise InputError(f"Unknown method {method!r}; choose 'auto' or one of {METHODS}.")
         self.kernel, self.mesh, self.tolerance = kernel, mesh, tolerance
-        self._requested, self._graph = method, graph_of(mesh)
+        self._requested, self._graph = method, _graph or graph_of(mesh)
         self._evaluator = Evaluator(kernel, mesh.geometric_dimension, self._graph.periods)
         self.expressions = self._evaluator.strength_expression, self._evaluator.profile_expression
         self.strength = Live(Watch(mesh.comm, self.expressions[0]), self._read_strength)
@@ -116,6 +124,16 @@ class Convolution:
     def replaced(self, replacements: dict[firedrake.Constant, firedrake.Constant]) -> "Convolution":
         """The same with other ``Constant``s in the kernel."""
         return Convolution(_Derived(self.kernel, replacements), self.mesh, self.tolerance, method=self._requested)
+
+    def around_axis(self, graph: Graph) -> "Convolution":
+        """The same on a solid of revolution."""
+        if not isinstance(self.kernel, Newtonian) or len(graph.periods):
+            raise InputError(
+                f"With symmetry={graph.symmetry!r} the only kernel is Newtonian, on a mesh without periods. "
+                "For a screened interaction, use a Field."
+            )
+        kernel = self.kernel.averaged_over_shells(graph.symmetry == "spherical")
+        return Convolution(kernel, self.mesh, self.tolerance, method=self._requested, _graph=graph)
 
     @cached_property
     def _reflected(self) -> "Convolution":

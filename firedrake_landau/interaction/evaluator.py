@@ -11,7 +11,7 @@ from scipy import special
 from ..errors import InputError
 from ..expressions.program import Program, filled
 from ..expressions.symbolic import factored, symbol, traced
-from ..kernels import Kernel, Newtonian
+from ..kernels import Kernel, Newtonian, _Shells
 from ..support.arrays import Array, chunks, norms
 from ..support.native import Library, source_beside
 from ..support.parallel import Comm
@@ -62,7 +62,7 @@ class Evaluator:
             if not (source.is_parameter or source.node in self._symbols):
                 raise InputError("A kernel may hold only its arguments, numbers and Constants.")
         self.is_translation_invariant = not any(source.node in (x, y) for source in self._profile.inputs)
-        self.has_jumps, self.is_always_resolved = self._profile.has_jumps, isinstance(kernel, Newtonian)
+        self.has_jumps, self.is_always_resolved = self._profile.has_jumps, isinstance(kernel, Newtonian | _Shells)
         self.table: Table | None = None
         self.reach = self.resolution = math.inf  # The latter is the width of a typical cell.
         self._library: Library | None = None

@@ -15,7 +15,9 @@ _UNIT_BALL = {1: 2.0, 2: math.pi, 3: 4 * math.pi / 3}
 
 
 def _radii(graph: Graph) -> Array:
-    return (graph.volumes / _UNIT_BALL[graph.dimension]) ** (1 / graph.dimension)
+    return (
+        (graph.cells.volumes_and_centroids()[0] if graph.symmetry else graph.volumes) / _UNIT_BALL[graph.dimension]
+    ) ** (1 / graph.dimension)
 
 
 def _directions(dimension: int) -> Array:

@@ -4,13 +4,17 @@ from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
+import numpy as np
+import ufl
+
 from ..errors import InputError
 from ..expressions import as_expression
 from ..expressions.symbolic import Coefficient
+from ..geometry.revolution import require_symmetry
 from ..interaction.convolution import Convolution
 from ..kernels import Kernel
 from .checks import listed, store
-from .conditions import Condition
+from .conditions import Condition, Membrane
 from .fields import Field
 from .reactions import Reaction
 
@@ -32,7 +36,8 @@ class Model:
     The coefficients V, F, D, u and k are numbers or UFL expressions. They may hold any density, any
     field's function and ``convolve(...)``, and are then solved for together with them.
     ``internal_energy`` maps a UFL scalar to a convex H, by default ρ log ρ. To set the tolerance or
-    the method of W∗ρ, give a ``Convolution`` as the interaction.
+    the method of W∗ρ, give a ``Convolution`` as the interaction. D may be a symmetric matrix. With
+    ``symmetry`` "axial" or "spherical", the first coordinate is a radius.
     """
 
     potential: Any = None
@@ -44,24 +49,43 @@ class Model:
     internal_energy: Callable[[Any], Any] | None = None
     bcs: Any = ()
     fields: Any = ()
+    symmetry: str | None = None
 
     def __post_init__(self) -> None:
-        if self.diffusivity is not None and as_expression(self.diffusivity, "diffusivity", None).ufl_shape:
-            raise InputError(
-                "A tensor diffusivity is not supported: two-point fluxes cannot keep it both consistent and "
-                "positive. For a constant tensor D, map the mesh by D^(-1/2) and use diffusivity 1."
+        require_symmetry(self.symmetry)
+        if isinstance(rows := self.diffusivity, list | tuple | np.ndarray) and all(
+            isinstance(row, list | tuple | np.ndarray) for row in rows
+        ):
+            store(
+                self,
+                "diffusivity",
+                ufl.as_matrix([[as_expression(entry, "diffusivity") for entry in row] for row in rows]),
             )
         for name in ("potential", "source", "diffusivity", "decay", "drift"):
             if (value := getattr(self, name)) is not None:
-                store(self, name, as_expression(value, name, None if name == "drift" else ()))
+                store(self, name, as_expression(value, name, None if name in ("drift", "diffusivity") else ()))
+        if self.diffusivity is not None and len(self.diffusivity.ufl_shape) not in (0, 2):
+            raise InputError("diffusivity must be a scalar or a symmetric matrix.")
         listed([self.interaction], Interaction, _INTERACTION)
         _require_function(self.internal_energy, "internal_energy", "the density, such as lambda r: r**2")
         store(
             self,
             "bcs",
-            listed(self.bcs, Condition, "bcs must be firedrake_landau's Dirichlet, Inflow, Robin or Outflow"),
+            listed(
+                self.bcs,
+                Condition | Membrane,
+                "bcs must be firedrake_landau's Dirichlet, Inflow, Robin, Outflow or Membrane",
+            ),
         )
         store(self, "fields", listed(self.fields, Field, "fields must be Fields"))
+
+    @property
+    def conditions(self) -> list[Condition]:
+        return [item for item in self.bcs if not isinstance(item, Membrane)]
+
+    @property
+    def membranes(self) -> list[Membrane]:
+        return [item for item in self.bcs if isinstance(item, Membrane)]
 
 
 @dataclass(frozen=True, eq=False)

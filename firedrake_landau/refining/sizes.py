@@ -79,5 +79,8 @@ def transferred(old: Graph, densities: Array, new: Graph) -> Array:
         needs = -rises.min(axis=1), rises.max(axis=1)
         scale = np.minimum(*(np.minimum(has, need) / (need + 1e-300) for has, need in zip(room, needs)))
         relative = np.divide(scale, density, out=np.zeros(old.size), where=np.abs(density) > 1e-200)
-        rows.append(overlaps(old.volumes * density, slopes * relative[:, None]) / new.volumes)
+        slopes *= relative[:, None]
+        if old.symmetry:
+            slopes = [1, 0] / old.centroids[:, :1]  # The density is left constant, and mass grows with the radius.
+        rows.append(overlaps(old.volumes * density, slopes) / new.volumes)
     return np.array(rows)

@@ -84,7 +84,7 @@ class RefiningStepper(Stepper):
 
     def resume(self, saved: Checkpoint) -> None:
         """Go on from a checkpoint, on its mesh. This stepper's own base mesh remains the coarsest."""
-        if not math.isclose(graph_of(saved.mesh).volume, self.system.graph.volume, rel_tol=1e-9):
+        if not math.isclose(graph_of(saved.mesh).volume, graph_of(self._base).volume, rel_tol=1e-9):
             raise InputError("The checkpoint's mesh is no refinement of this stepper's.")
         self._bind(*posed(self._setup, saved.mesh, self.t), saved.state_for)
         super().resume(saved)

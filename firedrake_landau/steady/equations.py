@@ -24,7 +24,12 @@ def gibbs_species(system: System, point: Point) -> list[int]:
     reacting = {index for term in system.reactions for index in term.species}
     found = []
     for species in system.species:
-        if species.keeps_mass and species.index not in reacting and species.model.drift is None and not species.energy:
+        if (
+            species.keeps_mass
+            and species.index not in reacting
+            and species.model.drift is None
+            and not (species.energy or species.membranes)
+        ):
             conductance = species.inner_link(point, None, []).conductance
             found += [species.index] * everywhere(system.graph.comm, (value_of(conductance) > 0).all())
     return found

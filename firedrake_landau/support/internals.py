@@ -138,6 +138,35 @@ def interior_facets(mesh: Mesh) -> tuple[Array, Array]:
 
 
 @guarded
+def marked_interior_facets(mesh: Mesh) -> dict[int, tuple[Array, Array]]:
+    """For each id, the cells of the (base) mesh on both sides of its interior facets, and their local facets."""
+    facets, plex, marked = _base_topology(mesh).interior_facets, mesh.topology_dm, {}
+    for marker in map(int, facets.unique_markers):
+        present = plex.getStratumSize(FACE_SETS_LABEL, marker) > 0
+        chosen = np.isin(facets.facets, plex.getStratumIS(FACE_SETS_LABEL, marker).indices if present else [])
+        sides = facets.facet_cell, facets.local_facet_dat.data_ro_with_halos
+        cells, local = (rows.reshape(-1, 2)[chosen].ravel().astype(np.int64) for rows in sides)
+        marked[marker] = cells, local
+    return marked
+
+
+@guarded
+def region_ids(mesh: Mesh) -> Array:
+    """For each owned cell of the (base) mesh, its highest id, or -1."""
+    topology, plex = _base_topology(mesh), mesh.topology_dm
+    ids = np.full(plex.getHeightStratum(0)[1], -1, np.int64)
+    for marker in sorted(plex.getLabelIdIS(CELL_SETS_LABEL).indices) if plex.hasLabel(CELL_SETS_LABEL) else ():
+        if plex.getStratumSize(CELL_SETS_LABEL, marker):
+            points = plex.getStratumIS(CELL_SETS_LABEL, marker).indices
+            ids[points[points < len(ids)]] = marker
+    return ids[topology.cell_closure[: topology.cell_set.size, -1]]
+
+
+def has_regions(mesh: Mesh) -> bool:
+    return len(set().union(*mesh.comm.allgather(set(np.unique(region_ids(mesh)))))) > 1
+
+
+@guarded
 def marked_exterior_facets(mesh: Mesh) -> dict[int, tuple[Array, Array]]:
     """For each boundary id, the cells of the (base) mesh that carry it and their local facets."""
     facets = _base_topology(mesh).exterior_facets

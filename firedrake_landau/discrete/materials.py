@@ -1,0 +1,148 @@
+"""From a model's diffusivities, interfaces and symmetry to the graphs that it needs."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import firedrake
+import numpy as np
+import ufl
+from pyadjoint import stop_annotating
+from ufl import classes
+from ufl.core.expr import Expr
+
+from ..errors import InputError
+from ..expressions import Live, Watch, cell_average, is_parameter, terminals_of
+from ..expressions.symbolic import rewritten
+from ..geometry import Graph, graph_of
+from ..geometry.media import graphs_with
+from ..geometry.revolution import require_meridian, revolved
+from ..geometry.topology import listed_ids
+from ..model.species import Mixture
+from ..support import internals
+from ..support.arrays import Array
+from ..support.parallel import anywhere, everywhere
+
+_FIXED = "Only a scalar factor of a tensor diffusivity may {}: write it as factor * tensor{}."
+
+
+class Materials(NamedTuple):
+    graph: Graph
+    graphs: list[Graph]  # each species' own
+    factors: list[Expr | None]  # the scalar part of each diffusivity
+    require_unchanged: Callable[[], object]
+
+
+def split(diffusivity: Expr | None) -> tuple[Expr | None, Expr | None]:
+    """A scalar factor and a tensor, either of which may be absent."""
+    if diffusivity is None or not diffusivity.ufl_shape:
+        return diffusivity, None
+    if isinstance(diffusivity, classes.ComponentTensor):
+        body, indices = diffusivity.ufl_operands
+        is_quotient = isinstance(body, classes.Division)
+        if is_quotient or isinstance(body, classes.Product):
+            for entry, scalar in (body.ufl_operands, body.ufl_operands[::-1])[: 2 - is_quotient]:
+                if (
+                    isinstance(entry, classes.Indexed)
+                    and entry.ufl_operands[1] == indices
+                    and not scalar.ufl_free_indices
+                ):
+                    factor, tensor = split(entry.ufl_operands[0])
+                    return (1 / scalar if is_quotient else scalar) * (1 if factor is None else factor), tensor
+    return None, diffusivity
+
+
+def cell_values(expression: Expr, mesh: internals.Mesh) -> Array:
+    with stop_annotating():
+        entries = [expression[index] if index else expression for index in np.ndindex(expression.ufl_shape)]
+        columns = [cell_average(entry, mesh, degree=1).dat.data_ro for entry in entries]
+    return np.column_stack(columns).reshape(-1, *expression.ufl_shape)
+
+
+def tensor_values(tensor: Expr, mesh: internals.Mesh) -> Array:
+    if tensor.ufl_shape != (mesh.geometric_dimension,) * 2:
+        size = mesh.geometric_dimension
+        raise InputError(
+            f"A tensor diffusivity must be {size} by {size} on this mesh, not of shape {tensor.ufl_shape}."
+        )
+    return cell_values(tensor, mesh)
+
+
+def unchanged(tensors: Sequence[Expr], mesh: internals.Mesh) -> Callable[[], object]:
+    """A check that raises once the tensors differ from what they are now."""
+    before = [tensor_values(tensor, mesh) for tensor in tensors]
+
+    def check() -> bool:
+        if not everywhere(mesh.comm, np.array_equal([cell_values(tensor, mesh) for tensor in tensors], before)):
+            raise InputError(_FIXED.format("change", ", or make a new Stepper or form"))
+        return True
+
+    return Live(Watch(mesh.comm, *tensors), check) if tensors else object
+
+
+def _may_jump(expression: Expr) -> bool:
+    nodes = ufl.corealg.traversal.unique_pre_traversal(expression)
+    return any(
+        isinstance(node, classes.Conditional)
+        or (isinstance(node, firedrake.Function) and not is_parameter(node) and node.ufl_element() not in ufl.H1)
+        for node in nodes
+    )
+
+
+def materials_of(
+    mixture: Mixture, mesh: internals.Mesh, densities: Sequence[firedrake.Function], t: Expr | None
+) -> Materials:
+    species = mixture.species
+    factors, tensors = map(list, zip(*(split(model.diffusivity) for model in species)))
+    fields = [field.function for field in (*mixture.fields, *(own for model in species for own in model.fields))]
+    live = {part.dat for own in (*densities, *fields) for part in (own, *own.subfunctions)} | (
+        {t.dat} if t is not None else set()
+    )
+
+    def is_live(node: Expr) -> bool:
+        parts = [node, *getattr(node, "subfunctions", ())]
+        return any(getattr(part, "dat", None) in live for part in parts)
+
+    given = [tensor for tensor in tensors if tensor is not None]
+    if any(is_live(node) for tensor in given for node in terminals_of(tensor)):
+        raise InputError(_FIXED.format("hold t, a density or a field", ""))
+    values = [None if tensor is None else tensor_values(tensor, mesh) for tensor in tensors]
+
+    groups = [item.ids for model in species for item in model.bcs] + [reaction.on for reaction in mixture.reactions]
+    marked = internals.marked_interior_facets(mesh)
+    named = {int(name) for ids in groups for name in listed_ids(ids) if isinstance(name, int | np.integer)}
+    ids = tuple(name for name in sorted(named) if anywhere(mesh.comm, name in marked and len(marked[name][0])))
+
+    # Where a diffusivity holds the state, any ordinary value of that shows whether the materials differ.
+    jumping = [
+        rewritten(
+            part,
+            lambda node: ufl.as_ufl(0.37) if is_live(node) and not node.ufl_shape else None,
+        )
+        for part in (*factors, *given)
+        if part is not None and mesh.ufl_cell().cellname != "interval" and _may_jump(part)
+    ]
+    columns = [_sampled(part, mesh) for part in jumping] if jumping and internals.has_regions(mesh) else []
+    if given or ids or columns:
+        graph, graphs = graphs_with(
+            mesh, values, ids, np.hstack([np.zeros((len(densities[0].dat.data_ro), 0)), *columns])
+        )
+    else:
+        graph = graph_of(mesh)
+        graphs = [graph] * len(species)
+
+    if len({model.symmetry for model in species}) > 1:
+        raise InputError("All species of a Mixture must have the same symmetry.")
+    if symmetry := species[0].symmetry:
+        require_meridian(mesh, graph.cells, symmetry)
+        solids = {own: revolved(own, symmetry) for own in dict.fromkeys([graph, *graphs])}
+        graph, graphs = solids[graph], [solids[own] for own in graphs]
+    return Materials(graph, graphs, factors, unchanged(given, mesh))
+
+
+def _sampled(expression: Expr, mesh: internals.Mesh) -> Array:
+    """A row for each cell. What cannot be evaluated yet is taken to differ between all cells."""
+    try:
+        values = cell_values(expression, mesh)
+    except InputError:
+        return 1 + np.abs(graph_of(mesh).centroids)
+    return values.reshape(len(values), int(np.prod(expression.ufl_shape)))
