@@ -32,16 +32,16 @@ class Cuts:
 
 def across(patch: Patch, rows: Array) -> Array:
     """For each cell and facet, the row of the cell beyond it, or on the boundary its own."""
-    own = patch.numbering.first + np.arange(len(rows))[:, None]
+    own = patch.numbering.first + np.arange(len(rows)).reshape(-1, 1)
     numbers = np.where(patch.neighbours < 0, own, patch.neighbours)
     found = Fetch(patch.numbering, numbers.ravel()).get(rows)
-    return found.reshape(len(rows), patch.neighbours.shape[1], *found.shape[1:])
+    return found.reshape(*patch.neighbours.shape, *found.shape[1:])
 
 
 def cuts_of(mesh: internals.Mesh, patch: Patch, ids: tuple[int, ...], materials: Array) -> Cuts:
     """The facets with these ids, and those between regions that differ in some column of ``materials``."""
     layers, marks = internals.layer_count(mesh), np.zeros(patch.neighbours.shape, np.int64)
-    by_column = marks.reshape(len(marks) // layers, layers, marks.shape[1])
+    by_column = marks.reshape(len(marks) // layers, layers, len(patch.cells.shape.facets))
     for marker, (cells, facets) in internals.marked_interior_facets(mesh).items():
         if marker in ids:
             is_owned = (cells >= 0) & (cells < len(by_column))
