@@ -21,6 +21,7 @@ from support import (
     mixture_stepper,
     moved,
     nodal,
+    rough,
     shared,
     stepper_for,
 )
@@ -38,10 +39,13 @@ def turned(ratio, angle):
     return turn * as_matrix([[1, 0], [0, 1 / ratio]]) * turn.T
 
 
+def noise(points):
+    return np.column_stack([2 * rough(points, seed) - 1 for seed in range(points.shape[1])])
+
+
 @cache
-def halves(kind, n, comm=None):
+def halves(kind, n, comm=WORLD):
     """Regions 1 and 2 meet on x = 1/2, which has an id. Vertices are displaced, but stay on that plane."""
-    comm = comm or WORLD
     plain = (
         make({"triangles": "split squares", "tetrahedra": "split cubes"}.get(kind, kind), n, comm)
         if kind != "interval"
@@ -54,19 +58,9 @@ def halves(kind, n, comm=None):
         for side in (-1, 1)
     ]
     marks.append(fd.Function(traces).interpolate(conditional(abs(x - 0.5) < 1e-9, 1, 0)))
-    mesh = fd.RelabeledMesh(plain, marks, [1, RIGHT, MIDDLE])
     if kind in ("triangles", "tetrahedra"):
-        moved(
-            mesh,
-            lambda p: (
-                p
-                + 0.12
-                / n
-                * np.sin(1e3 * np.sin(p @ np.arange(3.0, 3 + p.shape[1] ** 2).reshape(p.shape[1], -1)))
-                * (np.abs(p - 0.5) % 0.5 > 1e-9)
-            ),
-        )
-    return mesh
+        moved(plain, lambda points: points + 0.12 / n * noise(points) * (np.abs(points - 0.5) % 0.5 > 1e-9))
+    return fd.RelabeledMesh(plain, marks, [1, RIGHT, MIDDLE])
 
 
 def solved(mesh, symmetry=None, **model):

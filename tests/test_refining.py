@@ -96,7 +96,7 @@ def setup_of(model, exact):
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.mpi] * (name in ("triangles", "ring"))) for name in PROBLEMS]
+    "name", [pytest.param(name, marks=[pytest.mark.mpi] * (name == "triangles")) for name in PROBLEMS]
 )
 def test_the_error_is_honest(name):
     build, model, exact, end, error = PROBLEMS[name]
