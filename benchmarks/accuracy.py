@@ -5,12 +5,13 @@ all set-up, but no compilation. The peers take Crank-Nicolson steps, halved unti
 fifth, and only their last run is timed.
 """
 
+import os
 import time
 import warnings
 
 import firedrake as fd
 import numpy as np
-from common import HERE, gmsh_box
+from common import HERE, gmsh_box, seconds
 from scipy.integrate import solve_ivp
 from scipy.interpolate import CubicSpline
 
@@ -27,10 +28,8 @@ def gaussian(x, centre, variance):
 
 
 class Relaxing:
-    diffusivity, end, half_width, attraction = 1.0, 0.5, 6, 0
-
-    def __init__(self, dimension, cells):
-        self.dimension, self.cells, self.name = dimension, cells, f"Fokker-Planck, {dimension}D"
+    name, dimension, cells, half_width = "Fokker-Planck, 2D", 2, 610, 6
+    diffusivity, attraction, end, errors = 1.0, 0, 0.5, (3e-3, 2e-5)
 
     def exact(self, x, t):
         return gaussian(x, np.exp(-t) * np.eye(len(x))[0], 1 - np.exp(-2 * t) / 2)
@@ -46,11 +45,12 @@ class Relaxing:
         return landau.Model(potential=fd.dot(x, x) / 2)
 
 
-class Spiral(Relaxing):
-    name, dimension, cells, diffusivity, end, half_width = "A blob spirals in", 2, 610, 1e-3, 1.0, 2
+class RelaxingInSpace(Relaxing):
+    name, dimension, cells, half_width, errors = "Fokker-Planck, 3D", 3, 1200, 6, (1e-1,)
 
-    def __init__(self):
-        pass
+
+class Spiral(Relaxing):
+    name, diffusivity, end, half_width, errors = "A blob spirals in", 1e-3, 1.0, 2, (1e-1, 3e-2)
 
     def exact(self, x, t):
         return gaussian(x, np.exp(-t / 2) * np.array([np.cos(1.5 * t), np.sin(1.5 * t)]), 0.002 + 0.038 * np.exp(-t))
@@ -62,10 +62,10 @@ class Spiral(Relaxing):
         return landau.Model(diffusivity=self.diffusivity, drift=fd.as_vector(self.velocity(fd.SpatialCoordinate(mesh))))
 
 
-class KellerSegel(Spiral):
+class KellerSegel(Relaxing):
     """Mass 4π. On the boundary the attractant is that of a point mass, which the peers are given."""
 
-    name, diffusivity, end, half_width, attraction = "Keller-Segel", 1.0, 0.3, 6, 4 * np.pi
+    name, end, attraction, errors = "Keller-Segel", 0.3, 4 * np.pi, (3e-3, 2e-4)
 
     def exact(self, x, t):
         return self.attraction * gaussian(x, [0.0, 0.0], 0.5)
@@ -121,12 +121,9 @@ def ours(problem, mesh, level):
     def setup(mesh, t):
         return problem.model(mesh), landau.cell_average(problem.exact(fd.SpatialCoordinate(mesh), 0), mesh)
 
-    error = (
-        3e-2 if isinstance(problem, Spiral) and not problem.attraction or problem.dimension == 3 else 3e-3
-    ) / 12**level
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        values = landau.solve(setup, mesh, problem.end, error=error, max_cells=200_000).rho.dat.data_ro
+        values = landau.solve(setup, mesh, problem.end, error=problem.errors[level], max_cells=200_000).rho.dat.data_ro
     return values, values.min()
 
 
@@ -163,6 +160,7 @@ def galerkin(problem, mesh, level, steps, degree):
 
 
 def finite_volumes(problem, mesh, level, steps):
+    os.environ["FIPY_SOLVERS"] = "petsc"
     import fipy
     from fipy.meshes.mesh import Mesh
     from fipy.meshes.mesh2D import Mesh2D
@@ -205,25 +203,45 @@ def curve(problem, method, *arguments):
         return time.perf_counter() - start, np.abs(values - exact) @ volumes / (exact @ volumes), minimum
 
     rows, steps = [], 4
-    measure(0) if method is ours else measure(1, 1)
-    for level in range(4 if method is ours else 5 if problem.dimension == 2 else 3):
+    if method is not ours:
+        measure(1, 1)
+    elif problem.dimension == 2:
+        measure(0)
+    for level in range(len(problem.errors) if method is ours else 5 if problem.dimension == 2 else 3):
         row = measure(level) if method is ours else measure(level, steps)
         while method is not ours and row[0] < LONGEST and (finer := measure(level, 2 * steps))[1] < 0.8 * row[1]:
             row, steps = finer, 2 * steps
         rows.append(row)
-        if row[0] > LONGEST / 2:
+        if method is not ours and row[0] > LONGEST / 2:
             break
     return np.array(rows)
+
+
+def cost_of_reconstruction():
+    """Against harmonic rates that change at every step."""
+    problem, costs = Spiral(), []
+    mesh = fd.MeshHierarchy(base_mesh(problem), 3)[-1]
+    x, t, dt = fd.SpatialCoordinate(mesh), fd.Constant(0.0), 2e-3
+    model = landau.Model(diffusivity=1e-3 * (1 + t), drift=fd.as_vector(problem.velocity(x)))
+    for face_value in ("harmonic", "reconstructed"):
+        rho = landau.cell_average(problem.exact(x, 0), mesh)
+        stepper = landau.Stepper(model, landau.SecondOrder(), t.assign(0), fd.Constant(dt), rho, face_value=face_value)
+
+        def step(stepper=stepper):
+            stepper.advance()
+            t.assign(float(t) + dt)
+
+        costs.append([seconds(step, count) for count in (15, 60)][1])
+    print(f"A reconstructed step on {mesh.num_cells()} triangles costs {costs[1] / costs[0]:.2f} harmonic ones")
 
 
 def main():
     from matplotlib.figure import Figure
 
+    cost_of_reconstruction()
     methods = {"landau.solve": (ours,), "CG1": (galerkin, 1), "CG2": (galerkin, 2), "FiPy": (finite_volumes,)}
     figure = Figure(figsize=(9, 8), layout="constrained")
-    for axes, problem in zip(
-        figure.subplots(2, 2).flat, [Relaxing(2, 610), Relaxing(3, 1200), Spiral(), KellerSegel()]
-    ):
+    for axes, problem in zip(figure.subplots(2, 2).flat, [Relaxing(), RelaxingInSpace(), Spiral(), KellerSegel()]):
         for name, method in methods.items():
             rows = curve(problem, *method)
             print(f"{problem.name}, {name}: " + "; ".join(f"{e:.1e} in {s:.2f} s, min {m:.0e}" for s, e, m in rows))

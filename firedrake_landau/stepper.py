@@ -181,6 +181,8 @@ class Stepper:
         flux through a ``Membrane``, which counts towards the region of the higher id.
         """
         leaving = diagnostics.outflow(self.system, self._fluxes(species), self.system.graph.pieces_of(ids))
+        if not any(own.membranes for own in self.system.species):
+            return leaving
         return leaving + diagnostics.through_membranes(self.system, self.point(), ids, species)
 
     def budget(self, species: int | None = None) -> diagnostics.Budget:

@@ -207,6 +207,11 @@ def test_mistakes():
     ]:
         with pytest.raises(landau.InputError, match=message):
             stepper_for(rho, 0.1, t=t, **model).advance()
+    with pytest.raises(landau.InputError, match="pointwise"):
+        stepper_for(rho, 0.1, options={"face_value": "pointwise"}, diffusivity=fd.Identity(2))
+    entry = fd.Constant(1.0)
+    with pytest.raises(landau.InputError, match="scalar factor"):
+        landau.follow_branch(landau.Model(diffusivity=[[entry, 0], [0, 1]]), rho, entry, 2.0)
     with pytest.warns(landau.AccuracyWarning, match="anisotropic"):
         stepper_for(rho, 0.1, diffusivity=turned(1e4, 0.5))
 

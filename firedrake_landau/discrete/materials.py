@@ -89,8 +89,9 @@ def _may_jump(expression: Expr) -> bool:
 
 
 def materials_of(
-    mixture: Mixture, mesh: internals.Mesh, densities: Sequence[firedrake.Function], t: Expr | None
+    mixture: Mixture, mesh: internals.Mesh, densities: Sequence[firedrake.Function], t: Expr | None, may_cut: bool
 ) -> Materials:
+    """Unless it ``may_cut``, a jump in a diffusivity makes no interface."""
     species = mixture.species
     factors, tensors = map(list, zip(*(split(model.diffusivity) for model in species)))
     fields = [field.function for field in (*mixture.fields, *(own for model in species for own in model.fields))]
@@ -108,8 +109,8 @@ def materials_of(
     values = [None if tensor is None else tensor_values(tensor, mesh) for tensor in tensors]
 
     groups = [item.ids for model in species for item in model.bcs] + [reaction.on for reaction in mixture.reactions]
-    marked = internals.marked_interior_facets(mesh)
     named = {int(name) for ids in groups for name in listed_ids(ids) if isinstance(name, int | np.integer)}
+    marked = internals.marked_interior_facets(mesh) if named else {}
     ids = tuple(name for name in sorted(named) if anywhere(mesh.comm, name in marked and len(marked[name][0])))
 
     # Where a diffusivity holds the state, any ordinary value of that shows whether the materials differ.
@@ -121,7 +122,7 @@ def materials_of(
         for part in (*factors, *given)
         if part is not None and mesh.ufl_cell().cellname != "interval" and _may_jump(part)
     ]
-    columns = [_sampled(part, mesh) for part in jumping] if jumping and internals.has_regions(mesh) else []
+    columns = [_sampled(part, mesh) for part in jumping] if may_cut and jumping and internals.has_regions(mesh) else []
     if given or ids or columns:
         graph, graphs = graphs_with(
             mesh, values, ids, np.hstack([np.zeros((len(densities[0].dat.data_ro), 0)), *columns])
@@ -140,9 +141,9 @@ def materials_of(
 
 
 def _sampled(expression: Expr, mesh: internals.Mesh) -> Array:
-    """A row for each cell. What cannot be evaluated yet is taken to differ between all cells."""
+    """A row for each cell. What cannot be evaluated yet is taken to differ between all regions."""
     try:
         values = cell_values(expression, mesh)
     except InputError:
-        return 1 + np.abs(graph_of(mesh).centroids)
+        return 1.0 * np.repeat(internals.region_ids(mesh), internals.layer_count(mesh))[:, None]
     return values.reshape(len(values), int(np.prod(expression.ufl_shape)))

@@ -18,7 +18,7 @@ from ..model.species import Mixture, Model
 from ..support import internals
 from ..support.arrays import Array, Blend, combined
 from ..support.garbage import collect_garbage
-from ..support.parallel import everywhere
+from ..support.parallel import anywhere, everywhere
 from .coupling import FieldTerm, Term, is_reciprocal, kernel_terms
 from .field import FieldEquation
 from .internal_energy import VACUUM
@@ -64,7 +64,10 @@ class System:
         self.mesh = mesh_of(self.functions[0])
         self.require_own_mesh(self.functions)
         collect_garbage(self.mesh.comm)  # That of dropped steppers.
-        materials, is_pointwise = materials_of(mixture, self.mesh, self.functions, t), face_value == "pointwise"
+        is_pointwise = face_value == "pointwise"
+        materials = materials_of(mixture, self.mesh, self.functions, t, may_cut=not is_pointwise)
+        if is_pointwise and anywhere(self.mesh.comm, len(materials.graph.edges.rises)):
+            raise InputError("face_value='pointwise' is not defined for tensors or conditions on interior facets.")
         self.graph, self._require_unchanged = materials.graph, materials.require_unchanged
         self.is_reconstructed = face_value == "reconstructed"
 
@@ -83,7 +86,9 @@ class System:
         equations = [FieldEquation(index, c.field, c.source, symbols) for index, c in enumerate(charged)]
         self.places = places = Places(self.graph, self._used_pieces(mixture, equations))
         self.species = [
-            Transport(index, species, potential, Medium(graph, factor), symbols, places, face_value)
+            Transport(
+                index, species, potential, Medium(graph, factor, self._require_unchanged), symbols, places, face_value
+            )
             for index, (species, potential, graph, factor) in enumerate(
                 zip(mixture.species, potentials, materials.graphs, materials.factors)
             )

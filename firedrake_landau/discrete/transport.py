@@ -1,5 +1,6 @@
 """One species on the graph: from its coefficients and the potentials that it feels to its fluxes."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -62,6 +63,7 @@ class Medium(NamedTuple):
 
     graph: Graph
     diffusivity: Expr | None
+    require_unchanged: Callable[[], object]
 
 
 def _absent(point: Point) -> Values | None:
@@ -86,11 +88,12 @@ class Transport:
         self._is_pointwise, self._linear = is_pointwise, LinearFlux(self.graph)
         self.energy = None if model.internal_energy is None else InternalEnergy(model.internal_energy, symbols)
         self.reconstruction = Reconstruction(places, self.energy) if face_value == "reconstructed" else None
+        self._require_unchanged = medium.require_unchanged
         self._own = places if medium.graph is self.graph else Places(medium.graph, places.is_used)
         self.conditions = Conditions(model.conditions, symbols, self._own)
         self.membranes = Membranes(model.membranes, symbols, medium.graph) if model.membranes else None
-        if self.membranes and self.membranes.formulas and (self.energy or is_pointwise):
-            raise InputError("A Membrane is defined only for linear diffusion, and not for face_value='pointwise'.")
+        if self.membranes and self.membranes.formulas and self.energy:
+            raise InputError("A Membrane is defined only for linear diffusion.")
         if any(
             self.graph.edges.masks.keys() & set(listed_ids(own.ids)) for own in model.bcs if isinstance(own, Outflow)
         ):
@@ -164,6 +167,7 @@ class Transport:
             return Supply(self.source(point), self.conditions.inflow(point))
 
     def inner_link(self, point: Point, own: Potential | None, felt: Felt, with_drift: bool = True) -> Link:
+        self._require_unchanged()
         felt = [(1.0, own), *felt] if own else felt
         conductance = self._diffusivity.of_edges(point) if self._diffusivity else self._own.graph.edges.weights
         jumps = sum_of([(weight, potential.jumps) for weight, potential in felt])

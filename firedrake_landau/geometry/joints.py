@@ -39,7 +39,7 @@ def across(patch: Patch, rows: Array) -> Array:
 
 
 def cuts_of(mesh: internals.Mesh, patch: Patch, ids: tuple[int, ...], materials: Array) -> Cuts:
-    """The facets with these ids, and those between regions that differ in some column of ``materials``."""
+    """The facets with these ids, and those between regions where some column of ``materials`` jumps."""
     layers, marks = internals.layer_count(mesh), np.zeros(patch.neighbours.shape, np.int64)
     by_column = marks.reshape(len(marks) // layers, layers, len(patch.cells.shape.facets))
     for marker, (cells, facets) in internals.marked_interior_facets(mesh).items():
@@ -48,9 +48,11 @@ def cuts_of(mesh: internals.Mesh, patch: Patch, ids: tuple[int, ...], materials:
             by_column[cells[is_owned], :, facets[is_owned]] |= 1 << ids.index(marker)
     regions, is_cut = np.repeat(internals.region_ids(mesh), layers), marks != 0
     if materials.shape[1]:
-        own, other = materials[:, None], across(patch, materials)
-        differs = (np.abs(own - other) > 1e-9 * np.abs(own + other)).any(axis=2)
-        is_cut |= differs & (across(patch, regions) != regions[:, None])
+        gaps = np.abs(across(patch, materials) - materials[:, None])
+        is_border = across(patch, regions) != regions[:, None]
+        # A jump stands out from the variation within the two regions.
+        within = (gaps * ~is_border[..., None]).max(axis=1) + 1e-9 * np.abs(materials)
+        is_cut |= is_border & (gaps > 2 * (within[:, None] + across(patch, within))).any(axis=2)
     return Cuts(patch, ids, marks, regions, is_cut & (patch.neighbours >= 0))
 
 

@@ -13,6 +13,7 @@ from copy import copy
 import numpy as np
 
 from ..errors import AccuracyWarning
+from ..expressions.refinement import canonical_order
 from ..geometry import Graph
 from ..geometry.cells import Cells, measures
 from ..geometry.shapes import shape_with
@@ -86,6 +87,7 @@ def _integrals_around(kernel: Radial, graph: Graph, reach: float) -> Array:
     result = np.full(graph.size, SPHERES[graph.dimension] * inside[-1])
     facets = graph.exterior_facets
     corners, normals = (gather_all(graph.comm, rows) for rows in (facets.simplices, facets.normals[facets.owners]))
+    corners = np.take_along_axis(corners, canonical_order(corners)[:, :, None], axis=1)
     for period in graph.periods:
         corners, normals = np.concatenate([corners - period, corners, corners + period]), np.tile(normals, (3, 1))
     if not len(corners):
