@@ -211,7 +211,7 @@ def test_mistakes():
         stepper_for(rho, 0.1, options={"face_value": "pointwise"}, diffusivity=fd.Identity(2))
     entry = fd.Constant(1.0)
     with pytest.raises(landau.InputError, match="scalar factor"):
-        landau.follow_branch(landau.Model(diffusivity=[[entry, 0], [0, 1]]), rho, entry, 2.0)
+        landau.follow_branch(landau.Model(diffusivity=[[entry, 0], [0, 1]], potential=entry), rho, entry, 2.0)
     with pytest.warns(landau.AccuracyWarning, match="anisotropic"):
         stepper_for(rho, 0.1, diffusivity=turned(1e4, 0.5))
 
