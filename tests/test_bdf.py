@@ -50,6 +50,7 @@ def test_a_quarter_of_the_solves_for_six_digits(problem):
 
 @pytest.mark.mpi
 @pytest.mark.parametrize("order", [1, 2, 3, 4, 5])
+@pytest.mark.most_ranks(2)
 def test_each_order_with_uneven_steps(order):
     """A uniform density solves ρ′ = 2 + cos t − ρ. The start is so short that it adds no error."""
     counts, errors = (20, 40), []
@@ -97,6 +98,7 @@ def test_a_spike_with_fixed_steps():
 
 
 @pytest.mark.mpi
+@pytest.mark.most_ranks(2)
 def test_a_stiff_field_does_not_ring():
     def potentials(scheme):
         mesh, t, seen = shared("interval", 30), fd.Constant(0.0), []
@@ -115,6 +117,7 @@ def test_a_stiff_field_does_not_ring():
 
 
 @pytest.mark.mpi
+@pytest.mark.most_ranks(2)
 def test_robertsons_reactions():
     a, b, c = rho = [landau.cell_average(value, shared("interval", 4)) for value in (1, 0, 0)]
     rates, changes = [0.04 * a, 3e7 * b * b, 1e4 * b * c], np.array([[-1, 1, 0], [0, -1, 1], [1, -1, 0]])
@@ -135,6 +138,7 @@ def test_robertsons_reactions():
 @pytest.mark.mpi
 @pytest.mark.parametrize("dt", [1e-3, 0.1, 100])
 @pytest.mark.parametrize("name", ["porous", "saturating", "draining", "repelling"])
+@pytest.mark.most_ranks(2)
 def test_any_fixed_step_stays_within_bounds(name, dt):
     mesh = shared("interval", 16)
     (x,) = fd.SpatialCoordinate(mesh)

@@ -38,6 +38,7 @@ def test_barenblatt(kind, sizes, m):
 @pytest.mark.mpi
 @pytest.mark.parametrize("dt", [1e-3, 1.0, 1e4])
 @pytest.mark.parametrize("energy", [lambda r: r**2, lambda r: r**4 / 3, lambda r: r**1.5 + r * fd.ln(r) / 100])
+@pytest.mark.most_ranks(2)
 def test_guarantees_with_aggregation_and_vacuum(energy, dt):
     mesh = shared("triangles", 12)
     rho = cellwise(mesh, lambda c: 2 * rough(c) * (c[:, 0] < 0.4))

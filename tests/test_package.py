@@ -20,6 +20,7 @@ def code_in(page):
 
 @pytest.mark.mpi
 @pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md"])
+@pytest.mark.most_ranks(2)
 def test_the_manuals_programs(page, folder, monkeypatch):
     monkeypatch.chdir(folder)
     exec(code_in(page), {})

@@ -114,6 +114,7 @@ def test_the_error_is_honest(name):
 
 
 @pytest.mark.mpi
+@pytest.mark.most_ranks(2)
 def test_it_says_what_stopped_it():
     build, model, exact, end, _ = PROBLEMS["line"]
     mesh = build()

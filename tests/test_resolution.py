@@ -105,6 +105,7 @@ def test_order_of_singular_and_discontinuous_kernels(name, kind, sizes, least):
     assert -fitted_order(sizes, errors) >= least
 
 
+@pytest.mark.most_ranks(2)
 def test_the_second_moment_of_a_steady_state_with_a_log_kernel():
     mesh = fd.IntervalMesh(800, -4, 4)
     (x,), rho = fd.SpatialCoordinate(mesh), landau.cell_average(1, mesh, mass=1.0)

@@ -61,6 +61,7 @@ def test_random_models_against_dense_differences(seed, monkeypatch):
 
 
 @pytest.mark.filterwarnings("error::firedrake_landau.AccuracyWarning")
+@pytest.mark.most_ranks(2)
 def test_a_fast_drift_does_not_hide_an_instability():
     rho = landau.cell_average(1, fd.PeriodicIntervalMesh(800, 2 * np.pi))
     kernel = landau.Kernel(lambda z: -1.2 / np.pi * cos(3 * z[0]))
@@ -87,6 +88,7 @@ def spike(mesh, stable=False, **model):
     return rho, landau.relaxation_rates(model, rho, 2)
 
 
+@pytest.mark.most_ranks(2)
 def test_a_spike_between_walls_is_unstable_and_moves_to_one():
     rho, found = spike(fd.UnitIntervalMesh(100))
     assert centroids(rho.function_space().mesh())[data(rho).argmax()] == pytest.approx(0.5, abs=0.01)
@@ -153,6 +155,7 @@ def test_a_turing_pattern_is_the_one_that_stepping_finds(side):
     np.testing.assert_allclose(*results, rtol=1e-4)
 
 
+@pytest.mark.most_ranks(2)
 def test_without_a_stable_state_the_search_says_so():
     mesh = shared("interval", 4)
     u, v = landau.cell_average(1.2, mesh), landau.cell_average(3, mesh)

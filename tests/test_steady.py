@@ -249,6 +249,7 @@ def gouy_chapman(voltage):
 
 @pytest.mark.filterwarnings("error::firedrake_landau.AccuracyWarning")
 @pytest.mark.parametrize("voltage", [pytest.param(1, marks=pytest.mark.most_ranks(1)), 20])
+@pytest.mark.most_ranks(2)
 def test_a_gouy_chapman_layer_from_a_flat_start(voltage):
     model, ions, phi = gouy_chapman(voltage)
     landau.steady_state(model, ions)
@@ -293,6 +294,7 @@ def test_a_diodes_currents_are_those_of_its_minority_carriers(voltage, lifetime)
     assert currents[0] == pytest.approx(currents[1], rel=1e-3, abs=4e-16 * majority_flux)
 
 
+@pytest.mark.most_ranks(2)
 def test_pure_aggregation_reaches_the_semicircle_law():
     mesh = fd.IntervalMesh(120, -2, 2)
     rho, x = landau.cell_average(1, mesh, mass=1.0), centroids(mesh)[:, 0]
