@@ -103,6 +103,12 @@ def test_a_linear_state_is_exact_beside_a_piece_that_faces_away():
     assert l1_error(solved(mesh, bcs=Dirichlet(exact, "on_boundary")).rho, exact) < 1e-13
 
 
+def test_a_partition_is_a_potential():
+    """With K = 3 the halves hold 1/2 and 3/2, and the first has the potential log 3."""
+    stepper = solved(halves("triangles", 6), bcs=Membrane(1, MIDDLE, 3))
+    assert stepper.free_energy() == pytest.approx(np.log(3 / 2)) and stepper.dissipation() < 1e-15
+
+
 def test_drift_through_a_membrane():
     """With the flux F, ρ = F/u + c exp(ux) on each side."""
     e, rows = np.exp, []

@@ -19,7 +19,7 @@ from ..support.parallel import Comm, require, total
 from .bound import BoundProgram
 from .cutting import Simplices
 from .program import filled
-from .refinement import Refiner, canonical_order, is_rough, is_steep, roughness
+from .refinement import Refiner, canonical_order, is_rough, is_steep, mean_size, roughness
 from .symbolic import as_expression
 
 
@@ -95,7 +95,9 @@ class Averager:
             is_open = (steep > 0) | (is_rough(self._comm, distances, sizes) & ~is_near)
             self.is_special = is_near | is_open
             chosen = np.flatnonzero(self.is_special)
-            averages[chosen] = refiner.means(chosen, self._simplices, is_near[chosen], is_open[chosen])
+            averages[chosen] = refiner.means(
+                chosen, self._simplices, is_near[chosen], is_open[chosen], mean_size(self._comm, sizes)
+            )
         return averages
 
     def _simplices(self, chosen: Array) -> Simplices:

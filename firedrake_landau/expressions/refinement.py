@@ -16,7 +16,7 @@ from .cutting import Simplices, bisected, cut_at_switches, may_be_cut
 from .program import Program
 
 DEFAULT_REFINEMENTS = {1: 16, 2: 3, 3: 1}
-_TOLERANCE, _MOST_PIECES, _LEVELS = 1e-6, 2e5, 40
+_TOLERANCES, _MOST_PIECES, _LEVELS = {1: 1e-6, 2: 1e-6, 3: 1e-4}, 2e5, 40
 
 # For some owners and points in each: the wanted steps of a program, or else its output.
 Evaluate = Callable[[Array, Array, list[int] | None], list[Array]]
@@ -51,10 +51,14 @@ def is_steep(program: Program, arguments: list[Array]) -> Array | bool:
     return result
 
 
+def mean_size(comm: Comm, sizes: Array) -> float:
+    whole, count = total(comm, np.array([np.nan_to_num(sizes, posinf=0.0).sum(), len(sizes)]))
+    return float(whole / max(count, 1))
+
+
 def is_rough(comm: Comm, distances: Array, sizes: Array) -> Array:
     """From ``roughness`` and the mean magnitudes. Far tails do not matter."""
-    whole, count = total(comm, np.array([np.nan_to_num(sizes, posinf=0.0).sum(), len(sizes)]))
-    return distances > 0.03 * sizes + 1e-4 * whole / max(count, 1)
+    return distances > 0.03 * sizes + 1e-4 * mean_size(comm, sizes)
 
 
 class Refiner:
@@ -102,8 +106,18 @@ class Refiner:
                     )
         return results
 
-    def means(self, owners: Array, simplices_of: Callable[[Array], Simplices], is_near: Array, is_open: Array) -> Array:
-        """Over these owners, in rising order. Those ``is_near`` a jump are cut, and those that are open refined."""
+    def means(
+        self,
+        owners: Array,
+        simplices_of: Callable[[Array], Simplices],
+        is_near: Array,
+        is_open: Array,
+        typical: float = 0.0,
+    ) -> Array:
+        """Over these owners, in rising order. Those ``is_near`` a jump are cut, and those that are open refined.
+
+        Errors count against an owner's own values, or against ``typical`` ones if those are larger.
+        """
         means, errors, sizes = np.zeros((3, len(owners)))
         most = float(np.clip(_MOST_PIECES / max(total(self._comm, int(is_open.sum())), 1), 16, 2e4))
         growth = 2 ** (self._refinements * (self._dimension - 1)) * self._dimension**3 * 27
@@ -120,7 +134,9 @@ class Refiner:
             rows = np.searchsorted(chosen, pieces.cells)
             is_plain = ~is_open[chunk][rows]
             plain = self._rule(pieces.select(is_plain), min(self._degree, 5))[0]
-            integrals, errors[chunk], sizes[chunk] = self._refined(chosen, pieces.select(~is_plain), most)
+            integrals, errors[chunk], sizes[chunk] = self._refined(
+                chosen, pieces.select(~is_plain), most, typical * volumes * self._simplex.volume
+            )
             means[chunk] = (integrals + sum_into(rows[is_plain], plain, len(chosen))) / (volumes * self._simplex.volume)
         error, size = total(self._comm, np.array([errors.sum(), sizes.sum()]))
         if error > 1e-2 * size + 1e-250:
@@ -128,7 +144,7 @@ class Refiner:
             warnings.warn(f"{message} Refine the mesh, or smooth the data.", AccuracyWarning, stacklevel=2)
         return means
 
-    def _refined(self, owners: Array, pieces: Simplices, most: float) -> tuple[Array, Array, Array]:
+    def _refined(self, owners: Array, pieces: Simplices, most: float, floors: Array) -> tuple[Array, Array, Array]:
         """For each owner: the integral, the error that is left, and the integral of the magnitude."""
         degree, count = max(self._degree, 7), len(owners)
         integrals, errors, sizes = np.zeros((3, count))
@@ -139,7 +155,10 @@ class Refiner:
             rows, halves = np.searchsorted(owners, pieces.cells), bisected(pieces)
             parts, gross, doubts = self._rule(halves, degree, True).reshape(3, 2, -1)
             gaps, known = np.abs(parts.sum(axis=0) - wholes), sizes + sum_into(rows, gross.sum(axis=0), count)
-            is_open = np.maximum(gaps, doubts.sum(axis=0) / 10) > _TOLERANCE * known[rows] + 1e-290
+            is_open = (
+                np.maximum(gaps, doubts.sum(axis=0) / 10)
+                > _TOLERANCES[self._dimension] * (known + floors)[rows] + 1e-290
+            )
             is_open &= (2 * sum_into(rows, is_open, count)[rows] <= most) & (level > 1)
             for sums, values in ((integrals, parts.sum(axis=0)), (errors, gaps), (sizes, gross.sum(axis=0))):
                 sums += sum_into(rows[~is_open], values[~is_open], count)
