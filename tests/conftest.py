@@ -3,6 +3,7 @@
 import importlib
 import os
 import sys
+from itertools import groupby
 from pathlib import Path
 
 import pytest
@@ -27,6 +28,15 @@ def pytest_configure(config):
 def pytest_collection_modifyitems(items):
     # The parallel runs come last, when the serial ones have filled the compiler's cache.
     items.sort(key=lambda item: item.path.name == "test_mpi.py")
+    if COMM_WORLD.size == 3:
+        # Three ranks on two cores are slow, so they take every third case of each test. Two ranks take all.
+        cases = groupby(items, key=lambda item: (item.path, item.originalname))
+        items[:] = [item for _, group in cases for item in list(filter(is_for_these_ranks, group))[::3]]
+
+
+def is_for_these_ranks(item):
+    is_capped = any(COMM_WORLD.size > mark.args[0] for mark in item.iter_markers("most_ranks"))
+    return not is_capped and item.get_closest_marker("mpi") is not None
 
 
 def pytest_runtest_setup(item):
