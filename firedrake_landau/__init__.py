@@ -16,6 +16,7 @@ from .errors import (
 from .expressions import cell_average
 from .forms import bernoulli, convolve, form
 from .geometry.density import cell_centroids, cell_volumes
+from .geometry.tags import mesh_tags
 from .interaction.convolution import Convolution
 from .kernels import Kernel
 from .meshfiles import read_mesh
@@ -82,6 +83,7 @@ __all__ = [
     "form",
     "kernels",
     "limit_positivity",
+    "mesh_tags",
     "plot_density",
     "read_mesh",
     "relaxation_rates",

@@ -19,7 +19,7 @@ from .discrete.system import Densities, System
 from .errors import AccuracyWarning, InputError, StepError
 from .expressions import is_parameter
 from .geometry.density import values_of
-from .geometry.topology import Ids
+from .geometry.tags import Ids
 from .model.species import Mixture, Model
 from .output import checkpoint
 from .output.callbacks import SAME_TIME, Schedule

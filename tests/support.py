@@ -214,3 +214,14 @@ def dense_rates(stepper):
     for species, cell in np.ndindex(len(functions), len(volumes(mesh))):
         columns.append((change(species, cell, -1e-5) - change(species, cell, 1e-5)) / 2e-5)
     return np.linalg.eigvals(np.column_stack(columns))
+
+
+def written(folder, name, contents):
+    """The path of a new file with this text, these bytes or this mesh of meshio's."""
+    if WORLD.rank == 0:
+        if isinstance(contents, str | bytes):
+            (folder / name).write_bytes(contents.encode() if isinstance(contents, str) else contents)
+        else:
+            contents.write(folder / name, file_format="gmsh22" if name.endswith(".msh") else None)
+    WORLD.barrier()
+    return folder / name

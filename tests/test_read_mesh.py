@@ -4,7 +4,7 @@ import firedrake as fd
 import meshio
 import numpy as np
 import pytest
-from support import ROOT, WORLD, grid_cells, l1_error, volumes
+from support import ROOT, grid_cells, l1_error, volumes, written
 
 import firedrake_landau as landau
 from firedrake_landau.geometry import graph_of
@@ -13,16 +13,6 @@ pytestmark = [pytest.mark.mpi, pytest.mark.filterwarnings("ignore:.*split in two
 FILES = ROOT / "tests" / "meshes"
 TEXT = (FILES / "plate_2.2.msh").read_bytes()
 MODERN = (FILES / "plate_4.1.msh").read_bytes()
-
-
-def written(folder, name, contents):
-    if WORLD.rank == 0:
-        if isinstance(contents, bytes):
-            (folder / name).write_bytes(contents)
-        else:
-            meshio.write(folder / name, contents, file_format="gmsh22" if name.endswith(".msh") else None)
-    WORLD.barrier()
-    return folder / name
 
 
 def check_plate(mesh):
@@ -57,7 +47,7 @@ def test_files_as_people_save_them(name, contents, folder):
 
 def test_changes_are_announced(recwarn):
     landau.read_mesh(FILES / "plate_4.1_order_2.msh")
-    assert any("straightened" in str(warning.message) for warning in recwarn) == (WORLD.rank == 0)
+    assert any("straightened" in str(warning.message) for warning in recwarn)
 
 
 def test_a_file_that_only_petsc_reads():

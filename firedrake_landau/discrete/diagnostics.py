@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..geometry.topology import Ids
+from ..geometry.tags import Ids
 from ..support.arrays import Array
 from ..support.duals import value_of
 from ..support.parallel import largest, total

@@ -14,7 +14,8 @@ from ..expressions.averages import Averager
 from ..expressions.facets import facet_means
 from ..geometry import Graph
 from ..geometry.revolution import shell
-from ..geometry.topology import Ids, boundary_measure
+from ..geometry.tags import Ids
+from ..geometry.topology import boundary_measure
 from ..support import internals
 from ..support.arrays import Array, sum_into
 from ..support.duals import Dual, Values, value_of

@@ -16,7 +16,7 @@ from ..expressions.symbolic import rewritten
 from ..geometry import Graph, graph_of
 from ..geometry.media import graphs_with
 from ..geometry.revolution import require_meridian, revolved
-from ..geometry.topology import listed_ids
+from ..geometry.tags import BoundaryNames
 from ..model.species import Mixture
 from ..support import internals
 from ..support.arrays import Array
@@ -109,8 +109,8 @@ def materials_of(
     values = [None if tensor is None else tensor_values(tensor, mesh) for tensor in tensors]
 
     groups = [item.ids for model in species for item in model.bcs] + [reaction.on for reaction in mixture.reactions]
-    named = {int(name) for ids in groups for name in listed_ids(ids) if isinstance(name, int | np.integer)}
-    marked = internals.marked_interior_facets(mesh) if named else {}
+    named = {int(name) for ids in groups for name in BoundaryNames(mesh)(ids) if isinstance(name, int | np.integer)}
+    marked = internals.marked_facets(mesh, interior=True) if named else {}
     ids = tuple(name for name in sorted(named) if anywhere(mesh.comm, name in marked and len(marked[name][0])))
 
     # Where a diffusivity holds the state, any ordinary value of that shows whether the materials differ.

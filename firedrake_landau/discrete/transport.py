@@ -12,7 +12,6 @@ from ufl.core.expr import Expr
 from ..errors import InputError
 from ..expressions import Live, Memo, Watch
 from ..geometry import Graph
-from ..geometry.topology import listed_ids
 from ..model.conditions import Dirichlet, Outflow
 from ..model.species import Model
 from ..support.arrays import Array
@@ -95,7 +94,9 @@ class Transport:
         if self.membranes and self.membranes.formulas and self.energy:
             raise InputError("A Membrane is defined only for linear diffusion.")
         if any(
-            self.graph.edges.masks.keys() & set(listed_ids(own.ids)) for own in model.bcs if isinstance(own, Outflow)
+            self.graph.edges.masks.keys() & set(self.graph.ids(own.ids))
+            for own in model.bcs
+            if isinstance(own, Outflow)
         ):
             raise InputError("Outflow cannot be given on interior facets. Use Dirichlet, Robin or a Reaction.")
         # Nothing passes a facet whose density is given: each side has its own flux to it.
@@ -129,6 +130,7 @@ class Transport:
         ]
         coefficients = [item for item in (*moving, *(datum.formula for datum in self.conditions.surroundings)) if item]
         self.holds_state = any(item.holds_state for item in (*coefficients, *self.supplies))
+        self.holds_time = any(symbols.is_clock(node) for item in coefficients for node in item.terminals)
         self.has_live_diffusivity = bool(diffusivity and diffusivity.holds_state)
         self.is_degenerate = self.energy is not None or self.has_live_diffusivity
         self._version = Live(

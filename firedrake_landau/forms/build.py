@@ -16,7 +16,6 @@ from ..expressions.symbolic import block_of, differentiated_cell_data
 from ..geometry import graph_of
 from ..geometry.gradients import gradient_maps
 from ..geometry.media import graphs_with
-from ..geometry.topology import listed_ids
 from ..interaction.convolution import Convolution
 from ..kernels import Kernel
 from ..model.conditions import Inflow
@@ -100,7 +99,8 @@ def form(rho: Any, v: Any, potential: Any = 0.0, *, diffusivity: Any = 1.0, bcs:
     rho, v = as_expression(rho, "The density"), as_expression(v, "The test function")
     mesh = _mesh_of(rho, v, model.potential, model.diffusivity)
     graph = graph_of(mesh)
-    marked, named = internals.marked_interior_facets(mesh), [name for own in model.bcs for name in listed_ids(own.ids)]
+    marked = internals.marked_facets(mesh, interior=True)
+    named = [name for own in model.bcs for name in graph.ids(own.ids)]
     if model.membranes or anywhere(mesh.comm, any(len(marked[name][0]) for name in named if name in marked)):
         raise InputError("A form cannot have a Membrane or other conditions on interior facets. Use a Stepper.")
     graph.piece_masks([condition.ids for condition in model.bcs])

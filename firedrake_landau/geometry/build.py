@@ -12,6 +12,7 @@ from ..support.parallel import Delivery, Halo, Numbering, everywhere, largest, t
 from . import orthogonal, topology
 from .graph import Boundary, Edges, Graph
 from .patch import Patch, patch_of
+from .tags import BoundaryNames
 from .voronoi import voronoi_interfaces
 
 CLOSURE_TOLERANCE = 1e-6
@@ -104,6 +105,7 @@ def assembled(
         patch.periods,
         is_orthogonal,
         mesh.coordinates.dat.data_ro.copy(),
+        BoundaryNames(mesh),
     )
     return graph, labels[order]
 

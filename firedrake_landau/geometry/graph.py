@@ -13,7 +13,7 @@ from ..support.duals import Dual, Values
 from ..support.parallel import Comm, Delivery, Halo, anywhere, bounding_box, require, total
 from .cells import Cells
 from .parts import Parts
-from .topology import listed_ids
+from .tags import BoundaryNames
 
 
 @dataclass(frozen=True)
@@ -91,6 +91,7 @@ class Graph:
     periods: Array  # one translation a row
     is_orthogonal: bool  # whether the interfaces are the mesh's own facets
     coordinates: Array  # the mesh's, as they were when the graph was built
+    ids: BoundaryNames
     symmetry: str | None = None  # With one, volumes and areas are those of the solid.
     has_common_pieces: bool = True  # False if species with different tensors each have their own
 
@@ -208,20 +209,20 @@ class Graph:
         return self.halo.collect(sum_into(self.boundary.cells, values, self.halo.size))
 
     def pieces_of(self, ids: object) -> Array:
-        """A mask of the boundary pieces with these ids, given as for ``DirichletBC``."""
+        """A mask of the boundary pieces with these ids, given as for ``DirichletBC`` or by name."""
         masks: dict[Any, Array] = self.boundary.masks
-        names = listed_ids(ids)
+        names = self.ids(ids)
         if not names:
             raise InputError("The list of boundary ids is empty.")
         for name in names:
             if not isinstance(name, Hashable) or not anywhere(self.comm, np.any(masks.get(name))):
                 known = [known for known, mask in masks.items() if anywhere(self.comm, mask.any())]
-                raise InputError(f"Unknown boundary id {name!r}: this mesh's boundary has {known}.")
+                raise InputError(self.ids.unknown(name, known))
         return np.logical_or.reduce([masks[name] for name in names])
 
     def edges_of(self, ids: object) -> Array:
         """A mask of the edges that cross interior facets with these ids."""
-        masks = [self.edges.masks[name] for name in listed_ids(ids) if name in self.edges.masks]
+        masks = [self.edges.masks[name] for name in self.ids(ids) if name in self.edges.masks]
         return np.any([np.zeros(len(self.edges.tails), bool), *masks], axis=0)
 
     def piece_masks(self, groups: Sequence[object]) -> list[Array]:

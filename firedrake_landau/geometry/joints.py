@@ -42,7 +42,7 @@ def cuts_of(mesh: internals.Mesh, patch: Patch, ids: tuple[int, ...], materials:
     """The facets with these ids, and those between regions where some column of ``materials`` jumps."""
     layers, marks = internals.layer_count(mesh), np.zeros(patch.neighbours.shape, np.int64)
     by_column = marks.reshape(len(marks) // layers, layers, len(patch.cells.shape.facets))
-    for marker, (cells, facets) in internals.marked_interior_facets(mesh).items():
+    for marker, (cells, facets) in internals.marked_facets(mesh, interior=True).items():
         if marker in ids:
             is_owned = (cells >= 0) & (cells < len(by_column))
             by_column[cells[is_owned], :, facets[is_owned]] |= 1 << ids.index(marker)

@@ -1,9 +1,8 @@
 """Which cell lies across each facet, and which facets carry each boundary id."""
 
 import operator
-from collections.abc import Collection
 from functools import reduce
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import ufl
@@ -11,9 +10,7 @@ import ufl
 from ..support import internals
 from ..support.arrays import Array
 from .shapes import Shape
-
-# Boundary ids, as ``DirichletBC`` takes them.
-Ids: TypeAlias = int | str | Collection[int | str]
+from .tags import BoundaryNames
 
 
 def neighbours_of(mesh: internals.Mesh, shape: Shape, size: int) -> tuple[Array, Array]:
@@ -42,7 +39,7 @@ def boundary_masks(mesh: internals.Mesh, shape: Shape, hosts: Array, facets: Arr
     keys = hosts // count * width + facets
     masks: dict[int | str, Array] = {
         marker: np.isin(keys, cells * width + local)
-        for marker, (cells, local) in internals.marked_exterior_facets(mesh).items()
+        for marker, (cells, local) in internals.marked_facets(mesh, interior=False).items()
     }
     masks["on_boundary"] = facets < width - (2 if mesh.extruded else 0)
     if mesh.extruded:
@@ -73,8 +70,4 @@ def boundary_measure(mesh: internals.Mesh, ids: Any, degree: int | None = None) 
             "everywhere" if isinstance(name, str) else int(name), domain=mesh, degree=_workable(mesh, degree)
         )
 
-    return reduce(operator.add, map(one, dict.fromkeys(listed_ids(ids))))
-
-
-def listed_ids(ids: Any) -> list[Any]:
-    return list(ids) if isinstance(ids, list | tuple | set | range | np.ndarray) else [ids]
+    return reduce(operator.add, map(one, dict.fromkeys(BoundaryNames(mesh)(ids))))

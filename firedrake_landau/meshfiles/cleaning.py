@@ -1,26 +1,14 @@
 """From blocks of elements to a mesh that Firedrake accepts: one straight cell type, and no spare nodes."""
 
-import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
 from ..errors import MeshError
-from ..geometry.parts import components
-from ..support.arrays import Array, dots, norms, padded
-from .readers import Block, Contents
+from ..support.arrays import Array, dots, padded
+from .contents import KINDS, NO_TAG, Block, Contents, Copies, Names
+from .nodes import originals_at_same_place, originals_of, periodic_pairs
 
-# The dimension and the number of corners. meshio lists a curved element's corners first.
-_KINDS = {
-    "vertex": (0, 1),
-    "line": (1, 2),
-    "triangle": (2, 3),
-    "quad": (2, 4),
-    "tetra": (3, 4),
-    "hexahedron": (3, 8),
-    "wedge": (3, 6),
-    "pyramid": (3, 5),
-}
 _FACETS = {
     "line": ("vertex", [[0], [1]]),
     "triangle": ("line", [[0, 1], [1, 2], [2, 0]]),
@@ -38,24 +26,14 @@ class CleanMesh:
     cell_sets: dict[int, Array]
     facets: Block  # only those with a tag
     twins: Array  # pairs of a node and the one that it is a periodic copy of
-    notices: list[str] = field(default_factory=list)
-
-
-def _straightened(block: Block) -> Block:
-    kind = re.sub(r"\d+$", "", block.kind).removeprefix("VTK_LAGRANGE_").lower()
-    kind = {"curve": "line", "quadrilateral": "quad", "tetrahedron": "tetra"}.get(kind, kind)
-    if kind not in _KINDS:
-        raise MeshError(f"Cells of type {block.kind} are not supported.")
-    return Block(kind, np.asarray(block.nodes[:, : _KINDS[kind][1]], np.int64), block.tags)
+    names: Names  # no two alike in one dimension
+    notices: list[str]
 
 
 def _joined(kind: str, blocks: list[Block]) -> Block:
-    nodes = [np.zeros((0, _KINDS[kind][1]), np.int64), *(block.nodes for block in blocks if block.kind == kind)]
-    return Block(
-        kind,
-        np.concatenate(nodes),
-        np.concatenate([np.zeros(0, np.int64), *(b.tags for b in blocks if b.kind == kind)]),
-    )
+    own = [Block(kind, np.zeros((0, KINDS[kind][1]), np.int64), np.zeros(0, np.int64))]
+    own += [block for block in blocks if block.kind == kind]
+    return Block(kind, np.concatenate([block.nodes for block in own]), np.concatenate([block.tags for block in own]))
 
 
 def _halved(quads: Block, points: Array) -> Block:
@@ -76,13 +54,13 @@ def _identities(rows: Array) -> tuple[Array, Array]:
 
 
 def _top_cells(blocks: list[Block], points: Array, notices: list[str]) -> Block:
-    dimension = max((_KINDS[block.kind][0] for block in blocks), default=0)
+    dimension = max((block.dimension for block in blocks), default=0)
     if not dimension:
-        raise MeshError("The file has no cells, only points.")
-    kinds = {block.kind for block in blocks if _KINDS[block.kind][0] == dimension}
+        raise MeshError("It has no cells: it is truncated, or holds only points.")
+    kinds = {block.kind for block in blocks if block.dimension == dimension}
     if kinds == {"triangle", "quad"}:
         quads = _joined("quad", blocks)
-        notices.append(f"{len(quads.nodes)} quadrilaterals among triangles were each split in two")
+        notices.append(f"{len(_identities(quads.nodes)[0])} quadrilaterals among triangles were each split in two")
         return _joined("triangle", [*blocks, _halved(quads, points)])
     if len(kinds) > 1 or not kinds <= _FACETS.keys():
         raise MeshError(
@@ -91,18 +69,45 @@ def _top_cells(blocks: list[Block], points: Array, notices: list[str]) -> Block:
     return _joined(kinds.pop(), blocks)
 
 
-def _twins(contents: Contents, points: Array, notices: list[str]) -> Array:
-    pairs = [np.asarray(link[3], np.int64).reshape(-1, 2) for link in contents.periodic]
-    size = np.ptp(points, axis=0).max()
-    for (_, _, affine, _), nodes in zip(contents.periodic, pairs):
-        matrix = None if affine is None or not len(affine) else np.reshape(affine, (4, 4))
-        is_listed = nodes.max(initial=0) < len(points)
-        shifts = points[nodes[:, 0]] - points[nodes[:, 1]] if is_listed else np.zeros((0, 3))
-        is_turned = matrix is not None and not np.allclose(matrix[:3, :3], np.eye(3))
-        if not is_listed or is_turned or (norms(shifts - shifts[:1]) > 1e-8 * size).any():
-            notices.append("its periodic links are not plain translations, so those sides stay boundaries")
-            return np.zeros((0, 2), np.int64)
-    return np.concatenate([np.zeros((0, 2), np.int64), *pairs])
+def _sides(kind: str, cells: Array) -> Array:
+    corners = _FACETS[kind][1]
+    return cells[:, corners].reshape(-1, len(corners[0]))
+
+
+def _is_manifold(cells: Block) -> bool:
+    return bool(np.bincount(_identities(_sides(cells.kind, cells.nodes[_identities(cells.nodes)[0]]))[1]).max() <= 2)
+
+
+def _node_map(points: Array, cells: Block, facets: Block, copies: Copies, notices: list[str]) -> Array:
+    """The node that takes each one's place."""
+    own, used = np.arange(len(points)), np.unique(cells.nodes)
+    originals = originals_at_same_place(points, np.union1d(used, facets.nodes))
+    count = len(used) - len(np.unique(originals[used]))
+    if count and (copies is Copies.SLIT or not _is_manifold(cells._replace(nodes=originals[cells.nodes]))):
+        notices.append(
+            f"{count} of its nodes coincide with others and were kept apart, so no mass passes there. "
+            "If that is no slit, merge them in the mesher"
+        )
+        return own
+    if count and copies is Copies.SEAM:
+        notices.append(f"{count} of its nodes coincide with others, and were merged")
+    return originals
+
+
+def _with_unique_names(block: Block, names: Names) -> tuple[Block, Names]:
+    """Tags that share a name get a further tag, which covers them all."""
+    numbers: dict[str, list[int]] = {}
+    for number in np.unique(block.tags).tolist():
+        if name := names.get((block.dimension, number)):
+            numbers.setdefault(name, []).append(number)
+    unique = {}
+    for name, own in numbers.items():
+        number = own[0] if len(own) == 1 else max(int(block.tags.max()), 0) + 1
+        if len(own) > 1:
+            nodes = block.nodes[np.isin(block.tags, own)]
+            block = _joined(block.kind, [block, Block(block.kind, nodes, np.full(len(nodes), number))])
+        unique[block.dimension, number] = name
+    return block, unique
 
 
 def _in_fewest_dimensions(points: Array, least: int) -> tuple[Array, int]:
@@ -113,44 +118,63 @@ def _in_fewest_dimensions(points: Array, least: int) -> tuple[Array, int]:
     return points * (np.arange(3) < dimension), dimension
 
 
-def cleaned(contents: Contents, is_periodic: bool) -> CleanMesh:
-    notices: list[str] = []
-    given = [block for block in contents.blocks if len(block.nodes)]
-    blocks = [_straightened(block) for block in given]
-    if any(block.nodes.shape != other.nodes.shape for block, other in zip(blocks, given)):
-        notices.append("its curved cells were straightened")
-    points = (
-        padded(np.asarray(contents.points, float).reshape(len(contents.points), -1)) if blocks else np.zeros((0, 3))
-    )
-    if any(block.nodes.min() < 0 or block.nodes.max() >= len(points) for block in blocks):
+def _straight_blocks(contents: Contents, notices: list[str]) -> list[Block]:
+    blocks = [block for block in contents.blocks if len(block.nodes)]
+    if any(block.nodes.shape[1] < KINDS[block.kind][1] for block in blocks):
+        raise MeshError("Some of its cells have too few nodes: it is truncated or damaged.")
+    if any(block.nodes.min() < 0 or block.nodes.max() >= len(contents.points) for block in blocks):
         raise MeshError("Some of its cells refer to nodes that it does not have.")
+    if any(block.nodes.shape[1] > KINDS[block.kind][1] for block in blocks):
+        notices.append("its curved cells were straightened")
+    if blocks and contents.is_open_ended:
+        spare = len(contents.points) - len(np.unique(np.concatenate([block.nodes.ravel() for block in blocks])))
+        notices += [f"{spare} of its nodes belong to no cell, so it may be truncated"] * bool(spare)
+    return [block._replace(nodes=block.nodes[:, : KINDS[block.kind][1]]) for block in blocks]
+
+
+def _tagged_facets(kind: str, cells: Array, facets: Block, notices: list[str]) -> Block:
+    sides = _sides(kind, cells)
+    of_sides, of_facets = np.split(_identities(np.concatenate([sides, facets.nodes]))[1], [len(sides)])
+    uses = np.bincount(of_sides, minlength=of_facets.max(initial=0) + 1)
+    if uses.max() > 2:
+        raise MeshError("More than two of its cells meet at one facet, which Firedrake cannot represent.")
+    if (strays := len(np.unique(of_facets[uses[of_facets] == 0]))) and facets.dimension:
+        notices.append(f"{strays} of its {facets.kind} elements are no side of any cell, and were left out")
+    kept = (facets.tags != NO_TAG) & (uses[of_facets] > 0)
+    return Block(facets.kind, facets.nodes[kept], facets.tags[kept])
+
+
+def cleaned(contents: Contents, is_periodic: bool) -> CleanMesh:
+    notices = list(dict.fromkeys(contents.notices))
+    blocks = _straight_blocks(contents, notices)
+    points = padded(np.asarray(contents.points, float).reshape(len(contents.points), -1)) if blocks else np.zeros(0)
     listed = _top_cells(blocks, points, notices)
+    facets = _joined(_FACETS[listed.kind][0], blocks)
+    if not np.isfinite(points[np.union1d(listed.nodes, facets.nodes)]).all():
+        raise MeshError("Its coordinates are not all finite.")
+    originals = _node_map(points, listed, facets, contents.copies, notices)
+    listed, facets = (block._replace(nodes=originals[block.nodes]) for block in (listed, facets))
+    if collapsed := int((np.diff(np.sort(listed.nodes, axis=1), axis=1) == 0).any(axis=1).sum()):
+        raise MeshError(f"{collapsed} of its cells are collapsed: they have the same node twice.")
+
+    listed, region_names = _with_unique_names(listed, contents.names)
     first, which = _identities(listed.nodes)
     order = np.argsort(first)
     cells, which = listed.nodes[first[order]], np.argsort(order)[which]
-    cell_sets = {int(tag): np.unique(which[listed.tags == tag]) for tag in np.unique(listed.tags) if tag}
-
-    facet_kind, corners = _FACETS[listed.kind]
-    facets, sides = _joined(facet_kind, blocks), cells[:, corners].reshape(-1, len(corners[0]))
-    identities = _identities(np.concatenate([sides, facets.nodes]))[1]
-    uses = np.bincount(identities[: len(sides)], minlength=identities.max() + 1)
-    if uses.max() > 2:
-        raise MeshError("More than two of its cells meet at one facet, which Firedrake cannot represent.")
-    kept = (facets.tags != 0) & (uses[identities[len(sides) :]] > 0)
+    cell_sets = {int(tag): np.unique(which[listed.tags == tag]) for tag in np.unique(listed.tags) if tag != NO_TAG}
+    facets, side_names = _with_unique_names(_tagged_facets(listed.kind, cells, facets, notices), contents.names)
 
     used, numbers = np.unique(cells), np.full(len(points), -1)
     numbers[used] = np.arange(len(used))
-    if not np.isfinite(points[used]).all():
-        raise MeshError("Its coordinates are not all finite.")
-    twins = numbers[_twins(contents, points, notices)] if is_periodic else np.zeros((0, 2), np.int64)
-    labels = components(len(used), *twins[(twins >= 0).all(axis=1)].T)[1]
-    originals = np.unique(labels, return_index=True)[1][labels]
-    copies = np.flatnonzero(originals != np.arange(len(used)))
+    twins = numbers[originals[periodic_pairs(contents.periodic * is_periodic, points, notices)]]
+    masters = originals_of(len(used), twins[(twins >= 0).all(axis=1)])
+    copies = np.flatnonzero(masters != np.arange(len(used)))
     return CleanMesh(
-        *_in_fewest_dimensions(points[used], _KINDS[listed.kind][0]),
+        *_in_fewest_dimensions(points[used], listed.dimension),
         Block(listed.kind, numbers[cells], np.zeros(len(cells), np.int64)),
         cell_sets,
-        Block(facet_kind, numbers[facets.nodes[kept]], facets.tags[kept]),
-        np.column_stack([copies, originals[copies]]),
+        facets._replace(nodes=numbers[facets.nodes]),
+        np.column_stack([copies, masters[copies]]),
+        region_names | side_names,
         notices,
     )

@@ -4,18 +4,32 @@ import os
 import tempfile
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import firedrake
 import numpy as np
 from firedrake.petsc import PETSc
 
 from ..errors import MeshError
+from ..geometry.tags import store_names
 from ..support import internals
+from ..support.arrays import Array
 from ..support.parallel import Comm, failing_together
+from .cleaning import CleanMesh, cleaned
+from .contents import Names
 
 
-def _write(mesh: Any, path: Path) -> None:
+class _Plan(NamedTuple):
+    """What every rank must know to load the mesh. Without a dimension, PETSc reads the user's file as it is."""
+
+    file: Path
+    dimension: int | None
+    regions: list[int]
+    names: Names
+    notices: list[str]
+
+
+def _write(mesh: CleanMesh, path: Path) -> None:
     import meshio
 
     blocks = [block for block in (mesh.facets, mesh.cells) if len(block.nodes)]
@@ -25,66 +39,51 @@ def _write(mesh: Any, path: Path) -> None:
     meshio.gmsh.write(path, meshio.Mesh(mesh.points, cells, cell_data=tags, gmsh_periodic=links), "2.2", binary=True)
 
 
-def _prepare(path: Path, scratch: Path, is_periodic: bool) -> tuple[dict[str, Any], dict[int, Any] | None]:
-    """What every rank must know to load the mesh, and the cells of each tag."""
+def _is_loadable(path: Path) -> bool:
+    """A trial on one rank, since the others would wait for ever if PETSc failed on rank 0."""
+    try:
+        return internals.read_gmsh(path, None, False, firedrake.COMM_SELF).getDimension() > 0
+    except PETSc.Error:
+        return False
+
+
+def _prepare(path: Path, scratch: Path, is_periodic: bool) -> tuple[_Plan, dict[int, Array]]:
+    """The plan, and the cells of each region."""
     # Imported late: meshio is slow to import, and only one rank needs it.
-    from .cleaning import cleaned
-    from .readers import Unreadable, read_contents
+    from .formats import read_contents
+    from .gmsh import LeftToPETSc
 
     try:
         contents = read_contents(path, scratch)
-    except Unreadable as error:
-        # PETSc reads some things that meshio does not, such as binary files with gaps in their node numbers.
-        return {
-            "file": scratch / "plain.msh",
-            "dimension": None,
-            "tags": None,
-            "notices": [],
-            "failure": str(error),
-        }, None
+    except LeftToPETSc as error:
+        if not _is_loadable(error.copy):
+            raise MeshError(str(error)) from None
+        return _Plan(error.copy, None, [], error.names, []), {}
     try:
         mesh = cleaned(contents, is_periodic)
     except MeshError as error:
         raise MeshError(f"The mesh file {path} cannot be used. {error}") from None
     _write(mesh, scratch / "clean.msh")
-    plan = {
-        "file": scratch / "clean.msh",
-        "dimension": mesh.dimension,
-        "tags": list(mesh.cell_sets),
-        "notices": mesh.notices,
-    }
-    return plan | {"failure": f"PETSc could not build a mesh from {path}."}, mesh.cell_sets
+    return _Plan(scratch / "clean.msh", mesh.dimension, list(mesh.cell_sets), mesh.names, mesh.notices), mesh.cell_sets
 
 
 def read_mesh(
     path: str | os.PathLike[str], *, comm: Comm = firedrake.COMM_WORLD, periodic: bool = True, **options: Any
 ) -> internals.Mesh:
-    """A Firedrake mesh from a Gmsh file (2.0 to 4.1) or any other format that meshio reads.
+    """A Firedrake mesh from a file. docs/meshes.md lists the formats, and what is read of each.
 
     Curved cells are straightened and quadrilaterals among triangles are split, with a warning.
-    Boundary and cell tags become Firedrake's ids. Gmsh's periodic sides are joined unless
-    ``periodic`` is false. Other options go to ``firedrake.Mesh``.
+    Boundary and cell tags become Firedrake's ids, and ``mesh_tags`` gives their names. Gmsh's periodic
+    sides are joined unless ``periodic`` is false. Other options go to ``firedrake.Mesh``.
     """
     with tempfile.TemporaryDirectory() as scratch:
         with failing_together(comm):
-            plan, cell_sets = _prepare(Path(path), Path(scratch), periodic) if comm.rank == 0 else (None, None)
-        plan = comm.bcast(plan)
-        with failing_together(comm):
-            if comm.rank == 0 and plan["tags"] is None:
-                _require_loadable(plan)
-        plex = internals.read_gmsh(plan["file"], plan["dimension"], periodic, comm)
-    if plan["tags"] is not None:
-        internals.set_cell_tags(plex, cell_sets or {tag: np.zeros(0) for tag in plan["tags"]})
-    if plan["notices"] and comm.rank == 0:
-        warnings.warn(f"{path}: {'; '.join(plan['notices'])}.", stacklevel=2)
+            own, cell_sets = _prepare(Path(path), Path(scratch), periodic) if comm.rank == 0 else (None, {})
+        plan: _Plan = comm.bcast(own)
+        plex = internals.read_gmsh(plan.file, plan.dimension, periodic, comm)
+    if plan.dimension is not None:
+        internals.set_cell_tags(plex, {tag: cell_sets.get(tag, np.zeros(0)) for tag in plan.regions})
+    store_names(plex, plan.names)
+    if plan.notices:
+        warnings.warn(f"{path}: {'; '.join(plan.notices)}.", stacklevel=2)
     return firedrake.Mesh(plex, comm=comm, **options)
-
-
-def _require_loadable(plan: dict[str, Any]) -> None:
-    """A trial on one rank, since the others would wait for ever if PETSc failed on rank 0."""
-    try:
-        plex = internals.read_gmsh(plan["file"], None, False, firedrake.COMM_SELF)
-    except PETSc.Error:
-        raise MeshError(plan["failure"]) from None
-    if plex.getDimension() == 0:
-        raise MeshError(plan["failure"])

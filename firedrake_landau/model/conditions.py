@@ -1,4 +1,4 @@
-"""Boundary conditions. ``ids`` are as for ``DirichletBC``; boundaries without one are walls.
+"""Boundary conditions. ``ids`` are as for ``DirichletBC``, or a file's names; boundaries without one are walls.
 
 All but ``Outflow`` may also name interior facets.
 

@@ -8,7 +8,7 @@ import numpy as np
 from ..errors import InputError
 from ..expressions import as_expression
 from ..expressions.symbolic import Coefficient, is_uniform
-from ..geometry.topology import Ids
+from ..geometry.tags import Ids
 from .checks import store
 
 

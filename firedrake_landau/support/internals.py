@@ -138,14 +138,15 @@ def interior_facets(mesh: Mesh) -> tuple[Array, Array]:
 
 
 @guarded
-def marked_interior_facets(mesh: Mesh) -> dict[int, tuple[Array, Array]]:
-    """For each id, the cells of the (base) mesh on both sides of its interior facets, and their local facets."""
-    facets, plex, marked = _base_topology(mesh).interior_facets, mesh.topology_dm, {}
+def marked_facets(mesh: Mesh, interior: bool) -> dict[int, tuple[Array, Array]]:
+    """For each id, the cells of the (base) mesh on either side of the facets that carry it, and their local facets."""
+    topology, plex, marked = _base_topology(mesh), mesh.topology_dm, {}
+    facets = topology.interior_facets if interior else topology.exterior_facets
     for marker in map(int, facets.unique_markers):
         present = plex.getStratumSize(FACE_SETS_LABEL, marker) > 0
         chosen = np.isin(facets.facets, plex.getStratumIS(FACE_SETS_LABEL, marker).indices if present else [])
         sides = facets.facet_cell, facets.local_facet_dat.data_ro_with_halos
-        cells, local = (rows.reshape(-1, 2)[chosen].ravel().astype(np.int64) for rows in sides)
+        cells, local = (rows.reshape(-1, 1 + interior)[chosen].ravel().astype(np.int64) for rows in sides)
         marked[marker] = cells, local
     return marked
 
@@ -164,21 +165,6 @@ def region_ids(mesh: Mesh) -> Array:
 
 def has_regions(mesh: Mesh) -> bool:
     return len(set().union(*mesh.comm.allgather(set(np.unique(region_ids(mesh)))))) > 1
-
-
-@guarded
-def marked_exterior_facets(mesh: Mesh) -> dict[int, tuple[Array, Array]]:
-    """For each boundary id, the cells of the (base) mesh that carry it and their local facets."""
-    facets = _base_topology(mesh).exterior_facets
-    cells = facets.facet_cell.reshape(-1).astype(np.int64)
-    local = facets.local_facet_dat.data_ro_with_halos.reshape(-1).astype(np.int64)
-    plex = mesh.topology_dm
-    marked = {}
-    for marker in map(int, facets.unique_markers):
-        present = plex.getStratumSize(FACE_SETS_LABEL, marker) > 0
-        chosen = np.isin(facets.facets, plex.getStratumIS(FACE_SETS_LABEL, marker).indices if present else [])
-        marked[marker] = cells[chosen], local[chosen]
-    return marked
 
 
 def read_gmsh(path: Path, dimension: int | None, is_periodic: bool, comm: Comm) -> PETSc.DMPlex:

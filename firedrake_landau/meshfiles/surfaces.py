@@ -1,0 +1,102 @@
+"""The formats of computer graphics. Their named solids and groups become regions."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from ..support.arrays import Array
+from .contents import (
+    NO_TAG,
+    Contents,
+    Copies,
+    Truncated,
+    Unsupported,
+    block_of,
+    decoded,
+    plain_bytes,
+    plain_text,
+    table_of,
+)
+from .with_meshio import blocks_of, read_text, read_with_meshio
+from .with_vtk import Piece, contents_of, pieces_in
+
+
+def _groups(text: str, heading: str, face: str) -> tuple[Array, dict[tuple[int, int], str]]:
+    """A tag for each face, from the heading above it, and the tags' names."""
+    before, *parts = re.split(rf"(?mi)^[ \t]*(?:{heading})\b[ \t]*(.*)", text)
+    names = [name.strip() for name in parts[::2]]
+    numbers = {name: number for number, name in enumerate(dict.fromkeys(names), start=1)}
+    counts = [len(re.findall(rf"(?mi)^[ \t]*{face}\s", body)) for body in (before, *parts[1::2])]
+    tags = np.repeat([NO_TAG, *(numbers[name] for name in names)], counts)
+    return tags, {(2, number): name for name, number in numbers.items() if name}
+
+
+def read_stl(path: Path, scratch: Path) -> Contents:
+    raw = path.read_bytes()
+    if len(raw) == 84 + 50 * int.from_bytes(raw[80:84], "little"):
+        mesh = read_with_meshio(path, "stl")
+        return Contents(mesh.points, blocks_of(mesh), copies=Copies.SAME)
+    text = plain_text(path)
+    if "\0" in text or not re.search(r"(?i)endsolid.*\s*\Z", text):
+        raise Truncated("it is not as long as it announces" if "\0" in text else "it has no endsolid")
+    mesh = read_text(re.sub(r"\s*\n\s*", "\n", text.lower().lstrip()), "stl", scratch)
+    tags, names = _groups(text, "solid", "facet")
+    blocks = [block_of("triangle", cells.data, tags) for cells in mesh.cells]
+    return Contents(mesh.points, blocks, names, copies=Copies.SAME)
+
+
+def read_obj(path: Path, scratch: Path) -> Contents:
+    text = re.sub(r"#.*", "", plain_text(path)).replace("\\\n", " ")
+    if re.search(r"(?m)^\s*(surf|cstype)\s", text):
+        raise Unsupported("free-form surfaces")
+    # Without normals and texture coordinates, VTK has no reason to repeat nodes.
+    lines = re.findall(r"(?m)^[ \t]*([vf][ \t].*)", text)
+    (scratch / "tidy.obj").write_text(re.sub(r"/\S*", "", "\n".join(lines)) + "\n", encoding="utf-8")
+    (piece,) = pieces_in(scratch / "tidy.obj", "obj", scratch)
+    tags, names = _groups(text, "g|o", "f")
+    contents = _surface(piece._replace(arrays={"material": tags}))
+    contents.names, contents.is_open_ended = names, True
+    return contents
+
+
+def _surface(piece: Piece) -> Contents:
+    contents = contents_of([piece])
+    contents.copies = Copies.SEAM
+    return contents
+
+
+def read_ply(path: Path, scratch: Path) -> Contents:
+    raw = plain_bytes(path).lstrip()
+    header, end, body = raw.partition(b"end_header")
+    counts = {name: int(count) for name, count in re.findall(r"element\s+(\w+)\s+(\d+)", decoded(header))}
+    if not end or (b"ascii" in header and len(re.findall(rb"\S.*", body)) < sum(counts.values())):
+        raise Truncated("it has fewer lines than it announces")
+    if "tristrips" in counts:
+        raise Unsupported("triangle strips")
+    if b"ascii" in header:
+        raw = re.sub(rb"[ \t]+", b" ", re.sub(rb"\s*\n\s*", b"\n", raw))
+    (copy := scratch / "tidy.ply").write_bytes(raw)
+    (piece,) = pieces_in(copy, "ply", scratch)
+    if len(piece.types) < counts.get("face", 0):
+        raise Truncated("it has fewer faces than it announces")
+    if re.search(rb"property\s+(double|float64)\s+x\s", header):
+        piece = piece._replace(points=read_with_meshio(copy, "ply").points)  # VTK would round them.
+    return _surface(piece._replace(arrays={}))
+
+
+def read_off(path: Path, scratch: Path) -> Contents:
+    """meshio reads only triangles without colours, and VTK only single precision."""
+    text = re.sub(r"#.*", "", plain_text(path))
+    header = re.match(r"\s*(\w*OFF)( +BINARY)?\s*(?:(\d+)\s+(\d+).*\n)?", text)
+    if header and (header[2] or re.search("[4n]", header[1])):
+        raise Unsupported(f"the variant {header[1]}{header[2] or ''}")
+    if not header or not header[3]:
+        raise ValueError("it lacks OFF or the counts")
+    lines, (points, faces) = re.findall(r"\S.*", text[header.end() :]), map(int, header.group(3, 4))
+    listing = "\n".join(lines[points : points + faces])
+    blocks = []
+    for size in np.unique(table_of(listing, faces, 1)).astype(int):
+        rows = table_of("\n".join(re.findall(rf"(?m)^{size}\s.*", listing)), columns=1 + size)
+        blocks.append(block_of({1: "vertex", 2: "line", 3: "triangle", 4: "quad"}.get(size, "polygon"), rows[:, 1:]))
+    return Contents(table_of("\n".join(lines[:points]), points, 3), blocks, copies=Copies.SEAM)
