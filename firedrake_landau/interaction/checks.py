@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..support.arrays import Array, chunks
-from ..support.parallel import gather_all, largest, require, total
+from ..support.parallel import everywhere, gather_all, largest, require, total
 from .cloud import Cloud, Sum
 from .evaluator import Evaluator
 
@@ -49,8 +49,9 @@ class SampleRows:
         self.mean_magnitude = float(sums[2].mean() / total(cloud.comm, self._masses[0].sum()))
 
     def error_of(self, method: Sum) -> float:
-        errors = [
-            np.abs(gather_all(self._cloud.comm, method.apply(masses)[self._chosen]) - exact).max() / (size or 1.0)
-            for masses, exact, size in zip(self._masses, self._exact, self._sizes)
-        ]
+        comm, errors = self._cloud.comm, []
+        for masses, exact, size in zip(self._masses, self._exact, self._sizes):
+            values = method.apply(masses)
+            error = np.abs(gather_all(comm, values[self._chosen]) - exact).max() / (size or 1.0)
+            errors.append(error if everywhere(comm, np.isfinite(values).all()) else np.inf)
         return float(np.max(errors))

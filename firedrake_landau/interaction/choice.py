@@ -56,7 +56,7 @@ class Choice:
         if method == "tree":
             # Rounded, so that round-off in the mean cannot make the tree depend on the partition.
             scale = 2.0 ** round(math.log2(rows.mean_magnitude or 1.0) + 0.1)
-            for tightening in (1, 8, 100):
+            for tightening in (1, 2, 8, 100):
                 yield TreeSum(kernel, cloud, max(tolerance / tightening, 1e-14), scale)
         elif method == "lowrank":
             for tightening in (1, 1000):

@@ -32,6 +32,13 @@ class Cloud:
         self.low, self.high = bounding_box(comm, points)
         self.extent = float((self.high - self.low).max()) or 1.0
 
+    @property
+    def mean_log_volume(self) -> float:
+        """To base 2, of the volume that a typical point has to itself."""
+        logs = np.log2(self.volumes[self.volumes > 0])
+        whole, count = total(self.comm, np.array([logs.sum(), len(logs)]))
+        return float(whole / count + np.log2(count / self.global_size))
+
     @cached_property
     def _positions(self) -> Array:
         return ((self.points - self.low) * (2**30 * 0.9137 / self.extent) + 0.371).astype(np.uint64)

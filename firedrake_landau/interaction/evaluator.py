@@ -63,6 +63,7 @@ class Evaluator:
                 raise InputError("A kernel may hold only its arguments, numbers and Constants.")
         self.is_translation_invariant = not any(source.node in (x, y) for source in self._profile.inputs)
         self.has_jumps, self.is_always_resolved = self._profile.has_jumps, isinstance(kernel, Newtonian | _Shells)
+        self.is_radial = False  # until that is found out
         self.table: Table | None = None
         self.reach = self.resolution = math.inf  # The latter is the width of a typical cell.
         self._library: Library | None = None

@@ -10,16 +10,18 @@ from .evaluator import Evaluator
 from .morton import MortonOrder
 
 # Beyond both limits the entries are computed afresh in every product.
-_STORED_BYTES_A_POINT = 4096
+_STORED_BYTES_A_POINT = 8192
 _STORED_BYTES = 2**29
 
 
 class NearField:
     """Blocks of rows, each with runs of columns. With a symmetric kernel, a pair of local boxes is stored once."""
 
-    def __init__(self, kernel: Evaluator, order: MortonOrder, library: Library, pairs: Array) -> None:
+    def __init__(
+        self, kernel: Evaluator, order: MortonOrder, library: Library, pairs: Array, precision: np.dtype, scale: float
+    ) -> None:
         """Each row of ``pairs`` has the global start and count of a target box, then of a source box."""
-        self._kernel, self._library = kernel, library
+        self._kernel, self._library, self._scale = kernel, library, scale
         numbering = order.numbering
         rows = np.column_stack(order.local_ranges(pairs[:, 0], pairs[:, 1]))
         starts, ends = pairs[:, 2], pairs[:, 2] + pairs[:, 3]
@@ -46,9 +48,10 @@ class NearField:
         self._points = np.ascontiguousarray(self._halo.extend(order.points))
         self._row = kernel.row_function()
         self.entry_count = int(offsets_of(runs[:, 1] * runs[:, 3])[-1])
-        size = 8 * self.entry_count
+        size = precision.itemsize * self.entry_count
         too_large = anywhere(order.comm, size > max(_STORED_BYTES, _STORED_BYTES_A_POINT * numbering.size))
-        self._entries = None if too_large or share_of_memory(order.comm, size) > 0.5 else np.empty(self.entry_count)
+        is_stored = not too_large and share_of_memory(order.comm, size) <= 0.5
+        self._entries = np.empty(self.entry_count, precision) if is_stored else None
         if self._entries is not None:
             self._call(None, None)
         stored = 0 if self._entries is None else size
@@ -58,7 +61,7 @@ class NearField:
         # fmt: off
         self._library(
             "near_field", len(self._blocks), self._blocks, self._runs, self._points,
-            self._row, self._kernel.parameters, self._entries, masses, result,
+            self._row, self._kernel.parameters, self._scale, self._entries, masses, result,
         )
         # fmt: on
 

@@ -48,7 +48,8 @@ def own_terms(
     typical, widest = _widths(graph)
     kernel.resolution, longest = typical, float(norms(cloud.high - cloud.low)) or widest
     balls = singularity.self_terms(kernel, graph) if kernel.is_singular else None
-    if not is_radial(kernel, longest):
+    kernel.is_radial = is_radial(kernel, longest)
+    if not kernel.is_radial:
         if not kernel.is_always_resolved:
             _warn_if_unresolved(kernel, graph, cloud)
         return balls

@@ -1,5 +1,8 @@
 """Which pairs of boxes on one level can be interpolated, and the matrices that couple them."""
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 
 from ..support.arrays import Array, sum_into
@@ -10,8 +13,9 @@ from .evaluator import Evaluator
 from .morton import MortonOrder
 
 ROUGH, SMOOTH, NEGLIGIBLE = range(3)
-_TRUNCATION = 0.1
-_LANES = 8  # tree.c works on this many coefficients at a time
+# The errors, in allowances, that may come from leaving out vectors of the basis and blocks of a matrix.
+_TRUNCATION, _DROPPED = 0.06, 0.006
+_LANES, _STRIP = 8, 16  # as in tree.c
 
 
 def _unique_rows(rows: Array) -> tuple[Array, Array]:
@@ -24,6 +28,29 @@ def _unique_rows(rows: Array) -> tuple[Array, Array]:
             keys = np.unique(keys, return_inverse=True)[1]
     _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
     return rows[first], inverse
+
+
+def _in_strips(matrix: Array, negligible: float) -> tuple[Array, Array]:
+    """The rows in strips, without the blocks that do not matter, and how many columns are left of each strip.
+
+    Boxes that are far apart need only the first vectors of the basis. The transposed matrix keeps the same blocks.
+    """
+    groups = len(matrix) // _LANES
+    blocks = matrix.reshape(groups, _LANES, groups, _LANES)
+    matters = np.sqrt((blocks**2).sum(axis=(1, 3), keepdims=True)) > negligible
+    kept = np.pad((blocks * matters).reshape(matrix.shape), [(0, -len(matrix) % _STRIP), (0, 0)])
+    strips = kept.reshape(-1, _STRIP, len(matrix)).transpose(0, 2, 1)
+    depths = (strips.any(axis=2) * np.arange(1, len(matrix) + 1)).max(axis=1)
+    return strips, np.maximum.accumulate(depths[::-1])[::-1]
+
+
+class Couplings(NamedTuple):
+    """The far interactions of one level, laid out for ``translate`` in tree.c."""
+
+    basis: Array
+    matrices: Array  # in units of the scale
+    depths: Array
+    kinds: Array  # the matrix that each pair uses
 
 
 class Translations:
@@ -40,11 +67,13 @@ class Translations:
         interpolation: Interpolation,
         level: int,
         tolerance: float,
+        slack: float,
         scale: float,
     ) -> None:
+        """The interpolant's largest error may be ``slack`` times the tolerance."""
         self._kernel, self._order, self._interpolation = kernel, order, interpolation
         self._radius = order.width / 2 ** (level + 1)
-        self._tolerance, self._scale = tolerance, scale
+        self._tolerance, self._slack, self._scale = tolerance, slack, scale
         self._is_shared = kernel.is_translation_invariant
 
     def classify(self, targets: Array, sources: Array, work: Array, is_counted: Array) -> Array:
@@ -64,14 +93,20 @@ class Translations:
             savings = np.zeros(len(self._classes))
             savings[self._members] = work
         self._verdicts, self._allowances = np.zeros(len(savings), np.int64), np.zeros(len(savings))
+        assessed: dict[tuple[float, ...], Array] = {}
         for index in self._my_share(np.flatnonzero(savings > self._interpolation.size**2)):
-            directions = [self._centres(index), self._centres(index)[::-1]][: 1 if self._kernel.is_symmetric else 2]
-            findings = [self._interpolation.assess(self._kernel, *centres, self._radius) for centres in directions]
-            magnitude, error = np.max(findings, axis=0)
+            target, source = self._centres(index)
+            if self._is_shared and self._kernel.is_radial and not self._kernel.periods:
+                target = np.sort(np.abs(target))  # Reflections and turns of an offset are all alike.
+            if (key := (*target, *source)) not in assessed:
+                directions = [(target, source), (source, target)][: 1 if self._kernel.is_symmetric else 2]
+                findings = [self._interpolation.assess(self._kernel, *centres, self._radius) for centres in directions]
+                assessed[key] = np.max(findings, axis=0)
+            magnitude, error = assessed[key]
             self._allowances[index] = self._tolerance * max(self._scale, magnitude)
             if magnitude <= 0.1 * self._tolerance * self._scale:
                 self._verdicts[index] = NEGLIGIBLE
-            elif error < self._allowances[index]:
+            elif error < self._slack * self._allowances[index]:
                 self._verdicts[index] = SMOOTH
         if self._is_shared:
             self._verdicts, self._allowances = total(comm, self._verdicts), total(comm, self._allowances)
@@ -105,25 +140,33 @@ class Translations:
         if not self._is_shared or not len(smooth):
             return np.eye(size, size if len(smooth) or not self._is_shared else 1)
         sketch = np.zeros((size, min(size, 5 * self._interpolation.order**2) + 8))
+        width = self._interpolation.order**2
         for index in self._my_share(smooth):
             matrix, mirrored = self._matrices(index)
             parts = [matrix, mirrored] + [matrix.T, mirrored.T] * (not self._kernel.is_symmetric)
-            random = np.random.default_rng(index).uniform(-1, 1, (len(parts), *sketch.shape))
-            sketch += sum(part @ factor for part, factor in zip(parts, random)) / self._allowances[index]
+            # One matrix has a far lower rank than all together, so a narrow sample of its columns will do.
+            random = np.random.default_rng(index)
+            narrow = random.uniform(-1, 1, (size, width)) * np.sqrt(3 / width) if width < size else np.eye(size)
+            samples = np.hstack([part @ narrow for part in parts])
+            sketch += samples @ random.uniform(-1, 1, (samples.shape[1], sketch.shape[1])) / self._allowances[index]
         sketch = total(comm, sketch)
         vectors, values = comm.bcast(np.linalg.svd(sketch, full_matrices=False)[:2] if comm.rank == 0 else None)
         # A singular value s of the sketch stands for entries of about s / size^1.5 allowances.
         rank = max(1, int(np.sum(values > _TRUNCATION * size**1.5)))
         return vectors[:, : -(-rank // _LANES) * _LANES]
 
-    def matrices(self, chosen: Array) -> tuple[Array, Array, Array]:
-        """The basis, the matrices in it that map source rows to target rows, and which each pair uses."""
+    def couplings(self, chosen: Array, precision: np.dtype) -> Couplings:
         basis = self._basis()
         basis = np.pad(basis, [(0, 0), (0, -basis.shape[1] % _LANES)])
-        rank = basis.shape[1]
+        rank, strips = basis.shape[1], -(-basis.shape[1] // _STRIP)
         used, members = np.unique(self._members[chosen], return_inverse=True)
-        require_memory(self._order.comm, 16 * len(used) * rank**2, "The tree convolution", "Use a larger tolerance.")
-        matrices = np.empty((len(used), 2, rank, rank))
+        shape = len(used), 2, strips, rank, _STRIP
+        require_memory(
+            self._order.comm, precision.itemsize * math.prod(shape), "The tree convolution", "Use a larger tolerance."
+        )
+        matrices, depths = np.empty(shape, precision), np.empty(shape[:3], np.int64)
         for position, index in enumerate(used):
-            matrices[position] = [matrix.T for matrix in self._matrices(index, basis)]
-        return basis, matrices, 2 * members + self._is_mirrored[chosen]
+            negligible = _DROPPED * self._interpolation.size * self._allowances[index] / self._scale
+            for side, matrix in enumerate(self._matrices(index, basis)):
+                matrices[position, side], depths[position, side] = _in_strips(matrix / self._scale, negligible)
+        return Couplings(basis, matrices, depths, 2 * members + self._is_mirrored[chosen])

@@ -1,8 +1,14 @@
-/* The inner loops of the tree convolution. tree.py defines DIM and NODES (for each axis). */
+/* The inner loops of the tree convolution. tree.py defines DIM, NODES (for each axis) and the type ENTRY. */
 #include <stdint.h>
 #include <string.h>
 
-enum { LANES = 8, BATCH = 8, TILE = 512 };
+#ifdef __AVX512F__
+#include <immintrin.h>
+enum { BATCH = 8 }; /* pairs of boxes whose sums fit in the registers together */
+#else
+enum { BATCH = 3 };
+#endif
+enum { LANES = 8, STRIP = 2 * LANES, TILE = 512 };
 enum { INNER = DIM > 1 ? NODES : 1, OUTER = DIM > 2 ? NODES : 1, SIZE = OUTER * INNER * NODES };
 
 typedef struct { int64_t box, first, count; } Leaf;
@@ -14,15 +20,28 @@ typedef void Row(const double *parameters, const double *x, int64_t count, const
                  double *result);
 typedef double Lanes __attribute__((vector_size(8 * LANES), aligned(8)));
 
-/* The Lagrange polynomials of each axis at a point. Missing leading axes have the one polynomial 1. */
-static inline void lagrange(const double *restrict point, const double *restrict centre, double radius,
-                            const double *restrict coefficients, double values[restrict 3][NODES]) {
-  values[0][0] = values[1][0] = 1;
+static inline void load(const ENTRY *entries, Lanes *result) {
+#ifdef __AVX512F__ /* GCC would convert in four parts. */
+  if (sizeof(ENTRY) == sizeof(float)) {
+    *result = _mm512_cvtps_pd(_mm256_loadu_ps((const float *)entries));
+    return;
+  }
+#endif
+  for (int lane = 0; lane < LANES; lane++) (*result)[lane] = entries[lane];
+}
+
+/* The Lagrange polynomials of each axis at up to LANES points. Missing leading axes have the one polynomial 1. */
+static inline void lagrange(const double *restrict points, int64_t count, const double *restrict centre, double radius,
+                            const double *restrict coefficients, Lanes values[restrict 3][NODES]) {
+  const Lanes zero = {0};
+  values[0][0] = values[1][0] = zero + 1;
   for (int axis = 0; axis < DIM; axis++) {
-    double x = (point[axis] - centre[axis]) / radius, current = 1, previous = x, sum[NODES] = {0};
+    double places[LANES];
+    for (int p = 0; p < LANES; p++) places[p] = points[DIM * (p < count ? p : 0) + axis];
+    Lanes x = (*(Lanes *)places - centre[axis]) * (1 / radius), current = zero + 1, previous = x, sum[NODES] = {{0}};
     for (int k = 0; k < NODES; k++) {
       for (int j = 0; j < NODES; j++) sum[j] += current * coefficients[k * NODES + j];
-      double next = 2 * x * current - previous;
+      Lanes next = 2 * x * current - previous;
       previous = current;
       current = next;
     }
@@ -32,37 +51,44 @@ static inline void lagrange(const double *restrict point, const double *restrict
 
 void gather_moments(int64_t count, const Leaf *leaves, const double *centres, double radius,
                     const double *coefficients, const double *points, double *moments, const double *masses) {
-  double values[3][NODES];
-  for (int64_t l = 0; l < count; l++) {
-    double sum[OUTER][INNER][NODES] = {{{0}}};
-    for (int64_t p = leaves[l].first; p < leaves[l].first + leaves[l].count; p++) {
-      lagrange(points + DIM * p, centres + DIM * l, radius, coefficients, values);
+  enum { AT_ONCE = 16 }; /* vectors of points */
+  Lanes values[AT_ONCE][3][NODES];
+  for (int64_t l = 0; l < count; l++)
+    for (int64_t p = leaves[l].first, end = p + leaves[l].count; p < end;) {
+      int taken = 0;
+      for (; taken < AT_ONCE && p < end; taken++, p += LANES) {
+        double own[LANES];
+        for (int lane = 0; lane < LANES; lane++) own[lane] = p + lane < end ? masses[p + lane] : 0;
+        lagrange(points + DIM * p, end - p, centres + DIM * l, radius, coefficients, values[taken]);
+        for (int i = 0; i < OUTER; i++) values[taken][0][i] *= *(Lanes *)own;
+      }
+      double *moment = moments + SIZE * leaves[l].box;
       for (int i = 0; i < OUTER; i++)
-        for (int j = 0; j < INNER; j++) {
-          double weight = masses[p] * values[0][i] * values[1][j];
-          for (int k = 0; k < NODES; k++) sum[i][j][k] += weight * values[2][k];
+        for (int j = 0; j < INNER; j++, moment += NODES) {
+          Lanes line[NODES] = {{0}};
+          for (int t = 0; t < taken; t++)
+            for (int k = 0; k < NODES; k++) line[k] += values[t][0][i] * values[t][1][j] * values[t][2][k];
+          for (int k = 0; k < NODES; k++)
+            for (int lane = 0; lane < LANES; lane++) moment[k] += line[k][lane];
         }
     }
-    memcpy(moments + SIZE * leaves[l].box, sum, sizeof sum);
-  }
 }
 
 void evaluate_expansions(int64_t count, const Leaf *leaves, const double *centres, double radius,
                          const double *coefficients, const double *points, const double *expansions,
                          double *restrict result) {
-  double values[3][NODES];
-  for (int64_t l = 0; l < count; l++) {
-    const double *expansion = expansions + SIZE * leaves[l].box;
-    for (int64_t p = leaves[l].first; p < leaves[l].first + leaves[l].count; p++) {
-      double line[NODES] = {0};
-      lagrange(points + DIM * p, centres + DIM * l, radius, coefficients, values);
+  Lanes values[3][NODES];
+  for (int64_t l = 0; l < count; l++)
+    for (int64_t p = leaves[l].first, end = p + leaves[l].count; p < end; p += LANES) {
+      const double *expansion = expansions + SIZE * leaves[l].box;
+      Lanes line[NODES] = {{0}}, sum = {0};
+      lagrange(points + DIM * p, end - p, centres + DIM * l, radius, coefficients, values);
       for (int i = 0; i < OUTER; i++)
-        for (int j = 0; j < INNER; j++)
-          for (int k = 0; k < NODES; k++)
-            line[k] += values[0][i] * values[1][j] * expansion[(i * INNER + j) * NODES + k];
-      for (int k = 0; k < NODES; k++) result[p] += line[k] * values[2][k];
+        for (int j = 0; j < INNER; j++, expansion += NODES)
+          for (int k = 0; k < NODES; k++) line[k] += values[0][i] * values[1][j] * expansion[k];
+      for (int k = 0; k < NODES; k++) sum += line[k] * values[2][k];
+      for (int lane = 0; lane < LANES && p + lane < end; lane++) result[p + lane] += sum[lane];
     }
-  }
 }
 
 /* Apply the interpolation from a parent to one child, or its transpose, one axis at a time. */
@@ -92,21 +118,35 @@ void shift_down(int64_t count, const Parent *parents, const double *halves, doub
   for (int64_t b = 0; b < count; b++) shift(halves, parents[b].child, above + SIZE * parents[b].box, boxes + SIZE * b, 0);
 }
 
-/* targets[target] += sources[source] × matrices[matrix], for up to BATCH pairs with one matrix at a time. */
-void translate(int64_t count, const FarPair *pairs, int64_t rank, const double *matrices, const double *sources,
-               double *targets) {
+/* targets[target] += sources[source] × matrices[matrix], for up to BATCH pairs with one matrix at a time.
+ * A matrix is stored in strips of columns, of which only the first `depths` rows are not zero. */
+void translate(int64_t count, const FarPair *pairs, int64_t rank, int64_t strips, const ENTRY *matrices,
+               const int64_t *depths, const double *sources, double *targets) {
   for (int64_t start = 0, size; start < count; start += size) {
     const FarPair *batch = pairs + start;
     for (size = 1; size < BATCH && start + size < count && batch[size].matrix == batch->matrix;) size++;
-    const double *matrix = matrices + rank * rank * batch->matrix, *rows[BATCH];
+    const int64_t *depth = depths + strips * batch->matrix;
+    const double *rows[BATCH];
     for (int b = 0; b < BATCH; b++) rows[b] = sources + rank * batch[b < size ? b : 0].source;
-    for (int64_t column = 0; column < rank; column += LANES) {
-      Lanes sums[BATCH] = {{0}};
-      for (int64_t k = 0; k < rank; k++) {
-        Lanes entries = *(const Lanes *)(matrix + k * rank + column);
-        for (int b = 0; b < BATCH; b++) sums[b] += rows[b][k] * entries;
+    for (int64_t strip = 0; strip < strips && depth[strip]; strip++) {
+      const ENTRY *entries = matrices + STRIP * rank * (strips * batch->matrix + strip);
+      Lanes sums[BATCH][2] = {{{0}}};
+      for (int64_t k = 0; k < depth[strip]; k++) {
+        Lanes left, right;
+        load(entries + STRIP * k, &left);
+        load(entries + STRIP * k + LANES, &right);
+        for (int b = 0; b < BATCH; b++) {
+          sums[b][0] += rows[b][k] * left;
+          sums[b][1] += rows[b][k] * right;
+        }
       }
-      for (int b = 0; b < size; b++) *(Lanes *)(targets + rank * batch[b].target + column) += sums[b];
+      for (int b = 0; b < BATCH; b++) {
+        Lanes *target = (Lanes *)(targets + STRIP * (strips * batch[b < size ? b : 0].target + strip));
+        if (b < size) {
+          target[0] += sums[b][0];
+          target[1] += sums[b][1];
+        }
+      }
     }
   }
 }
@@ -116,22 +156,27 @@ typedef struct {
   int32_t index[TILE];
 } Tile;
 
-static double *sum_tile(const Block *block, const Tile *tile, const double *points, Row *row,
-                        const double *parameters, double *entries, const double *masses, double *result) {
+/* The entries are in units of `scale`, which keeps them within the range of single precision. */
+static ENTRY *sum_tile(const Block *block, const Tile *tile, const double *points, Row *row, const double *parameters,
+                       double scale, ENTRY *entries, const double *masses, double *result) {
   double columns[DIM][TILE], column_masses[TILE], reactions[TILE], computed[TILE];
+  ENTRY fresh[TILE];
   const int count = tile->count, must_compute = !entries || !masses;
   for (int j = 0; j < count && must_compute; j++)
     for (int axis = 0; axis < DIM; axis++) columns[axis][j] = points[DIM * (int64_t)tile->index[j] + axis];
   for (int j = 0; j < count && masses; j++) {
-    column_masses[j] = masses[tile->index[j]];
+    column_masses[j] = scale * masses[tile->index[j]];
     reactions[j] = 0;
   }
   for (int64_t i = block->first; i < block->first + block->count; i++) {
-    double *values = entries ? entries : computed;
+    ENTRY *values = entries ? entries : fresh;
     if (entries) entries += count;
-    if (must_compute) row(parameters, points + DIM * i, count, columns[0], TILE, values);
+    if (must_compute) {
+      row(parameters, points + DIM * i, count, columns[0], TILE, computed);
+      for (int j = 0; j < count; j++) values[j] = computed[j] * (1 / scale);
+    }
     if (!masses) continue;
-    double sum = 0, mass = masses[i];
+    double sum = 0, mass = scale * masses[i];
     for (int j = 0; j < count; j++) {
       sum += values[j] * column_masses[j];
       reactions[j] += values[j] * mass;
@@ -144,7 +189,7 @@ static double *sum_tile(const Block *block, const Tile *tile, const double *poin
 
 /* Without masses, fill the entries. With masses, add the product, from the entries if there are any. */
 void near_field(int64_t count, const Block *blocks, const Run *runs, const double *points, Row *row,
-                const double *parameters, double *entries, const double *masses, double *result) {
+                const double *parameters, double scale, ENTRY *entries, const double *masses, double *result) {
   Tile tile = {0, 0, {0}};
   for (const Block *block = blocks; block < blocks + count; block++) {
     const Run *last = runs + block->first_run + block->run_count - 1;
@@ -156,7 +201,7 @@ void near_field(int64_t count, const Block *blocks, const Run *runs, const doubl
         done += taken;
         if (!run->is_one_way) tile.mutual = tile.count;
         if (tile.count == TILE || (run == last && done == run->count)) {
-          entries = sum_tile(block, &tile, points, row, parameters, entries, masses, result);
+          entries = sum_tile(block, &tile, points, row, parameters, scale, entries, masses, result);
           tile.count = tile.mutual = 0;
         }
       }

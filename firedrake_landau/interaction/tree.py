@@ -20,9 +20,23 @@ from .cloud import Cloud
 from .evaluator import Evaluator
 from .morton import Boxes, MortonOrder
 from .nearfield import NearField
-from .translations import ROUGH, SMOOTH, Translations
+from .translations import ROUGH, SMOOTH, Couplings, Translations
 
 _BYTES_A_PAIR = 200  # of work arrays during the traversal
+# From this tolerance up, stored entries are rounded to single precision. All sums stay in double precision.
+_SINGLE = 5e-7
+
+
+def _nodes_and_slack(kernel: Evaluator, tolerance: float) -> tuple[int, float]:
+    """The nodes along each axis that serve boxes one box apart, and how far the worst error may exceed the tolerance.
+
+    That error lies between the boxes' nearest points, and is felt only if the mass is concentrated there. It is
+    then measured against its own potential, which for a singular kernel dwarfs that between the boxes.
+    """
+    slack, gain = 2 if kernel.is_singular else 1, 3 + math.sqrt(8)  # Each further node gains this factor.
+    if kernel.is_singular and kernel.dimension == 3:
+        slack, gain = 16, 2 + math.sqrt(5)
+    return max(3, math.ceil(math.log(1 / (slack * tolerance), gain))), slack
 
 
 @dataclass
@@ -36,6 +50,7 @@ class Level:
     expansions: Array  # work space, with a row for each box
     basis: Array
     matrices: Array
+    depths: Array
     pairs: Array  # matrix, target box and fetched source, sorted by matrix
     homes: Fetch  # the slot where each box's moments are added up over the ranks
     sources: Fetch
@@ -46,21 +61,20 @@ class TreeSum:
         """Entries are right to the tolerance, relative to their own size or to ``scale`` if that is larger."""
         self._kernel, self._tolerance, self._scale = kernel, tolerance, scale
         dimension = cloud.dimension
-        if kernel.is_singular:
-            # A concentrated mass is measured against its own potential, which dwarfs that between boxes.
-            self._tolerance *= 4
-        # Between separated boxes each further node gains a factor of 3 + √8 on the Newtonian kernels.
-        nodes = max(3, math.ceil(math.log(0.8 / self._tolerance, 3 + math.sqrt(8))))
+        nodes, self._slack = _nodes_and_slack(kernel, tolerance)
         self._interpolation = Interpolation(nodes, dimension)
         require_memory(cloud.comm, 300 * self._interpolation.size**2, "The tree convolution", "Use a larger tolerance.")
         # Pairs with fewer entries than the first are not worth splitting; than the second, interpolating.
-        self._split_limit = (2 * nodes, 6 * nodes, 4 * nodes**2)[dimension - 1] ** 2
-        self._far_limit = self._split_limit // (16, 25, 80)[dimension - 1]
-        defines = f"#define DIM {dimension}\n#define NODES {nodes}\n"
+        leaf_size = (1.4 * nodes, 3 * nodes, 1.4 * nodes**2)[dimension - 1]
+        self._split_limit = 2**dimension * leaf_size**2
+        self._far_limit = self._split_limit // (16, 25, 40)[dimension - 1]
+        entry = "float" if tolerance >= _SINGLE else "double"
+        self._precision = np.dtype({"float": np.float32, "double": np.float64}[entry])
+        defines = f"#define DIM {dimension}\n#define NODES {nodes}\n#define ENTRY {entry}\n"
         self._library = Library(defines + source_beside(__file__), cloud.comm, strict=False)
-        self._order = MortonOrder(cloud)
+        self._order = MortonOrder(cloud, leaf_size)
         self._levels: list[Level] = []
-        self._near = NearField(kernel, self._order, self._library, self._traverse())
+        self._near = NearField(kernel, self._order, self._library, self._traverse(), self._precision, scale)
         self.bytes = self._near.bytes + self._order.points.nbytes + 16 * cloud.size
         self.bytes += sum(
             level.matrices.nbytes + level.pairs.nbytes + level.expansions.nbytes for level in self._levels
@@ -75,7 +89,9 @@ class TreeSum:
         for level in range(order.depth + 1):
             indices = order.indices(boxes.codes, level)
             work = boxes.counts[targets] * boxes.counts[sources].astype(float)
-            translations = Translations(self._kernel, order, self._interpolation, level, self._tolerance, self._scale)
+            translations = Translations(
+                self._kernel, order, self._interpolation, level, self._tolerance, self._slack, self._scale
+            )
             is_counted = order.numbering.owns(boxes.starts)[targets]
             verdicts = translations.classify(indices[targets], indices[sources], work, is_counted)
             far = (verdicts == SMOOTH) & (work > self._far_limit)
@@ -87,7 +103,9 @@ class TreeSum:
             own = np.unique(targets)
             is_leaf = ~np.isin(own, targets[split])
             pairs = np.searchsorted(own, targets[far]), sources[far]
-            self._add_level(boxes, indices, own, own_parents, is_leaf, pairs, translations.matrices(far))
+            self._add_level(
+                boxes, indices, own, own_parents, is_leaf, pairs, translations.couplings(far, self._precision)
+            )
             if not anywhere(order.comm, split.any()):
                 break
             own_parents = boxes.codes[own]
@@ -128,7 +146,7 @@ class TreeSum:
         parent_codes: Array,
         is_leaf: Array,
         far_pairs: tuple[Array, Array],
-        translations: tuple[Array, Array, Array],
+        translations: Couplings,
     ) -> None:
         order, brood = self._order, 2**self._order.dimension
         codes, radius = boxes.codes[own], order.width / 2 ** (len(self._levels) + 1)
@@ -139,7 +157,7 @@ class TreeSum:
             question = Delivery(order.comm, order.numbering.owners(boxes.starts[which]))
             return Fetch(slots, question.reply(slots.first + np.searchsorted(codes, question.send(boxes.codes[which]))))
 
-        basis, matrices, kinds = translations
+        basis, matrices, depths, kinds = translations
         # On one rank every box is its own, and the moments are used where they lie.
         needed, sources = np.unique(far_pairs[1], return_inverse=True) if order.comm.size > 1 else (own, far_pairs[1])
         # Stretches of targets whose expansions fit in cache, and within each one matrix at a time.
@@ -157,6 +175,7 @@ class TreeSum:
                 np.zeros((len(own), self._interpolation.size)),
                 basis,
                 matrices,
+                depths,
                 pairs,
                 home_slots(own),
                 home_slots(needed),
@@ -191,10 +210,14 @@ class TreeSum:
 
         result = np.zeros(len(masses))
         for depth, (level, sources) in enumerate(zip(levels, moments)):
-            rank = level.basis.shape[1]
-            far = np.zeros((len(level.parents), rank))
-            self._library("translate", len(level.pairs), level.pairs, rank, level.matrices, sources, far)
-            np.matmul(far, level.basis.T, out=level.expansions)
+            strips, rank, width = level.matrices.shape[2:]
+            far = np.zeros((len(level.parents), strips * width))
+            # fmt: off
+            self._library(
+                "translate", len(level.pairs), level.pairs, rank, strips, level.matrices, level.depths, sources, far
+            )
+            # fmt: on
+            np.matmul(self._scale * far[:, :rank], level.basis.T, out=level.expansions)
             if depth:
                 self._shift("shift_down", level, levels[depth - 1])
             self._at_leaves("evaluate_expansions", level, result)

@@ -1,6 +1,7 @@
 """Calling the package's C code, which Firedrake's cache compiles at first use."""
 
 import ctypes
+import platform
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,8 @@ from .parallel import Comm
 
 # Firedrake's default of -ffast-math would break the exact comparisons that the C code relies on.
 _STRICT = ("-fno-fast-math", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=off")
+# Left to itself, GCC uses only half the width of the widest vectors.
+_WIDE = ("-mprefer-vector-width=512",) if platform.machine() == "x86_64" else ()
 
 
 def _as_argument(value: Any) -> Any:
@@ -28,7 +31,7 @@ class Library:
     """Compiled C. Arrays are passed as pointers, integers as ``int64_t`` and floats as ``double``."""
 
     def __init__(self, source: str, comm: Comm, strict: bool = True) -> None:
-        self._library = internals.compile_c(source, _STRICT if strict else (), comm)
+        self._library = internals.compile_c(source, _STRICT if strict else _WIDE, comm)
 
     def __call__(self, name: str, *arguments: Any, returns: Any = ctypes.c_int64) -> Any:
         function = self.function(name)
