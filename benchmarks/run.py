@@ -7,7 +7,7 @@ import sys
 
 from common import HERE
 
-NAMES = ("geometry", "grid", "accuracy", "convolution", "scaling", "long_runs")
+NAMES = ("scaling", "geometry", "convolution", "ions", "grid", "solvers", "accuracy", "long_runs")
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -65,14 +65,13 @@ def describe_traffic(result):
 
 
 def main():
-    small, large, solid = gmsh_box(2, "1", 100_000), gmsh_box(2, "1", 1_000_000), gmsh_box(3, "1", 500_000)
-    alone = {path: child(__file__, "measure", path, steps) for path, steps in ((small, 20), (large, 20), (solid, 3))}
-    for result in alone.values():
-        print(describe(result))
-    growth = alone[large]["step"] / alone[small]["step"], alone[large]["peak"][0] / alone[small]["peak"][0]
-    print("growth: time {:.1f}, memory {:.1f}".format(*growth))
-    for path in (large, solid):
-        for ranks in (2, 4, 8) if path == large else (2,):
-            result = child(__file__, "measure", path, (20 if path == large else 3) if ranks == 2 else 2, ranks=ranks)
-            speed = f"speed-up {alone[path]['step'] / result['step']:.2f}, " if ranks == 2 else ""
+    for dimension, cells, steps in ((2, 100_000, 20), (3, 50_000, 8)):
+        paths = gmsh_box(dimension, "1", cells), gmsh_box(dimension, "1", 10 * cells)
+        small, large = (child(__file__, "measure", path, steps) for path in paths)
+        growth = (large[key] / small[key] for key in ("cells", "step", "product", "solve"))
+        print(describe(small), describe(large), sep="\n")
+        print("growth: cells {:.1f}, time {:.1f}, product {:.1f}, solve {:.1f}".format(*growth))
+        for ranks in (2, 4, 8) if dimension == 2 else (2,):
+            result = child(__file__, "measure", paths[1], steps if ranks == 2 else 2, ranks=ranks)
+            speed = f"speed-up {large['step'] / result['step']:.2f}, " if ranks == 2 else ""
             print(f"{result['cells']} cells on {ranks} ranks: {speed}{describe_traffic(result)}")

@@ -14,7 +14,7 @@ from ..interaction.convolution import Convolution, Operator
 from ..model.species import Mixture
 from ..solvers.layout import Layout
 from ..support.arrays import Array, Blend, combined
-from ..support.duals import Values
+from ..support.duals import Dual, Values
 from .field import Background, FieldEquation
 from .field_operator import FieldOperator
 from .flux import LinearFlux
@@ -121,6 +121,7 @@ class FieldTerm(Term):
         super().__init__(places, [s for s, charge in enumerate(charges) if charge != 0 and strength != 0])
         self.equation, self._numbers = equation, symbols.numbers([strength, *charges])
         self._sources = [s for s, charge in enumerate(charges) if charge != 0]
+        self.layout = Layout(places.graph.comm, [places.graph.size])  # of its averages
         self._adopted: tuple[Array, Background, Array, Array] | None = None
 
     def adopt(self, densities: Array, nodes: Array) -> None:
@@ -161,7 +162,11 @@ class FieldTerm(Term):
         return Potential(self._places, self._flux, self.equation.averages(response))
 
     def present(self, point: Point) -> Potential:
-        return self.potential(point.fields[self.equation.index])
+        nodes = point.fields[self.equation.index]
+        if not isinstance(nodes, Dual):
+            return self.potential(nodes)
+        averages = point.derived(self, lambda: point.named(self.equation.averages(nodes), self.layout))
+        return Potential(self._places, self._flux, averages)
 
     def background(self) -> tuple[Array, float]:
         background = self.equation.background()

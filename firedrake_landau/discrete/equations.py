@@ -95,11 +95,12 @@ class Unknowns:
 
     def groups(self) -> list[Group]:
         spans = (self.of_species(species.index) for species in self.system.species)
-        groups = [Group(span, self.options) for span in spans if span is not None]
+        groups = [Group(span, self.options, has_cells=bool(self.densities)) for span in spans if span is not None]
         for index, block in self.fields.items():
-            equation = self.system.fields[index].equation
+            term = self.system.fields[index]
+            equation, averages = term.equation, term.layout if self.densities else None
             options = SolverOptions(equation.field.solver_parameters)
-            groups.append(Group(self.layout.blocks[block], options, equation.stiffness().floats))
+            groups.append(Group(self.layout.blocks[block], options, equation.stiffness().floats, averages=averages))
         return groups
 
 

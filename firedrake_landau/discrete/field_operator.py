@@ -16,7 +16,7 @@ from ..support.arrays import EPSILON, Array
 from ..support.garbage import collect_garbage
 from ..support.parallel import largest, total
 
-_LARGEST_FACTORED = {1: np.inf, 2: 2e6, 3: 1e5}
+_LARGEST_FACTORED = {1: np.inf, 2: 2e6, 3: 1e4}
 _DIRECT: dict[str, Any] = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 _ITERATIVE: dict[str, Any] = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-13}
 _PASSES = 6

@@ -5,7 +5,7 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 import numpy as np
 
 from ..interaction.convolution import Operator
-from ..solvers.jacobian import DenseMap
+from ..solvers.jacobian import LinearMap
 from ..solvers.layout import Layout
 from ..support.arrays import Array
 from ..support.duals import Dual, Values
@@ -32,7 +32,7 @@ class Point:
         self.cautious_from: Point | None = None
         # If set, face values are reconstructed from these densities, so that a step's equations stay linear.
         self.profiles: Array | None = None
-        self.maps: list[DenseMap] = []
+        self.maps: list[LinearMap] = []
         self._derived: dict[Hashable, Values] = {}
 
     def derived(self, key: Hashable, compute: Callable[[], Values]) -> Values:
@@ -40,11 +40,20 @@ class Point:
             self._derived[key] = compute()
         return self._derived[key]
 
+    def named(self, values: Values, layout: Layout) -> Values:
+        """The same values, counted as further unknowns so that each has a single slope."""
+        if not isinstance(values, Dual):
+            return values
+        self.maps.append(LinearMap(layout, layout, values))
+        (result,) = layout.unknowns(values.value)
+        result.gross = values.gross
+        return result
+
     def convolved(self, operator: Operator, operand: Values, inputs: Layout, outputs: Layout) -> Values:
         """The result counts as further unknowns, which the Jacobian eliminates without a dense matrix."""
         if not isinstance(operand, Dual):
             return operator.apply(operand)
-        self.maps.append(DenseMap(inputs, outputs, operand, operator.apply))
+        self.maps.append(LinearMap(inputs, outputs, operand, operator.apply))
         (result,) = outputs.unknowns(operator.apply(operand.value))
         result.gross = result.gross + operator.mean_magnitude * self.places.graph.integrate(np.abs(operand.value))
         return result

@@ -64,7 +64,7 @@ class Divergence(CellMap):
         jacobian, operands = self._jacobians[index], list(rows)
         (operands[index],) = jacobian.layout.unknowns(rows[index])
         jacobian.assemble([as_dual(self._outflow(*operands))], ())
-        return scaled(jacobian.sparse, 1 / self.graph.volumes)
+        return scaled(jacobian.direct, 1 / self.graph.volumes)
 
 
 class Gradient(CellMap):
@@ -78,7 +78,7 @@ class Gradient(CellMap):
 
     def matrix(self, rows: Array, index: int) -> PETSc.Mat:
         self._jacobian.assemble([self._slope(*self._jacobian.layout.unknowns(rows[0]))], ())
-        return self._jacobian.sparse.copy()
+        return self._jacobian.direct.copy()
 
 
 class Convolving(CellMap):

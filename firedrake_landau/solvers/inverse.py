@@ -6,12 +6,8 @@ from firedrake.petsc import PETSc
 from ..errors import ConvergenceError
 from ..geometry import Graph
 from ..support.arrays import Array
-from .options import SolverOptions, tolerance_of
-
-# Beyond this many iterations of ILU, multigrid is faster.
-_PATIENCE = 40
-# So many solves in a row with changing matrices, or with one matrix, make it the expectation.
-_CHANGES, _REPEATS = 3, 8
+from .options import SolverOptions, costs_on, tolerance_of
+from .selection import Selection
 
 
 def reason_name(solver: PETSc.KSP | PETSc.SNES) -> str:
@@ -24,12 +20,17 @@ class Inverse:
         self._graph, self._matrix, self._options = graph, matrix, options
         self._solution, self._rhs = matrix.createVecs()
         self.ksp: PETSc.KSP = None
-        self._is_reused, self._streak = is_reused, 0
-        self._ladder = options.ladder(graph, is_reused)
-        self._start(self._ladder[0])
+        costs = costs_on(graph, None if options.blocks else matrix.getSize()[0])
+        self._selection = Selection(options.methods(graph, costs), costs, is_reused)
+        self.method = ""
+        self._choose()
 
-    def _start(self, method: str) -> None:
-        self._manager = self._options.manager(self._graph, method)
+    def _choose(self) -> bool:
+        """Take up the best method. Returns whether that is another one."""
+        method = self._selection.best(self.method)
+        if method == self.method:
+            return False
+        self._manager = self._options.manager(self._graph, method, self._selection.costs)
         if self.ksp is not None:
             self.ksp.destroy()
         self.method = method
@@ -42,16 +43,13 @@ class Inverse:
         self._must_set_up, self._is_lagging = True, False
         self._fresh_pace, self._wasted = 0.0, 0.0
         self._needs_options = any("view" in key or "converged_reason" in key for key in self._manager.parameters)
+        self._most_iterations = self.ksp.getTolerances()[3]
+        return True
 
     def announce(self, has_changed: bool, is_similar: bool = True) -> None:
         """Say, before a new system is solved, whether its matrix differs from the last one's."""
-        self._streak = self._streak + 1 if has_changed == self._is_reused else 0
-        if self._streak >= (_CHANGES if self._is_reused else _REPEATS):
-            self._is_reused, self._streak = not self._is_reused, 0
-            ladder = self._options.ladder(self._graph, self._is_reused)
-            if ladder != self._ladder:
-                self._ladder = ladder
-                self._start(ladder[0])
+        self._selection.note_matrix(has_changed)
+        self._choose()
         if has_changed:
             self._is_lagging = True
             self._must_set_up |= self.is_direct or not is_similar or self.method == "custom"
@@ -59,6 +57,7 @@ class Inverse:
     def solve(self, rhs: Array, tolerance: float) -> Array:
         """Solve from a zero guess, to a tolerance relative to this right-hand side."""
         self._rhs.array_w[:] = rhs
+        self._choose()
         while not self._attempt(tolerance):
             if not self.escalate():
                 raise ConvergenceError(
@@ -66,8 +65,7 @@ class Inverse:
                     f"({reason_name(self.ksp)}). Try solver_parameters='direct' or a shorter step."
                 )
         solution = self._solution.array_r.copy()
-        if not self.is_direct:
-            self._review(self.ksp.getIterationNumber(), -np.log10(tolerance))
+        self._review(self.ksp.getIterationNumber(), -np.log10(tolerance))
         return solution
 
     def escalate(self) -> bool:
@@ -75,13 +73,11 @@ class Inverse:
         if self._is_lagging:
             self._must_set_up = True
             return True
-        if self.method == self._ladder[-1]:
-            return False
-        self._start(self._ladder[self._ladder.index(self.method) + 1])
-        return True
+        return self._selection.note_failure(self.method) and self._choose()
 
     def _attempt(self, tolerance: float) -> bool:
-        self.ksp.setTolerances(rtol=tolerance)
+        patience = self._selection.patience(-np.log10(tolerance)) if self.method == "ilu" else np.inf
+        self.ksp.setTolerances(rtol=tolerance, max_it=int(min(patience, self._most_iterations)))
         self.ksp.getPC().setReusePreconditioner(not self._must_set_up)
         try:
             if self._must_set_up or self._needs_options:
@@ -98,9 +94,9 @@ class Inverse:
 
     def _review(self, iterations: int, digits: float) -> None:
         """Renew a lagging preconditioner once it has wasted about as many iterations as that costs."""
+        self._selection.note_solve(self.method, iterations, digits)
         self._fresh_pace = self._fresh_pace or iterations / digits
         self._wasted += max(0.0, iterations - 1 - self._fresh_pace * digits)
-        if self._is_lagging and self._wasted > (2 if self.method == "ilu" else 30):
+        costs = self._selection.costs
+        if self._is_lagging and self._wasted > (2 if self.method == "ilu" else costs.coarsening / costs.iteration):
             self._must_set_up = True
-        elif self.method == "ilu" and iterations > _PATIENCE:
-            self.escalate()

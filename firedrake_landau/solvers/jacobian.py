@@ -9,17 +9,22 @@ from firedrake.petsc import PETSc
 from ..support.arrays import Array
 from ..support.duals import Columns, Dual, Values, as_dual
 from .layout import Layout
+from .matrix import sum_of_matrices
 
 _ASSEMBLY = PETSc.Log.Event("LandauAssemble")
 
 
-class DenseMap(NamedTuple):
-    """``apply`` takes the ``operand``, which is laid out as ``inputs``, to values that are laid out as ``outputs``."""
+class LinearMap(NamedTuple):
+    """``apply`` takes the ``operand``, which is laid out as ``inputs``, to values that are laid out as ``outputs``.
+
+    Without it the operand itself is the output, and must depend on the unknowns alone. The chain rule is then left
+    to PETSc, which saves much memory if each value depends on several unknowns and is used on many edges.
+    """
 
     inputs: Layout
     outputs: Layout
     operand: Dual
-    apply: Callable[[Array], Array]
+    apply: Callable[[Array], Array] | None = None
 
 
 class _Matrix:
@@ -72,16 +77,26 @@ class _Slopes:
         return sum(products, np.zeros(self._rows.size))
 
 
+class Factors(NamedTuple):
+    """One term of the sparse Jacobian, as the product of two matrices."""
+
+    by_outputs: PETSc.Mat
+    by_unknowns: PETSc.Mat
+
+
 class Jacobian:
-    """``of_residual`` and ``of_summands`` act on a direction's ``changes``, or on those of its sparse part alone."""
+    """``of_residual`` and ``of_summands`` act on a direction's ``changes``."""
 
     def __init__(self, layout: Layout) -> None:
         self.layout, self.of_residual, self.of_summands = layout, _Slopes(layout), _Slopes(layout)
         self._operands: dict[Layout, _Slopes] = {}
-        self._maps: Sequence[DenseMap] = ()
+        self._maps: Sequence[LinearMap] = ()
+        self._products: list[PETSc.Mat] = []
+        self._sum: PETSc.Mat = None
+        self._terms: tuple[PETSc.Mat, dict[object, Factors]] | None = None
 
-    def assemble(self, blocks: Sequence[Values], maps: Sequence[DenseMap], summands: Sequence[Values] = ()) -> None:
-        """A map's operand may hold the outputs of the maps before it."""
+    def assemble(self, blocks: Sequence[Values], maps: Sequence[LinearMap], summands: Sequence[Values] = ()) -> None:
+        """A dense map's operand may hold the outputs of the maps before it."""
         with _ASSEMBLY:
             # Factorisations want every diagonal entry to be stored.
             zeros = [0.0 * unknown for unknown in self.layout.unknowns(np.zeros(self.layout.size))]
@@ -93,18 +108,44 @@ class Jacobian:
                 self._operands.setdefault(item.outputs, _Slopes(item.inputs)).assemble([item.operand])
 
     @property
-    def sparse(self) -> PETSc.Mat:
-        """All but the dense maps."""
+    def direct(self) -> PETSc.Mat:
+        """Without what passes through any map."""
         return self.of_residual.matrices[self.layout].mat
 
-    def sparse_times(self, direction: Array) -> Array:
-        return self.of_residual.times({self.layout: direction})
+    @property
+    def factors(self) -> dict[object, Factors]:
+        """Of the maps that are not dense, by their outputs."""
+        matrices = self.of_residual.matrices
+        return {
+            item.outputs: Factors(matrices[item.outputs].mat, self._operands[item.outputs].matrices[self.layout].mat)
+            for item in self._maps
+            if item.apply is None and item.outputs in matrices
+        }
 
-    def changes(self, direction: Array) -> dict[object, Array]:
-        """Of the unknowns, and of the dense maps' outputs."""
+    def sparse(self) -> PETSc.Mat:
+        """All but the dense maps, multiplied out. It is the same object for as long as it keeps its pattern."""
+        direct, factors = self.direct, self.factors
+        if self._terms != (direct, factors):
+            self._terms, self._sum, self._products = (direct, factors), None, [None] * len(factors)
+        if not factors:
+            return direct
+        self._products = [left.matMult(right, old) for (left, right), old in zip(factors.values(), self._products)]
+        self._sum = sum_of_matrices([direct, *self._products], self._sum)
+        return self._sum
+
+    def sparse_summands(self, direction: Array) -> Array:
+        return self.of_summands.times(self.changes(direction, with_dense=False))
+
+    def sparse_times(self, direction: Array) -> Array:
+        return self.of_residual.times(self.changes(direction, with_dense=False))
+
+    def changes(self, direction: Array, with_dense: bool = True) -> dict[object, Array]:
+        """Of the unknowns, and of the maps' outputs."""
         changes: dict[object, Array] = {self.layout: direction}
         for item in self._maps:
-            changes[item.outputs] = item.apply(self._operands[item.outputs].times(changes))
+            if with_dense or item.apply is None:
+                operand = self._operands[item.outputs].times(changes)
+                changes[item.outputs] = item.apply(operand) if item.apply else operand
         return changes
 
     def __call__(self, direction: Array) -> Array:

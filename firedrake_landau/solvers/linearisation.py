@@ -5,19 +5,22 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from firedrake.petsc import PETSc
 
 from ..support.arrays import Array
 from ..support.duals import Dual, Values
 from ..support.parallel import total
 from . import krylov
 from .constraints import Constraint, Constraints
-from .jacobian import DenseMap, Jacobian
+from .jacobian import Jacobian, LinearMap
 from .preconditioner import Group, Preconditioner
+
+_PRECONDITION = PETSc.Log.Event("LandauPrecondition")
 
 
 class Residual(NamedTuple):
     blocks: Sequence[Dual]
-    maps: Sequence[DenseMap]
+    maps: Sequence[LinearMap]
     constraints: Sequence[Constraint]
     groups: Sequence[Group]
     sizes: Array  # for each block, the l1 norm that the tolerance is relative to
@@ -59,11 +62,7 @@ class Linearisation:
     def _inverse(self) -> krylov.Operator:
         self._preconditioner.update(self.residual.groups, self.weights)
         similar, self._similar = None if self._preconditioner.is_exact else self._similar, None
-
-        def summed(direction: Array) -> Array:
-            return self._jacobian.of_summands.times({self._layout: direction})
-
-        return self.constraints.inverse(self._preconditioner, summed, similar)
+        return self.constraints.inverse(self._preconditioner, self._jacobian.sparse_summands, similar)
 
     def product(self, direction: Array) -> Array:
         """The Jacobian's, with the rows multiplied by ``weights``."""
@@ -72,7 +71,8 @@ class Linearisation:
         return self.weights * self.constraints.product(plain, direction, lambda _: jacobian.of_summands.times(changes))
 
     def precondition(self, weighted: Array) -> Array:
-        return self._inverse(weighted / self.weights)
+        with _PRECONDITION:
+            return self._inverse(weighted / self.weights)
 
     def solve(self, rhs: Array, tolerance: float) -> tuple[Array, float]:
         """The best solution found with the Jacobian, and its relative residual."""

@@ -1,6 +1,7 @@
 """The matrix of an implicit step, as a PETSc Mat with a fixed pattern."""
 
 import ctypes
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,6 +25,17 @@ def multiply(matrix: PETSc.Mat, values: Array, transposed: bool = False) -> Arra
     vector.destroy()
     result.destroy()
     return product
+
+
+def sum_of_matrices(terms: Sequence[PETSc.Mat], result: PETSc.Mat | None = None) -> PETSc.Mat:
+    """A given ``result``, from an earlier call with terms of the same patterns, is overwritten."""
+    structure = PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN
+    if result is None:
+        result, structure = terms[0].duplicate(), PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN
+    result.zeroEntries()
+    for term in terms:
+        result.axpy(1.0, term, structure)
+    return result
 
 
 def scaled(matrix: PETSc.Mat, row_factors: Array | float) -> PETSc.Mat:

@@ -1,6 +1,5 @@
 """PETSc options: the presets, and the default choice among them."""
 
-import math
 import pydoc
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -13,49 +12,45 @@ from firedrake.petsc import PETSc
 from ..errors import InputError
 from ..geometry import Graph
 from ..support.memory import require_memory, share_of_memory
+from .costs import LARGEST_REDUNDANT, LARGEST_UNBLOCKED, Costs, costs_of
 
 Parameters = dict[str, Any]
 
 # Pivots of an M-matrix are positive, but may be tiny on a graded mesh or at a long step.
-_ANY_PIVOT = {f"{inner}pc_factor_zeropivot": 1e-300 for inner in ("", "sub_", "redundant_", "mg_coarse_sub_")}
+_ANY_PIVOT = {
+    f"{inner}pc_factor_zeropivot": 1e-300 for inner in ("", "sub_", "redundant_", "mg_coarse_sub_", "mg_levels_sub_")
+}
 _KRYLOV = {"ksp_rtol": 1e-11, "ksp_atol": 1e-300, "ksp_divtol": 1e100}
 # Whatever the options say, equations are solved at least this well. Errors add up over the steps.
 LOOSEST = 1e-8
 _METHOD = ("ksp_type", "pc_type")
-_LARGEST_REDUNDANT = 20_000
-# Up to these sizes, by dimension, factors are worth computing for one solve, and for many.
-_LARGEST_REFACTORED = {1: math.inf, 2: 3000, 3: 800}
-_LARGEST_FACTORED = {1: math.inf, 2: 3e6, 3: 15_000}
 
 
-def factor_bytes(graph: Graph) -> float:
-    """The size of LU factors after nested dissection, fitted to triangles and tetrahedra."""
-    size = graph.global_size
-    return 12 * (5 * size, 6 * size * math.log2(size + 1), 40 * size ** (4 / 3))[graph.dimension - 1]
+def can_factor(graph: Graph, costs: Costs, blocks: int = 1) -> bool:
+    """Whether the factors of a matrix with so many unknowns in each place fit in memory with ease."""
+    size = blocks**2 * costs.factor_bytes / graph.comm.size
+    return size < 1e7 or share_of_memory(graph.comm, size) <= 0.5
 
 
-def is_small(graph: Graph) -> bool:
-    return graph.global_size <= _LARGEST_REFACTORED[graph.dimension]
-
-
-def can_factor(graph: Graph, blocks: int = 1) -> bool:
-    """Whether the factors of a matrix with so many unknowns for each cell fit in memory with ease."""
-    return is_small(graph) or share_of_memory(graph.comm, blocks**2 * factor_bytes(graph) / graph.comm.size) <= 0.5
+def costs_on(graph: Graph, size: int | None = None) -> Costs:
+    """For a matrix with a row for each cell, or with so many rows."""
+    return costs_of(size or graph.global_size, graph.dimension, graph.comm.size)
 
 
 def _pivoted_parameters(graph: Graph, blocks: int) -> Parameters:
     """A coupled system is no M-matrix, and PETSc's own LU does not pivot."""
     mumps = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
-    if graph.comm.size > 1 and blocks * graph.global_size <= _LARGEST_REDUNDANT:
+    if graph.comm.size > 1 and blocks * graph.global_size <= LARGEST_REDUNDANT:
         mumps = {"pc_type": "redundant"} | {f"redundant_{key}": value for key, value in mumps.items()}
     return {"ksp_type": "preonly"} | mumps
 
 
 def direct_parameters(graph: Graph) -> Parameters:
-    if graph.comm.size == 1:
-        return {"ksp_type": "preonly", "pc_type": "lu"}
-    if graph.global_size <= _LARGEST_REDUNDANT:
-        return {"ksp_type": "preonly", "pc_type": "redundant"}
+    if graph.global_size <= LARGEST_UNBLOCKED[graph.dimension]:
+        if graph.comm.size == 1:
+            return {"ksp_type": "preonly", "pc_type": "lu"}
+        if graph.global_size <= LARGEST_REDUNDANT:
+            return {"ksp_type": "preonly", "pc_type": "redundant"}
     return {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 
 
@@ -71,7 +66,7 @@ _MULTIGRID = {
     "pc_mg_type": "kaskade",  # Smoothing only on the way up costs more iterations but less time.
     "mg_levels_ksp_type": "richardson",
     "mg_levels_ksp_max_it": 1,
-    "mg_levels_pc_type": "sor",
+    "mg_levels_pc_type": "bjacobi",
 }
 
 
@@ -82,6 +77,7 @@ class SolverOptions:
     parameters: Mapping[str, Any] | str | None = None
     prefix: str | None = None
     blocks: int = 0  # If set, the matrix couples so many kinds of unknown, and is factored with pivoting.
+    prefers_factors: bool = False  # whatever they cost
 
     def __post_init__(self) -> None:
         if not isinstance(self.parameters, Mapping) and self.parameters not in (None, "direct", "iterative"):
@@ -102,30 +98,26 @@ class SolverOptions:
     def pivoted(self, blocks: int) -> "SolverOptions":
         return SolverOptions(None, None if self.chooses_method else self.prefix, blocks)
 
-    def ladder(self, graph: Graph, is_reused: bool) -> list[str]:
-        """The methods to try in turn, each when the one before fails or needs too many iterations."""
+    def methods(self, graph: Graph, costs: Costs) -> list[str]:
+        """Those that may be used."""
         if self.blocks:
             return ["pivoted"]
         if any(key in self.given for key in _METHOD):
             return ["custom"]
-        if self.parameters == "direct":
+        is_factored = self.prefers_factors or graph.dimension == 1
+        if self.parameters == "direct" or (is_factored and self.parameters != "iterative"):
             return ["direct"]
-        if self.parameters == "iterative":
-            return ["ilu", "multigrid"]
-        if is_small(graph):
-            return ["direct"]
-        if not can_factor(graph):
-            return ["ilu", "multigrid"]
-        is_worth_factoring = is_reused and graph.global_size <= _LARGEST_FACTORED[graph.dimension]
-        return ["direct"] if is_worth_factoring else ["ilu", "multigrid", "direct"]
+        return ["ilu", "multigrid"] + ["direct"] * (self.parameters != "iterative" and can_factor(graph, costs))
 
-    def manager(self, graph: Graph, method: str) -> petsctools.OptionsManager:
+    def manager(self, graph: Graph, method: str, costs: Costs) -> petsctools.OptionsManager:
         given = {key: value for key, value in self.given.items() if not key.startswith("snes_")}
         if method in ("direct", "pivoted") or given.get("pc_type") == "lu":
             remedy = "Use solver_parameters='iterative'."
-            size = max(self.blocks, 1) ** 2 * factor_bytes(graph) / graph.comm.size
+            size = max(self.blocks, 1) ** 2 * costs.factor_bytes / graph.comm.size
             require_memory(graph.comm, size, "A direct solve", remedy)
-        presets = {"direct": direct_parameters(graph), "ilu": _ILU, "multigrid": _MULTIGRID}
+        presets = {"direct": direct_parameters(graph), "ilu": _ILU}
+        # With few entries in a row, a smoother with more fill saves more than it costs.
+        presets["multigrid"] = _MULTIGRID | {"mg_levels_sub_pc_factor_levels": 2 if graph.dimension == 2 else 0}
         presets["pivoted"] = _pivoted_parameters(graph, self.blocks)
         preset = presets.get(method, direct_parameters(graph) if given == {"ksp_type": "preonly"} else {})
         parameters = {**_ANY_PIVOT, **_KRYLOV, **preset, **given}

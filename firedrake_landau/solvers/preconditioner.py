@@ -1,6 +1,8 @@
 """Approximate inverses of a Jacobian's sparse part: block by block, or by factors of the whole."""
 
+import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,13 +14,18 @@ from ..support.arrays import Array
 from ..support.parallel import total
 from .inverse import Inverse
 from .jacobian import Jacobian
-from .options import SolverOptions, can_factor, is_small
+from .options import SolverOptions, can_factor, costs_on
+from .screening import Screening
 
 # Added to the diagonal, in proportion, so that the matrix of a very long step is not singular.
 _PADDING = 1e-13
-# After so many uses for one system, blocks give way to factors and old factors to new ones, if they are to blame.
+# After so many uses for one system, blocks and old factors are checked, and replaced if they are to blame.
 _PATIENCE = 12
-_BLOCK_TOLERANCE = 1e-4
+# Blocks are solved to the first tolerance, or to the second beside a Schur complement, which is itself rough.
+_BLOCK_TOLERANCE, _ROUGH_TOLERANCE = 1e-4, 1e-2
+# Up to these numbers of cells, by dimension, the whole is factored from the start: for one solve, and for many.
+_LARGEST_REFACTORED = {1: math.inf, 2: 3000, 3: 800}
+_LARGEST_FACTORED = {1: math.inf, 2: math.inf, 3: 5000}
 
 
 class Group(NamedTuple):
@@ -27,50 +34,98 @@ class Group(NamedTuple):
     unknowns: slice
     options: SolverOptions
     floats: bool = False
+    has_cells: bool = False  # whether it starts with a density for each cell
+    averages: object = None  # for a field, the outputs of the map to its values in the cells
+
+
+class _Block(NamedTuple):
+    """The sum of the inverses stands for the inverse of this block."""
+
+    unknowns: slice
+    inverses: list[Inverse]
 
 
 class Preconditioner:
     def __init__(self, graph: Graph, jacobian: Jacobian, options: SolverOptions, is_reused: bool = False) -> None:
-        self._is_reused = is_reused
-        self._graph, self._jacobian, self._options = graph, jacobian, options
-        self._source: PETSc.Mat | None = None
+        self._graph, self._jacobian, self._options, self._is_reused = graph, jacobian, options, is_reused
+        self._costs, self._is_small = costs_on(graph), graph.global_size <= _LARGEST_REFACTORED[graph.dimension]
+        self._pattern: object = None
+        self._matrix: PETSc.Mat = None
+        self._parts: dict[int, PETSc.Mat] = {}  # by group, like the next
+        self._screenings: dict[int, Screening] = {}
+        self._inverses: dict[int, Inverse] = {}  # by the identity of the matrix
         self._is_whole: bool | None = None
-        self._inverses: list[Inverse] = []
+        self._is_stale = self._is_screened = False
+        self._blocks: list[_Block] = []
+        self._poor_uses = 0
 
     @property
     def ksp(self) -> PETSc.KSP | None:
-        return self._inverses[0].ksp if self._inverses else None
+        return self._blocks[0].inverses[0].ksp if self._blocks else None
 
     @property
     def is_exact(self) -> bool:
-        return len(self._inverses) == 1 and self._inverses[0].is_direct and not self._is_stale
+        return len(self._blocks) == 1 and self._blocks[0].inverses[0].is_direct and not self._is_stale
 
     def update(self, groups: Sequence[Group], weights: Array) -> None:
         """Follow the Jacobian's new values. ``weights`` make its rows comparable."""
         self._groups, self._weights, self._uses = groups, weights, 0
         if self._is_whole is None:
+            graph, largest = self._graph, (_LARGEST_FACTORED if self._is_reused else _LARGEST_REFACTORED)
+            is_wanted = self._options.parameters == "direct" or graph.global_size <= largest[graph.dimension]
             # A user's choice of KSP is meant for the matrix of one species.
-            is_chosen = any(group.options.chooses_method for group in groups)
-            is_wanted = self._options.ladder(self._graph, self._is_reused) == ["direct"]
-            self._is_whole = len(groups) > 1 and is_wanted and not is_chosen and can_factor(self._graph, len(groups))
-        if self._source is not self._jacobian.sparse:
-            self._source, self._matrix = self._jacobian.sparse, self._jacobian.sparse.copy()
-            self._inverses = []
-        self._is_stale = bool(self._inverses) and self._is_whole and not is_small(self._graph)
+            is_wanted &= not any(group.options.chooses_method for group in groups)
+            self._wants_factors = is_wanted and can_factor(graph, self._costs, len(groups))
+            self._is_whole = len(groups) > 1 and self._wants_factors
+        is_same = self._pattern == (self._jacobian.direct, self._jacobian.factors)
+        self._is_stale = is_same and self._is_whole and not self._is_small
         if not self._is_stale or self._uses_of_factors > 8 * _PATIENCE:
-            self._renew()
+            self._renew(is_same)
 
-    def _renew(self) -> None:
-        self._jacobian.sparse.copy(self._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+    def _renew(self, has_same_pattern: bool) -> None:
+        # What passes through a map couples different blocks.
+        source = self._jacobian.sparse() if self._is_whole else self._jacobian.direct
+        if has_same_pattern:
+            source.copy(self._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        else:
+            self._matrix, self._pattern = source.copy(), (self._jacobian.direct, self._jacobian.factors)
+            self._parts, self._screenings, self._inverses = {}, {}, {}
         self._pad()
         self._is_stale, self._uses_of_factors = False, 0
-        if not self._inverses:
-            self._build()
-        elif not self._is_whole:
-            for indices, block in self._blocks:
-                self._matrix.createSubMatrix(indices, indices, block)
-        for inverse in self._inverses:
-            inverse.announce(has_changed=True)
+        if self._is_whole:
+            whole = self._inverse_of(self._matrix, self._options.pivoted(len(self._groups)))
+            self._blocks, self._is_screened = [_Block(slice(None), [whole])], False
+            return
+        self._blocks = [
+            _Block(group.unknowns, [self._inverse_of(matrix, group.options) for matrix in self._matrices(index)])
+            for index, group in enumerate(self._groups)
+        ]
+        self._is_screened = any(len(block.inverses) > 1 for block in self._blocks)
+
+    def _inverse_of(self, matrix: PETSc.Mat, options: SolverOptions) -> Inverse:
+        if id(matrix) not in self._inverses:
+            options = replace(options, prefers_factors=self._wants_factors)
+            self._inverses[id(matrix)] = Inverse(self._graph, matrix, options, self._is_reused)
+        self._inverses[id(matrix)].announce(has_changed=True)
+        return self._inverses[id(matrix)]
+
+    def _indices(self, start: int, stop: int) -> PETSc.IS:
+        first = self._matrix.getOwnershipRange()[0]
+        return PETSc.IS().createStride(stop - start, first + start, 1, self._graph.comm)
+
+    def _matrices(self, index: int) -> list[PETSc.Mat]:
+        """The group's own block or, for a field that the species screen, the two parts of its Schur complement."""
+        group = self._groups[index]
+        indices = self._indices(group.unknowns.start, group.unknowns.stop)
+        if group.averages in self._jacobian.factors:
+            if index not in self._screenings:
+                starts = [other.unknowns.start for other in self._groups if other.has_cells]
+                cells = [self._indices(start, start + self._graph.size) for start in starts]
+                self._screenings[index] = Screening(indices, cells, self._jacobian.factors[group.averages])
+            if (screening := self._screenings[index]).update(self._matrix):
+                return [screening.long_waves, screening.short_waves]
+        self._parts[index] = self._matrix.createSubMatrix(indices, indices, self._parts.get(index))
+        return [self._parts[index]]
 
     def _pad(self) -> None:
         diagonal, comm = self._matrix.getDiagonal(), self._graph.comm
@@ -83,23 +138,12 @@ class Preconditioner:
         self._matrix.setDiagonal(diagonal)
         diagonal.destroy()
 
-    def _build(self) -> None:
-        graph, numbers = self._graph, self._jacobian.layout.own_indices.astype(PETSc.IntType)
-        self._blocks, inverses = [], []
-        if self._is_whole:
-            inverses.append(Inverse(graph, self._matrix, self._options.pivoted(len(self._groups)), self._is_reused))
-        for group in () if self._is_whole else self._groups:
-            indices = PETSc.IS().createGeneral(numbers[group.unknowns], comm=graph.comm)
-            self._blocks.append((indices, self._matrix.createSubMatrix(indices, indices)))
-            inverses.append(Inverse(graph, self._blocks[-1][1], group.options, self._is_reused))
-        self._inverses = inverses
-
     def _escalate(self) -> bool:
         if not self._is_stale:
-            if self._is_whole or not can_factor(self._graph, len(self._groups)):
+            if self._is_whole or not can_factor(self._graph, self._costs, len(self._groups)):
                 return False
-            self._is_whole, self._inverses = True, []
-        self._renew()
+            self._is_whole = True
+        self._renew(has_same_pattern=self._is_stale)
         return True
 
     def __call__(self, rhs: Array) -> Array:
@@ -110,21 +154,33 @@ class Preconditioner:
             if self._options.chooses_method or not self._escalate():
                 raise
             return self(rhs)
-        if self._uses % _PATIENCE == 0 and self._is_poor(rhs, solution) and self._escalate():
+        if (
+            self._uses % _PATIENCE == 0
+            and self._is_poor(rhs, solution)
+            and self._are_factors_due()
+            and self._escalate()
+        ):
             return self(rhs)
         return solution
 
     def _is_poor(self, rhs: Array, solution: Array) -> bool:
+        if self._is_screened:
+            return self._uses > 3 * _PATIENCE
         defect = self._jacobian.sparse_times(solution) - rhs
         left, size = total(self._graph.comm, np.abs([defect, rhs]) @ self._weights)
         return not left < 0.05 * size
 
+    def _are_factors_due(self) -> bool:
+        """Once poor sweeps have wasted what the factors of the whole would cost, which in 3D soon is very much."""
+        self._poor_uses += _PATIENCE
+        costs, count = self._costs, len(self._groups)
+        is_cheap = self._is_stale or self._graph.dimension < 3
+        return is_cheap or self._poor_uses * 8 * costs.iteration >= count**1.5 * costs.factoring
+
     def _solve(self, rhs: Array) -> Array:
-        """Blocks take one Gauss-Seidel sweep."""
-        if self._is_whole:
-            return self._inverses[0].solve(rhs, _BLOCK_TOLERANCE)
-        solution = np.zeros_like(rhs)
-        for index, (group, inverse) in enumerate(zip(self._groups, self._inverses)):
+        """Blocks take one Gauss-Seidel sweep. A Schur complement allows for the species, and so comes before them."""
+        solution, tolerance = np.zeros_like(rhs), _ROUGH_TOLERANCE if self._is_screened else _BLOCK_TOLERANCE
+        for index, (unknowns, inverses) in enumerate(sorted(self._blocks, key=lambda block: -len(block.inverses))):
             left = rhs - self._jacobian.sparse_times(solution) if index else rhs
-            solution[group.unknowns] = inverse.solve(left[group.unknowns], _BLOCK_TOLERANCE)
+            solution[unknowns] = sum(inverse.solve(left[unknowns], tolerance) for inverse in inverses)
         return solution

@@ -42,7 +42,9 @@ class ImplicitSolver:
     def __init__(self, system: System, options: SolverOptions, keeps_steps: bool = True) -> None:
         self.system, self._options, self.complete = system, options, Completion(system)
         is_reused = keeps_steps and not (system.terms or system.is_reconstructed)
-        self.species = [LinearStep(species, options, is_reused) for species in system.species]
+        self.species = [
+            LinearStep(species, options, is_reused and not species.holds_time) for species in system.species
+        ]
         self._newton_options = newton_options(options)
         self._unknowns: dict[tuple[int, ...], Unknowns] = {}
         self._last: tuple[Unknowns, Point] | None = None

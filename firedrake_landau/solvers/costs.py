@@ -1,0 +1,44 @@
+"""What each method for a sparse matrix costs, in nanoseconds for each unknown.
+
+The figures were fitted to PETSc on Gmsh meshes, and only their ratios matter. Choices rest on them and on counts of
+iterations, never on a clock, so a run can be repeated exactly and all ranks agree.
+"""
+
+import math
+from typing import NamedTuple
+
+# Below this size all ranks factor the whole matrix; above the next, in 3D, MUMPS is far faster than PETSc's own LU.
+LARGEST_REDUNDANT = 20_000
+LARGEST_UNBLOCKED = {1: math.inf, 2: math.inf, 3: 600}
+# What is spent whatever the size: around an iterative solve, around a factorisation, and in a call to MUMPS.
+_AROUND_ITERATING, _AROUND_FACTORING, _AROUND_MUMPS = 100_000, 250_000, 100_000
+
+
+class Costs(NamedTuple):
+    iteration: float  # with ILU or with multigrid, which are about equal
+    checks: float  # of an iterative solve: its guess and its residuals
+    coarsening: float  # multigrid's set-up
+    analysis: float  # of the pattern, for LU
+    factoring: float
+    substitution: float
+    factor_bytes: float  # for all unknowns, after nested dissection
+
+
+def costs_of(size: int, dimension: int, ranks: int) -> Costs:
+    size = max(size, 1)
+    checks = 30 + _AROUND_ITERATING * ranks / size
+    if dimension == 1:
+        return Costs(40, checks, 2000, 0, 0, 0, 60 * size)
+    is_redundant = size <= min(LARGEST_REDUNDANT, LARGEST_UNBLOCKED[dimension])
+    if dimension == 2:
+        factoring, substitution = 50 + 0.6 * size**0.8, 40 + 0.07 * size**0.5
+        costs = Costs(45, checks, 2800, 1500, factoring, substitution, 72 * size * math.log2(size + 1))
+        if ranks > 1 and not is_redundant:
+            costs = costs._replace(analysis=5000, substitution=5 * substitution)
+    else:
+        costs = Costs(100, checks, 12_000, 3000, 45 * size ** (2 / 3), 24 * size ** (1 / 3), 480 * size ** (4 / 3))
+    repeats, uses_mumps = ranks if is_redundant else 1, not is_redundant and (ranks > 1 or dimension == 3)
+    return costs._replace(
+        factoring=repeats * costs.factoring + _AROUND_FACTORING * ranks / size,
+        substitution=repeats * costs.substitution + uses_mumps * _AROUND_MUMPS * ranks / size,
+    )

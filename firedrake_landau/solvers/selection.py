@@ -1,0 +1,72 @@
+"""Choosing among ILU, multigrid and LU by what the solves so far have cost."""
+
+import math
+from collections.abc import Sequence
+
+from .costs import Costs
+
+# A run is expected to go on for as long as it has lasted, and at least for so many solves.
+_SHORTEST = 10
+# So many solves in a row with changing matrices, or with one matrix, make it the expectation.
+_CHANGES, _REPEATS = 3, 8
+# Iterations for each digit. ILU's depend on the step, and this is their least.
+_PACES = {"ilu": 0.4, "multigrid": 1.6}
+_FIRST_DIGITS = 6.0
+_MEMORY = 0.7  # the weight of the past in the running means
+
+
+class Selection:
+    """A method is taken up once its set-up would be repaid. That costs at most twice what foresight would."""
+
+    def __init__(self, methods: Sequence[str], costs: Costs, is_reused: bool) -> None:
+        self.methods, self.costs, self._is_reused = list(methods), costs, is_reused
+        self._streak = 0
+        self._forget()
+
+    def _forget(self) -> None:
+        self._solves, self._digits, self._paces = 0, _FIRST_DIGITS, dict(_PACES)
+        self._failed: set[str] = set()
+
+    def note_matrix(self, has_changed: bool) -> None:
+        self._streak = self._streak + 1 if has_changed == self._is_reused else 0
+        is_disproved = self._is_reused and has_changed and self._solves <= 2 * self._streak
+        if is_disproved or self._streak >= (_CHANGES if self._is_reused else _REPEATS):
+            self._is_reused, self._streak = not self._is_reused, 0
+            self._forget()
+
+    def note_solve(self, method: str, iterations: int, digits: float) -> None:
+        self._solves += 1
+        if method in self._paces:
+            weight = min(_MEMORY, 1 - 1 / self._solves)
+            work = weight * self._paces[method] * self._digits + (1 - weight) * iterations
+            self._digits = weight * self._digits + (1 - weight) * digits
+            self._paces[method] = work / self._digits
+
+    def note_failure(self, method: str) -> bool:
+        """Returns whether another method is left to try. If not, all get a new chance with the next system."""
+        self._failed.add(method)
+        if method == "direct" or self._failed >= set(self.methods):
+            self._failed.clear()
+        return bool(self._failed)
+
+    def _price(self, method: str, is_set_up: bool) -> float:
+        """Of each solve to come."""
+        costs, share = self.costs, 0.0 if is_set_up else 1 / max(_SHORTEST, self._solves)
+        if method == "direct":
+            return costs.substitution + share * costs.analysis + (share if self._is_reused else 1) * costs.factoring
+        solve = costs.checks + costs.iteration * max(1, self._paces[method] * self._digits)
+        return solve + (share * costs.coarsening if method == "multigrid" else 0)
+
+    def best(self, current: str) -> str:
+        methods = [method for method in self.methods if method not in self._failed]
+        if len(methods) < 2:
+            return methods[0]
+        # The present one is kept unless another is clearly better, and LU wins a tie by its accuracy.
+        return min(
+            methods, key=lambda own: self._price(own, own == current) * (0.85 if own in (current, "direct") else 1)
+        )
+
+    def patience(self, digits: float) -> float:
+        """The iterations of ILU after which it pays to start again with another method."""
+        others = [self._price(own, False) for own in self.methods if own != "ilu" and own not in self._failed]
+        return 10 + 1.5 * max(1, digits / self._digits) * min(others, default=math.inf) / self.costs.iteration
