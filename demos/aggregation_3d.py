@@ -22,6 +22,9 @@ def main(argv=None):
 
     figure, (picture, energy) = figure_with(2, solid=(0,) if len(x) == 3 else ())
     landau.plot_density(rho, axes=picture, title="density, with one half cut away")
+    if len(x) == 3:
+        picture.view_init(elev=8, azim=-80)
+        picture.set_yticks([])
     plot_energy(energy, history)
     save(figure, chosen.output / "aggregation_3d.png")
     return summary(history)

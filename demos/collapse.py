@@ -1,6 +1,7 @@
 """Keller-Segel collapse, followed by adaptive steps on a mesh that refines itself."""
 
 import firedrake as fd
+import numpy as np
 from _common import figure_with, middle_and_size, options, save, say, summary
 
 import firedrake_landau as landau
@@ -39,12 +40,17 @@ def main(argv=None):
         f"stopped by {history.reason} at t = {history.time[-1]:.6g}, "
         f"after {history.steps} steps and {history.rejected} rejections, on {cells(stepper.system.mesh)} cells"
     )
-    figure, (picture, peak, steps) = figure_with(3, solid=(0,) if len(middle) == 3 else ())
-    landau.plot_density(stepper.rho, axes=picture, title="density at the end", log=True)
+    figure, (profile, peak, steps) = figure_with(3)
+    # The peak is far smaller than a pixel of any map.
+    values = np.concatenate(mesh.comm.allgather(stepper.rho.dat.data_ro))
+    points = np.concatenate(mesh.comm.allgather(landau.cell_centroids(stepper.system.mesh)))
+    distances, is_shown = np.linalg.norm(points - points[values.argmax()], axis=1), values > 1e-10 * values.max()
+    profile.loglog(distances[is_shown], values[is_shown], ".", markersize=2)
+    profile.set(xlabel="distance from the peak", title="each cell's density at the end")
     peak.semilogy(history.time, history.maximum)
     peak.set(xlabel="t", title="peak density")
     steps.semilogy(history.time[1:], history.dt[1:], ".")
-    steps.set(xlabel="t", title="step")
+    steps.set(xlabel="t", title="length of the step")
     save(figure, chosen.output / "collapse.png")
     return summary(history) | {"time": history.time[-1], "growth": history.maximum[-1] / history.maximum[0]}
 

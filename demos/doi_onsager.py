@@ -33,7 +33,9 @@ def main(argv=None):
             results[f"eta at {alpha}"] = eta = alpha * order_parameter(rho) / 2
             say(f"α = {alpha}, t = {time}: η = {eta:.6f}; at equilibrium it is {1.474270 if alpha == 5 else 0}")
     if COMM.rank == 0:
-        panels[0].legend()
+        for axes in panels[::2]:
+            axes.set(xlabel="angle")
+            axes.legend(loc="upper left", fontsize="small")
     save(figure, chosen.output / "doi_onsager.png")
     return results
 

@@ -20,6 +20,7 @@ def main(argv=None):
     say(f"nematic order parameter: {order:.4f}")
     figure, (picture, energy) = figure_with(2, solid=(0,))
     landau.plot_density(rho, axes=picture, title="orientations at α = 10")
+    picture.set_axis_off()
     plot_energy(energy, history)
     save(figure, chosen.output / "doi_onsager_sphere.png")
     return summary(history) | {"order": order}

@@ -31,7 +31,12 @@ def main(argv=None):
 
         stepper = landau.Stepper(landau.Model(potential=x**2 / 2), scheme, fd.Constant(0.0), fd.Constant(dt), rho)
         history = stepper.run(4.0, callbacks=landau.Callback(draw, times=(0, 2 * dt, 1, 3, 4)))
-        plot_energy(panels[5], history, label=name)
+        if dt == 1:
+            axes.set(xlim=(1.5, 5), ylim=(-0.02, 0.1), title=f"{name}: the tail")
+            axes.axhline(0, color="k", linewidth=0.5)
+        # A negative density has no free energy.
+        if "no limiter" not in name:
+            plot_energy(panels[5], history, label=name, marker="o" if dt == 1 else None)
         results[f"{name}: minimum"], results[f"{name}: error"] = (
             history.minimum.min(),
             errors_against(rho, equilibrium)[0],

@@ -45,9 +45,14 @@ def main(argv=None):
         stiffness, position = map(float, minimize(misfit, options={"gtol": 1e-6}, bounds=[(1, 0), (20, 1)]))
 
     say(f"stiffness {stiffness:.4f} and position {position:.4f}; the true ones are {TRUTH}")
-    figure, panels = figure_with(2)
-    landau.plot_density(first, axes=panels[0], title="with the first guess")
-    landau.plot_density(observed, axes=panels[1], title="observed")
+    figure, panels = figure_with(3)
+    figure.set_size_inches(13.2, 4.1)
+    cases = {"with the first guess": GUESS, "recovered": (stiffness, position), "observed": TRUTH}
+    highest = mesh.comm.allreduce(observed.dat.data_ro.max(initial=0), op=max)
+    for axes, (title, values) in zip(panels, cases.items()):
+        for unknown, value in zip(unknowns, values):
+            unknown.assign(value)
+        landau.plot_density(snapshot(mesh, *unknowns, steps), axes=axes, title=title, clim=(0, highest))
     save(figure, chosen.output / "inverse_potential.png")
     return {"stiffness": stiffness, "position": position}
 

@@ -20,8 +20,9 @@ def main(argv=None):
         rho = landau.cell_average(fd.conditional(fd.max_value(abs(x), abs(y)) < 1, height, 0), mesh)
 
         def draw(stepper, free=iter(row), name=name):  # noqa: B008
-            title = f"{name}, t = {float(stepper.t):g}"
-            landau.plot_density(stepper.rho, axes=next(free), title=title, log=name == "supercritical")
+            log = name == "supercritical" and float(stepper.t) > 0
+            title = f"{name}, t = {float(stepper.t):g}" + " (log scale)" * log
+            landau.plot_density(stepper.rho, axes=next(free), title=title, log=log)
 
         model = landau.Model(interaction=landau.kernels.Newtonian(1.0))
         stepper = landau.Stepper(model, landau.FirstOrder(), fd.Constant(0.0), fd.Constant(dt), rho)

@@ -28,10 +28,10 @@ def main(argv=None):
     say(f"current in: {entering:.6f}, out: {leaving:.6f}, at t = {history.time[-1]:g}")
     figure, panels = figure_with(1, 3)
     figure.set_size_inches(9, 6.5)
-    for axes, function, title in zip(
-        panels, (*ions, landau.cell_average(phi, mesh)), ("cations", "anions", "potential")
-    ):
-        landau.plot_density(function, axes=axes, title=title)
+    for axes, function, title in zip(panels, ions, ("cations", "anions")):
+        logarithm = landau.cell_average(fd.ln(function), mesh)
+        landau.plot_density(logarithm, axes=axes, title=f"log of the {title}' density", clim=(-2, 2), cmap="RdBu_r")
+    landau.plot_density(landau.cell_average(phi, mesh), axes=panels[2], title="potential")
     save(figure, chosen.output / "poisson_nernst_planck.png")
     return {"current in": entering, "imbalance": leaving / entering - 1, "minimum density": history.minimum.min()}
 

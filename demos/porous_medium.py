@@ -1,6 +1,7 @@
 """A porous-medium front, ∂t ρ = Δρ², advancing into vacuum on triangles, beside Barenblatt's solution."""
 
 import firedrake as fd
+import numpy as np
 from _common import MESHES, errors_against, figure_with, options, save, say, summary
 
 import firedrake_landau as landau
@@ -23,8 +24,11 @@ def main(argv=None):
     figure, (picture, profile) = figure_with(2)
     landau.plot_density(rho, axes=picture, title=f"density at t = {float(t):g}")
     radii = mesh.comm.allreduce(list((landau.cell_centroids(mesh) ** 2).sum(axis=1) ** 0.5))
-    for function, size, label in ((rho, 4, "computed"), (landau.cell_average(exact, mesh), 1, "exact")):
-        profile.plot(radii, mesh.comm.allreduce(list(function.dat.data_ro)), ".", markersize=size, label=label)
+    profile.plot(radii, mesh.comm.allreduce(list(rho.dat.data_ro)), ".", color="C1", markersize=5, label="cells")
+    line = np.linspace(0, max(radii), 400)
+    profile.plot(
+        line, np.maximum(0.15 / float(t) ** 0.5 - line**2 / (16 * float(t)), 0), "k", linewidth=1, label="exact"
+    )
     profile.set(xlabel="radius")
     profile.legend()
     save(figure, chosen.output / "porous_medium.png")

@@ -24,6 +24,7 @@ from .model.conditions import Dirichlet, Inflow, Membrane, Outflow, Robin
 from .model.fields import Field
 from .model.reactions import Reaction
 from .model.species import Mixture, Model
+from .output.animation import WriteAnimation
 from .output.callbacks import Callback, WriteCheckpoint, WriteVTK
 from .output.checkpoint import Checkpoint
 from .output.history import History
@@ -72,6 +73,7 @@ __all__ = [
     "Spectrum",
     "StepError",
     "Stepper",
+    "WriteAnimation",
     "WriteCheckpoint",
     "WriteVTK",
     "bernoulli",

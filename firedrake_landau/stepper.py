@@ -300,7 +300,15 @@ class Stepper:
             free_energy=energy,
             dissipation=diagnostics.dissipation(system, point),
             **{f"mass_{index}": mass for index, mass in enumerate(masses) if system.is_mixture},
+            **self._outflows(),
         )
+
+    def _outflows(self) -> dict[str, float]:
+        try:
+            fluxes = self._fluxes(None) if self.system.open_boundaries else None
+        except (StepError, InputError):
+            fluxes = None  # Data may be singular at the very start, where no scheme needs it.
+        return diagnostics.outflows(self.system, fluxes)
 
     def _fluxes(self, species: int | None) -> list[Fluxes]:
         densities = self._now()

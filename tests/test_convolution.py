@@ -273,3 +273,16 @@ def test_pointwise_face_values_speak_up():
     slope.assign(1e5)
     with pytest.raises(landau.StepError, match="overflow.*harmonic"):
         stepper.advance()
+
+
+@pytest.mark.most_ranks(2)
+def test_the_tolerance_holds_for_concentrated_masses_in_space():
+    """Here the tree has the least room: the error is largest beside a corner of a box, and nothing averages it."""
+    mesh = shared("tetrahedra", 11)
+    convolution, points, sizes = landau.Convolution(KERNELS["coulomb"][0], mesh), centroids(mesh), volumes(mesh)
+    assert convolution.method == "tree" and WORLD.allreduce(len(convolution.operator().sum._levels[-1].pairs))
+    for cell in np.argsort(rough(points))[:12]:
+        distances = np.linalg.norm(points - points[cell], axis=1)
+        distances[cell] = (3 * sizes[cell] / (4 * np.pi)) ** (1 / 3) / 1.5
+        found = data(convolution.apply(cellwise(mesh, lambda c, cell=cell: (c == points[cell]).all(axis=1))))
+        assert np.abs(found - sizes[cell] / distances).max() < 1e-6 * sizes[cell] / distances[cell]

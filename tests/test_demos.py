@@ -1,6 +1,10 @@
 """Every demo is found, run small and checked; the paper's tables and examples are run in full."""
 
 import importlib
+import re
+import runpy
+import shutil
+import sys
 
 import firedrake as fd
 import numpy as np
@@ -89,11 +93,23 @@ def run_demo(monkeypatch, folder):
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize("name", DEMOS)
+@pytest.mark.parametrize("name", [name for name in DEMOS if name != "first_run"])
 @pytest.mark.most_ranks(2)
 def test_demo(name, run_demo):
     results = run_demo(name, "--small")
     assert {key: results[key] for key in EXPECTED[name]} == EXPECTED[name]
+
+
+def test_the_first_demo_runs_alone(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setitem(sys.modules, "_common", None)
+    assert runpy.run_path(shutil.copy(ROOT / "demos" / "first_run.py", tmp_path))["spread"] == approx(1, abs=0.01)
+    assert sorted(path.name for path in (tmp_path / "output").iterdir()) == ["first_run.gif", "first_run.png"]
+
+
+def test_the_gallery_shows_every_demo():
+    page = (ROOT / "docs" / "gallery.md").read_text(encoding="utf-8")
+    assert sorted(re.findall(r"\(gallery/(\w+)\.png\)", page)) == DEMOS
 
 
 @pytest.mark.parametrize("name", TABLES)

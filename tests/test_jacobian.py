@@ -9,6 +9,7 @@ from support import WORLD, cellwise, data, fixed, nodal, rough, shared, stepper_
 import firedrake_landau as landau
 from firedrake_landau.discrete.equations import Equations
 from firedrake_landau.discrete.system import Lagging, System
+from firedrake_landau.solvers.matrix import multiply
 from firedrake_landau.solvers.options import SolverOptions
 from firedrake_landau.stepping.implicit import ImplicitSolver
 
@@ -83,6 +84,8 @@ def test_random_combinations_of_all_terms(seed):
     unknowns.newton.jacobian.assemble(at_point.blocks, at_point.maps)
     product = unknowns.newton.jacobian(direction)
     gross = np.concatenate([block.gross for block in at_point.blocks])
+    jacobian = unknowns.newton.jacobian
+    assert (np.abs(multiply(jacobian.sparse(), direction) - jacobian.sparse_times(direction)) <= 1e-12 * gross).all()
     assert (np.abs(product - differences) <= 1e-6 * np.abs(differences) + 1e-8 * gross).all()
     assert WORLD.allreduce(np.abs(differences).sum()) > 1e-4 * WORLD.allreduce(gross.sum())
 

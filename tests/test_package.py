@@ -14,8 +14,12 @@ import firedrake_landau as landau
 SCRIPT = ROOT / "scripts" / "with-firedrake"
 
 
+def blocks_in(text):
+    return "\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL))
+
+
 def code_in(page):
-    return "\n".join(re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL))
+    return blocks_in((ROOT / page).read_text(encoding="utf-8"))
 
 
 @pytest.mark.mpi
@@ -25,6 +29,29 @@ def test_the_manuals_programs(page, folder, monkeypatch):
     monkeypatch.chdir(folder)
     exec(code_in(page), {})
     assert (folder / "density.png").exists()
+
+
+PREAMBLE, *RECIPES = re.split(r"(?m)^## ", (ROOT / "docs" / "recipes.md").read_text(encoding="utf-8"))
+
+
+@pytest.mark.mpi
+@pytest.mark.most_ranks(2)
+@pytest.mark.filterwarnings("error::firedrake_landau.AccuracyWarning")
+@pytest.mark.parametrize("recipe", RECIPES, ids=lambda recipe: recipe.partition("\n")[0])
+def test_the_recipes(recipe):
+    assert "assert" in blocks_in(recipe)
+    exec(blocks_in(PREAMBLE + recipe), {})
+
+
+def test_the_manuals_links_lead_somewhere():
+    def anchors(page):
+        titles = re.findall(r"(?m)^#+ (.*)", page.read_text(encoding="utf-8"))
+        return [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles]
+
+    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
+        for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+            target = page.parent / name if name else page
+            assert target.exists() and (not anchor or anchor in anchors(target)), (page.name, name, anchor)
 
 
 def test_every_public_name_is_in_the_api_page():

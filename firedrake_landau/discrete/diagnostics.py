@@ -133,6 +133,18 @@ def outflow(system: System, all_fluxes: Sequence[Fluxes], pieces: Array) -> floa
     return float(total(system.graph.comm, float(sum(fluxes.leaving[chosen].sum() for fluxes in all_fluxes))))
 
 
+def outflows(system: System, all_fluxes: Sequence[Fluxes] | None) -> dict[str, float]:
+    """Through each open boundary, by the names of a history's columns. Without fluxes they are NaN."""
+    columns = {}
+    for name, pieces in system.open_boundaries.items():
+        each = (
+            [outflow(system, [own], pieces) for own in all_fluxes] if all_fluxes else [math.nan] * len(system.species)
+        )
+        columns[f"outflow_{name}"] = sum(each)
+        columns |= {f"outflow_{name}_{index}": own for index, own in enumerate(each) if system.is_mixture}
+    return columns
+
+
 def through_membranes(system: System, point: Point, ids: Ids, index: int | None) -> float:
     """Between regions of one id, it counts along the axis to which the normal is nearest."""
     graph, result, pairs = system.graph, 0.0, list(zip(system.species, system.present(point)))

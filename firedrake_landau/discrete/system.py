@@ -13,6 +13,7 @@ from ..errors import InputError
 from ..expressions.symbolic import is_uniform, traced
 from ..geometry import require_unmoved
 from ..geometry.density import mesh_of, values_of
+from ..geometry.tags import listed_ids
 from ..model.fields import Field
 from ..model.species import Mixture, Model
 from ..support import internals
@@ -105,6 +106,10 @@ class System:
             )
         self.boundary_ids = [item.ids for species in mixture.species for item in species.bcs]
         self.boundary_ids += [reaction.on for reaction in mixture.reactions if reaction.on is not None]
+        groups = [item.ids for species in mixture.species for item in species.conditions]
+        groups += [reaction.on for reaction in mixture.reactions if reaction.on is not None]
+        # The pieces of each boundary through which mass may pass, by its id as the user gave it.
+        self.open_boundaries = {name: self.graph.pieces_of(name) for ids in groups for name in listed_ids(ids)}
         self.boundary_ids += [ids for c in charged for ids in (*c.field.fluxes, *(b.sub_domain for b in c.field.bcs))]
 
         self.has_live_supplies = bool(self.reactions) or any(f.holds_state for s in self.species for f in s.supplies)

@@ -35,6 +35,7 @@ class Callback:
     """
 
     served: tuple[object, float] | None = None  # the stepper and the time of the last call
+    is_series = False  # If so, it starts afresh in a resumed run, and needs its first frame.
 
     def __init__(
         self, function: Callable[[Any], Any], *, every: float | None = None, times: Iterable[float] | None = None
@@ -67,9 +68,14 @@ class Callback:
     def finish(self, stepper: Running) -> None:
         """Called when a run ends at a time that is not on the schedule."""
 
+    def close(self, stepper: Running) -> None:
+        """Called last, whenever a run ends."""
+
 
 class WriteVTK(Callback):
     """Write the densities and any further ``functions`` to a ``.pvd`` series, and also when a run ends."""
+
+    is_series = True
 
     def __init__(
         self,
@@ -137,10 +143,7 @@ class Schedule:
 
     def start(self, t: float, is_resumed: bool) -> None:
         for callback in self._callbacks:
-            # A series of pictures starts afresh, and needs its first frame.
-            was_served = callback.served == (weakref.ref(self._stepper), t) or (
-                is_resumed and not isinstance(callback, WriteVTK)
-            )
+            was_served = callback.served == (weakref.ref(self._stepper), t) or (is_resumed and not callback.is_series)
             if callback.is_scheduled and not was_served:
                 self._serve(callback, t)
 
@@ -157,3 +160,4 @@ class Schedule:
         for callback in self._callbacks:
             if not callback.is_due(t):
                 callback.finish(self._stepper)
+            callback.close(self._stepper)

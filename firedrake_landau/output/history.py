@@ -1,8 +1,10 @@
 """The record of a run."""
 
+import csv
+import io
 import os
 from array import array
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,11 +14,18 @@ from ..support.parallel import Comm, failing_together
 from .plotting import plot_history
 
 
+def _csv_line(names: Iterable[str]) -> str:
+    line = io.StringIO()
+    csv.writer(line, lineterminator="").writerow(names)
+    return line.getvalue()
+
+
 class History(Mapping[str, Array]):
     """One row for the start and one for each step; the same on every rank.
 
     The columns are NumPy arrays, as attributes or by name: ``time``, ``dt``, ``mass``, ``minimum``,
     ``maximum``, ``free_energy``, ``dissipation``, and for a mixture ``mass_0``, ``mass_1`` and so on.
+    Each open boundary has ``outflow_ID``, and for a mixture also ``outflow_ID_0`` and so on.
     ``reason`` is why the run ended: "time", "steady", "collapse" or "condition".
     """
 
@@ -52,7 +61,8 @@ class History(Mapping[str, Array]):
         with failing_together(self.comm):
             if self.comm.rank == 0:
                 table = np.column_stack(list(self.values()))
-                np.savetxt(path, table, fmt="%.17g", delimiter=",", header=",".join(self), comments="")
+                header = _csv_line(self)
+                np.savetxt(path, table, fmt="%.17g", delimiter=",", header=header, comments="", encoding="utf-8")
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
         """Draw the free energy, dissipation, mass and extremes. Rank 0 gets the figure."""

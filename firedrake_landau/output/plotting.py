@@ -1,18 +1,27 @@
 """Pictures of a density and of a history. Every rank calls; rank 0 gathers the cells and draws."""
 
 import os
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import firedrake
 import numpy as np
 
+from ..errors import InputError
 from ..geometry import graph_of
 from ..geometry.density import mesh_of
 from ..support.arrays import Array
 from ..support.parallel import Comm, failing_together
 
 Path = str | os.PathLike[str]
+
+
+class Layer(NamedTuple):
+    """One species, ready to draw."""
+
+    name: str
+    outlines: Array
+    values: Array
 
 
 def new_figure(**options: Any) -> Any:
@@ -49,33 +58,95 @@ def _outlines(rho: firedrake.Function) -> tuple[Array, Array]:
     return faces[visible], np.repeat(values[kept], len(shape.facets))[visible]
 
 
-def _draw(axes: Any, outlines: Array, values: Array, log: bool, options: dict[str, Any]) -> None:
+def layers_of(rho: firedrake.Function | Sequence[firedrake.Function]) -> list[Layer]:
+    """Those of all cells on rank 0, and none on the others."""
+    is_mixed = isinstance(rho, firedrake.Function) and len(rho.subfunctions) > 1
+    functions = list(rho.subfunctions if is_mixed else rho) if is_mixed or isinstance(rho, list | tuple) else [rho]
+    if len({mesh_of(function) for function in functions}) != 1:
+        raise InputError("Give one density, or a list of densities on one mesh.")
+    names, layers = [function.name() for function in functions], []
+    for index, (name, function) in enumerate(zip(names, functions)):
+        if pieces := mesh_of(function).comm.gather(_outlines(function)):
+            is_named = not is_mixed and names.count(name) == 1 and not name.startswith("function_")
+            layers.append(Layer(name if is_named else f"species {index}", *map(np.concatenate, zip(*pieces))))
+    return layers
+
+
+def _draw_curve(axes: Any, layer: Layer, log: bool, options: dict[str, Any]) -> None:
+    centres = layer.outlines[:, :, 0].mean(axis=1)
+    axes.plot(np.sort(centres), layer.values[np.argsort(centres)], **options)
+    axes.set(xlabel="x", yscale="log" if log else "linear")
+
+
+def _draw_map(axes: Any, layer: Layer, log: bool, limits: tuple[float, float], options: dict[str, Any]) -> None:
     from matplotlib import collections, colors
     from mpl_toolkits.mplot3d import art3d
 
-    dimension = outlines.shape[-1]
-    if dimension == 1:
-        order = np.argsort(outlines[:, :, 0].mean(axis=1))
-        axes.plot(outlines[order, :, 0].mean(axis=1), values[order], **options)
-        axes.set(xlabel="x", yscale="log" if log else "linear")
-        return
-    if log:
-        options = {"norm": colors.LogNorm(max(values.min(), 1e-8 * values.max()), values.max(), clip=True), **options}
+    outlines, dimension, (least, most) = layer.outlines, layer.outlines.shape[-1], limits
+    if log and most > 0:
+        norm = colors.LogNorm(max(least, 1e-8 * most), most, clip=True)
+    else:
+        # A density that is constant but for round-off must not show a pattern.
+        margin = 0.05 * abs(most) * (most - least <= 1e-9 * abs(most))
+        norm = colors.Normalize(least - margin, most + margin)
     if outlines.shape[1] == 2:
         kind, defaults = (collections.LineCollection, art3d.Line3DCollection), {"linewidths": 4}
     else:
         kind, defaults = ((collections.PolyCollection, art3d.Poly3DCollection), {"linewidths": 0, "antialiased": False})
-    patches = kind[dimension - 2](outlines, array=values, **defaults | options)
+    patches = kind[dimension - 2](outlines, array=layer.values, **{"norm": norm} | defaults | options)
     (axes.add_collection if dimension == 2 else axes.add_collection3d)(patches)
     low, high = outlines.min(axis=(0, 1)), outlines.max(axis=(0, 1))
     margin = 0.02 * (high - low).max() * (outlines.shape[1] == 2 or (high == low).any())
     axes.set(**{f"{name}lim": (a - margin, b + margin) for name, a, b in zip("xyz", low, high)})
     axes.set_aspect("equal")
+    if dimension == 3:
+        axes.locator_params(nbins=2)
     axes.figure.colorbar(patches, ax=axes, shrink=0.8, pad=0.03 if dimension == 2 else 0.12)
 
 
+def panels_for(layers: Sequence[Layer], figure: Any) -> list[Any]:
+    """Curves share one panel, and maps have one each."""
+    dimension = layers[0].outlines.shape[-1]
+    count = 1 if dimension == 1 else len(layers)
+    columns = min(count, 3)
+    rows = -(-count // columns)
+    if count > 1:
+        figure.set_size_inches(4.6 * columns, 4 * rows)
+    projection = "3d" if dimension == 3 else None
+    return [figure.add_subplot(rows, columns, 1 + index, projection=projection) for index in range(count)]
+
+
+def draw(
+    panels: Sequence[Any],
+    layers: Sequence[Layer],
+    title: str | None,
+    log: bool,
+    options: dict[str, Any],
+    limits: Sequence[tuple[float, float]] | None = None,
+) -> None:
+    """``limits`` fix each species' scale."""
+    is_curve, is_mixture = layers[0].outlines.shape[-1] == 1, len(layers) > 1
+    if len(panels) != len(layers) and not (is_curve and len(panels) == 1):
+        raise InputError(f"{len(layers)} densities need as many axes, not {len(panels)}.")
+    for index, layer in enumerate(layers):
+        axes = panels[index % len(panels)]
+        if is_curve:
+            _draw_curve(axes, layer, log, {"label": layer.name} | options if is_mixture else options)
+        else:
+            _draw_map(axes, layer, log, limits[index] if limits else (layer.values.min(), layer.values.max()), options)
+        if len(panels) > 1:
+            axes.set_title(f"{layer.name}, {title}" if title else layer.name)
+    if len(panels) == 1 and title is not None:
+        panels[0].set_title(title)
+    if len(panels) < len(layers):
+        panels[0].legend(loc="upper right" if limits else "best")
+    if is_curve and limits and (most := np.max(limits)) > (least := np.min(limits)):
+        margin = 0.05 * (most - least)
+        panels[0].set_ylim((max(least, 1e-8 * most), 2 * most) if log else (least - margin, most + margin))
+
+
 def plot_density(
-    rho: firedrake.Function,
+    rho: firedrake.Function | Sequence[firedrake.Function],
     path: Path | None = None,
     *,
     axes: Any = None,
@@ -85,20 +156,16 @@ def plot_density(
 ) -> Any:
     """Draw a DG0 function as a curve, a map, a surface or a cut solid, and save it if given a path.
 
-    Only rank 0 uses ``axes``, which must be 3D for a mesh in 3D, and only it gets the figure.
-    Further options go to matplotlib.
+    The densities of a mixture become curves in one panel, or else a panel each. Only rank 0 uses ``axes``, which
+    must be 3D for a mesh in 3D, and only it gets the figure. Further options go to matplotlib.
     """
-    mesh = mesh_of(rho)
-    pieces = mesh.comm.gather(_outlines(rho))
-    with failing_together(mesh.comm):
-        if mesh.comm.rank != 0:
+    layers, first = layers_of(rho), rho[0] if isinstance(rho, list | tuple) else rho
+    with failing_together(mesh_of(first.subfunctions[0]).comm):
+        if not layers:
             return None
-        axes = axes or new_figure().add_subplot(projection="3d" if mesh.geometric_dimension == 3 else None)
-        outlines, values = (np.concatenate(part) for part in zip(*pieces))
-        _draw(axes, outlines, values, log, options)
-        if title is not None:
-            axes.set_title(title)
-        return _saved(axes.figure, path)
+        panels = panels_for(layers, new_figure()) if axes is None else list(np.ravel(axes))
+        draw(panels, layers, title, log, options)
+        return _saved(panels[0].figure, path)
 
 
 def plot_history(history: Mapping[str, Array], comm: Comm, path: Path | None) -> Any:

@@ -1,0 +1,71 @@
+"""A run as a film. Rank 0 keeps the frames until the run ends, so that all can share one scale."""
+
+import os
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+
+from ..errors import InputError
+from ..support.parallel import failing_together
+from .callbacks import Callback, Running
+from .plotting import Layer, draw, layers_of, new_figure, panels_for
+
+_WRITERS = {".gif": "pillow", ".mp4": "ffmpeg"}
+
+
+class WriteAnimation(Callback):
+    """Draw the densities as ``plot_density`` does, on the schedule and when a run ends, into a GIF or an MP4 file.
+
+    A further run with the same callback extends the film. MP4 needs the program ffmpeg.
+    """
+
+    is_series = True
+
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        every: float | None = None,
+        times: Iterable[float] | None = None,
+        fps: float = 10,
+        log: bool = False,
+    ) -> None:
+        from matplotlib.animation import writers
+
+        super().__init__(self.finish, every=every, times=times)
+        self._path, self._log = Path(path), log
+        if (writer := _WRITERS.get(self._path.suffix.lower())) is None or not fps > 0:
+            raise InputError(f"An animation must be named *.gif or *.mp4, not {path}, and fps be positive.")
+        if not writers.is_available(writer):
+            raise InputError(f"Writing {path} needs {writer}, which is not installed. A GIF needs nothing more.")
+        self._writer = writers[writer](fps=fps)
+        self._frames: dict[float, list[Layer]] = {}
+
+    def finish(self, stepper: Running) -> None:
+        layers = layers_of(stepper.densities)
+        earlier = next(reversed(self._frames.values()), layers)
+        if layers:
+            # While the mesh stays, one copy of its cells serves all frames.
+            outlines = earlier[0].outlines
+            outlines = outlines if np.array_equal(outlines, layers[0].outlines) else layers[0].outlines
+            self._frames[float(stepper.t)] = [layer._replace(outlines=outlines) for layer in layers]
+
+    def close(self, stepper: Running) -> None:
+        with failing_together(stepper.comm):
+            if self._frames:
+                self._write()
+
+    def _write(self) -> None:
+        ranges = np.array(
+            [[(own.values.min(), own.values.max()) for own in layers] for layers in self._frames.values()]
+        )
+        limits = list(zip(ranges[..., 0].min(axis=0), ranges[..., 1].max(axis=0)))
+        figure = new_figure()
+        panels_for(next(iter(self._frames.values())), figure)  # The writer takes the size at the start.
+        self._path.parent.mkdir(parents=True, exist_ok=True)
+        with self._writer.saving(figure, self._path, dpi=100):
+            for t, layers in self._frames.items():
+                figure.clear()
+                draw(panels_for(layers, figure), layers, f"t = {t:.4g}", self._log, {}, limits)
+                self._writer.grab_frame()
