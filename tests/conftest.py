@@ -10,13 +10,27 @@ import pytest
 
 os.environ.setdefault("PYOP2_SPMD_STRICT", "1")
 
-# PETSc would read pytest's arguments, and warn at exit that it did not use them.
-arguments, sys.argv = sys.argv, sys.argv[:1]
-from firedrake import COMM_WORLD  # noqa: E402
+RANKS = int(os.environ.get("OMPI_COMM_WORLD_SIZE", os.environ.get("PMI_SIZE", "1")))
 
-importlib.import_module("irksome")  # It must be imported before any form is processed.
 
-sys.argv = arguments
+def pytest_xdist_auto_num_workers():
+    """Two processes share the test files, unless this is already one of several ranks."""
+    return 2 if RANKS == 1 and (os.cpu_count() or 1) > 1 else 0
+
+
+def world():
+    return importlib.import_module("firedrake").COMM_WORLD
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection(session):
+    # Workers could not start from a process that has initialised MPI.
+    if not session.config.pluginmanager.has_plugin("dsession"):
+        # PETSc would read pytest's arguments, and warn at exit that it did not use them.
+        arguments, sys.argv = sys.argv, sys.argv[:1]
+        importlib.import_module("firedrake")
+        importlib.import_module("irksome")  # It must be imported before any form is processed.
+        sys.argv = arguments
 
 
 def pytest_configure(config):
@@ -28,32 +42,32 @@ def pytest_configure(config):
 def pytest_collection_modifyitems(items):
     # The parallel runs come last, when the serial ones have filled the compiler's cache.
     items.sort(key=lambda item: item.path.name == "test_mpi.py")
-    if COMM_WORLD.size == 3:
+    if RANKS == 3:
         # Three ranks on two cores are slow, so they take every third case of each test. Two ranks take all.
         cases = groupby(items, key=lambda item: (item.path, item.originalname))
         items[:] = [item for _, group in cases for item in list(filter(is_for_these_ranks, group))[::3]]
 
 
 def is_for_these_ranks(item):
-    is_capped = any(COMM_WORLD.size > mark.args[0] for mark in item.iter_markers("most_ranks"))
+    is_capped = any(mark.args[0] < RANKS for mark in item.iter_markers("most_ranks"))
     return not is_capped and item.get_closest_marker("mpi") is not None
 
 
 def pytest_runtest_setup(item):
-    if any(COMM_WORLD.size > mark.args[0] for mark in item.iter_markers("most_ranks")):
+    if any(mark.args[0] < RANKS for mark in item.iter_markers("most_ranks")):
         pytest.skip("Others cover this feature on so many ranks")
 
 
 def pytest_runtest_logreport(report):
-    if report.failed and COMM_WORLD.size > 1:
+    if report.failed and RANKS > 1:
         # The other ranks may be waiting for this one.
-        print(f"\nFAILED on rank {COMM_WORLD.rank}: {report.nodeid}\n{report.longreprtext}", file=sys.__stderr__)
+        print(f"\nFAILED on rank {world().rank}: {report.nodeid}\n{report.longreprtext}", file=sys.__stderr__)
         sys.__stderr__.flush()
-        COMM_WORLD.Abort(1)
+        world().Abort(1)
 
 
 @pytest.fixture
 def folder(tmp_path):
     """A temporary folder that is the same on every rank."""
-    yield Path(COMM_WORLD.bcast(tmp_path))
-    COMM_WORLD.barrier()
+    yield Path(world().bcast(tmp_path))
+    world().barrier()

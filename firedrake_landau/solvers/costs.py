@@ -31,8 +31,8 @@ def costs_of(size: int, dimension: int, ranks: int) -> Costs:
         return Costs(40, checks, 2000, 0, 0, 0, 60 * size)
     is_redundant = size <= min(LARGEST_REDUNDANT, LARGEST_UNBLOCKED[dimension])
     if dimension == 2:
-        factoring, substitution = 50 + 0.6 * size**0.8, 40 + 0.07 * size**0.5
-        costs = Costs(45, checks, 2800, 1500, factoring, substitution, 72 * size * math.log2(size + 1))
+        factoring, substitution = 50 + 0.45 * size**0.8, 40 + 0.07 * size**0.5
+        costs = Costs(45, checks, 2800, 1200, factoring, substitution, 72 * size * math.log2(size + 1))
         if ranks > 1 and not is_redundant:
             costs = costs._replace(analysis=5000, substitution=5 * substitution)
     else:

@@ -66,7 +66,6 @@ _MULTIGRID = {
     "pc_mg_type": "kaskade",  # Smoothing only on the way up costs more iterations but less time.
     "mg_levels_ksp_type": "richardson",
     "mg_levels_ksp_max_it": 1,
-    "mg_levels_pc_type": "bjacobi",
 }
 
 
@@ -116,8 +115,12 @@ class SolverOptions:
             size = max(self.blocks, 1) ** 2 * costs.factor_bytes / graph.comm.size
             require_memory(graph.comm, size, "A direct solve", remedy)
         presets = {"direct": direct_parameters(graph), "ilu": _ILU}
-        # With few entries in a row, a smoother with more fill saves more than it costs.
-        presets["multigrid"] = _MULTIGRID | {"mg_levels_sub_pc_factor_levels": 2 if graph.dimension == 2 else 0}
+        presets["multigrid"] = _MULTIGRID | {
+            # Without the overlap, two ranks need half as many iterations again.
+            "mg_levels_pc_type": "asm" if graph.comm.size > 1 else "bjacobi",
+            # With few entries in a row, a smoother with more fill saves more than it costs.
+            "mg_levels_sub_pc_factor_levels": 2 if graph.dimension == 2 else 0,
+        }
         presets["pivoted"] = _pivoted_parameters(graph, self.blocks)
         preset = presets.get(method, direct_parameters(graph) if given == {"ksp_type": "preonly"} else {})
         parameters = {**_ANY_PIVOT, **_KRYLOV, **preset, **given}

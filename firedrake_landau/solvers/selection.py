@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from .costs import Costs
 
 # A run is expected to go on for as long as it has lasted, and at least for so many solves.
-_SHORTEST = 10
+_SHORTEST = 16
 # So many solves in a row with changing matrices, or with one matrix, make it the expectation.
 _CHANGES, _REPEATS = 3, 8
 # Iterations for each digit. ILU's depend on the step, and this is their least.
