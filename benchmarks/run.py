@@ -7,7 +7,7 @@ import sys
 
 from common import HERE
 
-NAMES = ("scaling", "geometry", "convolution", "ions", "grid", "solvers", "accuracy", "long_runs")
+NAMES = ("geometry", "convolution", "ions", "grid", "solvers", "accuracy", "long_runs", "scaling")
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -1,11 +1,12 @@
 """Interfaces from the Voronoi diagram of the centroids, restricted to the mesh. See voronoi.c."""
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..support.arrays import Array, padded
-from ..support.native import Library, library_beside
+from ..support.native import Library, source_beside
 from ..support.parallel import Delivery, anywhere, require
 from .patch import Patch
 from .records import INTERFACE, PIECE
@@ -26,7 +27,7 @@ def voronoi_interfaces(patch: Patch, metrics: Array | None = None) -> tuple[Arra
     split = shape.subdivision
     nodes, centroids = padded(split.nodes(patch.cells.vertices)), padded(patch.centroids)
     shifts = None if patch.shifts is None else padded(patch.shifts)
-    library = library_beside(__file__, comm)
+    library = Library(source_beside(str(Path(__file__).with_name("clipping"))) + source_beside(__file__), comm)
     # fmt: off
     diagram = library.handle(
         "diagram_create", shape.dimension, numbering.size, numbering.first, centroids,

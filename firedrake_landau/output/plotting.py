@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import firedrake
 import numpy as np
 
+from ..discrete.system import Densities
 from ..errors import InputError
 from ..geometry import graph_of
 from ..geometry.density import mesh_of
@@ -58,16 +59,22 @@ def _outlines(rho: firedrake.Function) -> tuple[Array, Array]:
     return faces[visible], np.repeat(values[kept], len(shape.facets))[visible]
 
 
-def layers_of(rho: firedrake.Function | Sequence[firedrake.Function]) -> list[Layer]:
+def _species_in(rho: Densities) -> list[firedrake.Function]:
+    if isinstance(rho, list | tuple):
+        return list(rho)
+    parts = getattr(rho, "subfunctions", ())
+    return list(parts) if len(parts) > 1 else [rho]
+
+
+def layers_of(rho: Densities) -> list[Layer]:
     """Those of all cells on rank 0, and none on the others."""
-    is_mixed = isinstance(rho, firedrake.Function) and len(rho.subfunctions) > 1
-    functions = list(rho.subfunctions if is_mixed else rho) if is_mixed or isinstance(rho, list | tuple) else [rho]
+    functions = _species_in(rho)
     if len({mesh_of(function) for function in functions}) != 1:
         raise InputError("Give one density, or a list of densities on one mesh.")
     names, layers = [function.name() for function in functions], []
     for index, (name, function) in enumerate(zip(names, functions)):
         if pieces := mesh_of(function).comm.gather(_outlines(function)):
-            is_named = not is_mixed and names.count(name) == 1 and not name.startswith("function_")
+            is_named = isinstance(rho, list | tuple) and names.count(name) == 1 and not name.startswith("function_")
             layers.append(Layer(name if is_named else f"species {index}", *map(np.concatenate, zip(*pieces))))
     return layers
 
@@ -146,7 +153,7 @@ def draw(
 
 
 def plot_density(
-    rho: firedrake.Function | Sequence[firedrake.Function],
+    rho: Densities,
     path: Path | None = None,
     *,
     axes: Any = None,
@@ -159,8 +166,8 @@ def plot_density(
     The densities of a mixture become curves in one panel, or else a panel each. Only rank 0 uses ``axes``, which
     must be 3D for a mesh in 3D, and only it gets the figure. Further options go to matplotlib.
     """
-    layers, first = layers_of(rho), rho[0] if isinstance(rho, list | tuple) else rho
-    with failing_together(mesh_of(first.subfunctions[0]).comm):
+    layers = layers_of(rho)
+    with failing_together(mesh_of(_species_in(rho)[0]).comm):
         if not layers:
             return None
         panels = panels_for(layers, new_figure()) if axes is None else list(np.ravel(axes))
