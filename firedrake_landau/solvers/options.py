@@ -1,5 +1,6 @@
 """PETSc options: the presets, and the default choice among them."""
 
+import math
 import pydoc
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -24,6 +25,8 @@ _KRYLOV = {"ksp_rtol": 1e-11, "ksp_atol": 1e-300, "ksp_divtol": 1e100}
 # Whatever the options say, equations are solved at least this well. Errors add up over the steps.
 LOOSEST = 1e-8
 _METHOD = ("ksp_type", "pc_type")
+# Up to these sizes, by dimension, any method is quick, and LU is right to round-off.
+_ALWAYS_FACTORED = {1: math.inf, 2: 800, 3: 400}
 
 
 def can_factor(graph: Graph, costs: Costs, blocks: int = 1) -> bool:
@@ -103,7 +106,7 @@ class SolverOptions:
             return ["pivoted"]
         if any(key in self.given for key in _METHOD):
             return ["custom"]
-        is_factored = self.prefers_factors or graph.dimension == 1
+        is_factored = self.prefers_factors or graph.global_size <= _ALWAYS_FACTORED[graph.dimension]
         if self.parameters == "direct" or (is_factored and self.parameters != "iterative"):
             return ["direct"]
         return ["ilu", "multigrid"] + ["direct"] * (self.parameters != "iterative" and can_factor(graph, costs))
