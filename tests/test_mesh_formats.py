@@ -255,6 +255,12 @@ def test_files_saved_on_windows(name, folder):
     )
 
 
+@pytest.mark.parametrize("name", ["bar.vtu", "bar.xdmf"])
+def test_xml_that_declares_another_encoding(name, folder):
+    text = BY_HAND[name][0].replace('"1.0"?>', '"1.0" encoding="UTF-16"?>')
+    check_bar(landau.read_mesh(written(folder, name, text.encode("utf-16"))))
+
+
 @pytest.mark.timeout(60)
 @pytest.mark.parametrize("name", [*ONE_OF_EACH, "bar3.med", "bar3.vol.gz"])
 def test_a_cut_off_file_is_refused(name, folder):
@@ -319,6 +325,7 @@ OUTLINE = meshio.Mesh(
         ("outline.msh", OUTLINE, "only the outline", 8, 1),
         ("other.xml", meshio.Mesh(POINTS, [("triangle", CELLS)]), "tags .* unchecked", 3, 1),
         ("stray.mesh", meshio.Mesh(POINTS, [("triangle", CELLS), ("line", [[0, 5]])]), "no side of any cell", 3, 1),
+        ("short.inp", contents_of("bar2.inp")[:-3], "middle of a line", 3, 1),
         ("short.obj", BY_HAND["bar.obj"][0].partition("g right")[0], "may be truncated", 1, 1),
     ],
     ids=lambda value: value if isinstance(value, str) and len(value) < 14 else "",

@@ -2,6 +2,7 @@
 
 import codecs
 import io
+import re
 from dataclasses import dataclass, field
 from enum import Enum, auto
 from pathlib import Path
@@ -92,7 +93,12 @@ def plain_bytes(path: Path) -> bytes:
     raw = raw.removeprefix(codecs.BOM_UTF8)
     if b"\0" in raw:
         return raw
-    return decoded(raw).replace("\r\n", "\n").replace("\r", "\n").strip("\n\x1a").encode() + b"\n"
+    text = re.sub(r"\A(\s*<\?xml[^>]*?)\s+encoding=\S+?['\"]", r"\1", decoded(raw))  # It is no longer true.
+    return text.replace("\r\n", "\n").replace("\r", "\n").strip("\n\x1a").encode() + b"\n"
+
+
+def ends_a_line(path: Path) -> bool:
+    return path.read_bytes()[-64:].rstrip(b" \t\0\x1a").endswith((b"\n", b"\r"))
 
 
 def decoded(raw: bytes) -> str:

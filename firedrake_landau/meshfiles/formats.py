@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from ..errors import MeshError
 from . import abaqus, gmsh, netgen, surfaces, triangle, with_meshio, with_vtk
-from .contents import Contents, Truncated, Unsupported, plain_bytes
+from .contents import Contents, Truncated, Unsupported, ends_a_line, plain_bytes
 
 
 class Format(NamedTuple):
@@ -59,7 +59,10 @@ def read_contents(path: Path, scratch: Path) -> Contents:
     except OSError as error:
         raise MeshError(f"The mesh file {path} cannot be opened: {error.strerror}.") from None
     try:
-        return found.read(path, scratch)
+        contents = found.read(path, scratch)
+        if contents.is_open_ended and not ends_a_line(path):
+            contents.notices.append("it ends in the middle of a line, so it may be truncated")
+        return contents
     except Unsupported as feature:
         raise MeshError(f"The mesh file {path} has {feature}, which read_mesh does not support.") from None
     except Truncated as lack:

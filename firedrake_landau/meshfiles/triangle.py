@@ -29,7 +29,8 @@ def _segments(path: Path) -> tuple[list[int], Array]:
 
 def read(path: Path, scratch: Path) -> Contents:
     def beside(suffix: str) -> Path:
-        return path.with_suffix(suffix.upper() if path.suffix.isupper() else suffix)
+        capitals = path.with_suffix(suffix.upper())
+        return capitals if capitals.is_file() else path.with_suffix(suffix)
 
     (_, dimension, *_), nodes = _table(beside(".node"))
     (_, corners, attributes, *_), cells = _table(beside(".ele"))
