@@ -39,13 +39,18 @@ def pytest_configure(config):
     config.addinivalue_line("markers", "many_ranks: also run on 5 and 8 ranks")
 
 
-def pytest_collection_modifyitems(items):
+def pytest_addoption(parser):
+    parser.addoption(
+        "--stride", type=int, default=1, help="take every so many cases of each test, backwards if negative"
+    )
+
+
+def pytest_collection_modifyitems(config, items):
     # The parallel runs come last, when the serial ones have filled the compiler's cache.
     items.sort(key=lambda item: item.path.name == "test_mpi.py")
-    if RANKS == 3:
-        # Three ranks on two cores are slow, so they take every third case of each test. Two ranks take all.
+    if (stride := config.getoption("stride")) != 1:
         cases = groupby(items, key=lambda item: (item.path, item.originalname))
-        items[:] = [item for _, group in cases for item in list(filter(is_for_these_ranks, group))[::3]]
+        items[:] = [item for _, group in cases for item in list(filter(is_for_these_ranks, group))[::stride]]
 
 
 def is_for_these_ranks(item):

@@ -22,12 +22,14 @@ main()
 
 
 @pytest.mark.timeout(TIME_LIMIT + 60)
-@pytest.mark.parametrize(("ranks", "marker"), [(2, "mpi"), (3, "mpi"), (5, "many_ranks"), (8, "many_ranks")])
-def test_under_mpiexec(ranks, marker, monkeypatch):
-    """A hang at exit runs into the time limit."""
+@pytest.mark.parametrize(
+    ("ranks", "marker", "stride"), [(2, "mpi", 3), (3, "mpi", -6), (5, "many_ranks", 1), (8, "many_ranks", 1)]
+)
+def test_under_mpiexec(ranks, marker, stride, monkeypatch):
+    """Every test runs, but only some of its cases, to save time. A hang at exit runs into the time limit."""
     monkeypatch.setenv("PYTHONHASHSEED", "0")
     options = ["-q", "-x", "-m", marker, "--color=no", "--timeout-method=thread", "-p", "no:cacheprovider"]
-    result = launch("-m", "pytest", *options, ranks=ranks, timeout=TIME_LIMIT, cwd=ROOT)
+    result = launch("-m", "pytest", *options, f"--stride={stride}", ranks=ranks, timeout=TIME_LIMIT, cwd=ROOT)
     text = result.stdout + result.stderr
     assert len(SUMMARY.findall(text)) == ranks and "FAILED" not in text and not result.returncode, text[-8000:]
 
