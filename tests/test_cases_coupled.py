@@ -155,6 +155,7 @@ def test_a_kernel_without_symmetry_makes_a_travelling_wave():
 
 
 @pytest.mark.mpi
+@pytest.mark.most_ranks(2)
 def test_a_predator_chases_a_prey_that_flees():
     """For quadratic kernels the centres obey a′ = b - a and b′ = (b - a) / 2."""
     mesh = fd.IntervalMesh(120, -5, 7)

@@ -164,6 +164,7 @@ def test_irksome_reaches_its_order():
 
 
 @BOTH_ROUTES
+@pytest.mark.most_ranks(2)
 def test_taylor_remainders_of_the_adjoint(kind):
     mesh = shared(kind, 4)
     x, y = fd.SpatialCoordinate(mesh)
@@ -236,6 +237,7 @@ def test_a_dirichlet_condition_has_the_diffusivity_over_half_a_cell():
     assert data(fd.assemble(residual)).sum() == pytest.approx(300)
 
 
+@pytest.mark.most_ranks(2)
 def test_conditions_see_the_slope_of_a_potential_that_is_cell_data():
     mesh = shared("squares", 4)
     x, y = fd.SpatialCoordinate(mesh)

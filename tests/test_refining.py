@@ -190,6 +190,7 @@ def in_well(x, t):
 
 
 @pytest.mark.mpi
+@pytest.mark.most_ranks(2)
 def test_cells_follow_a_peak_through_output_and_a_checkpoint(folder):
     def build(mesh):
         clock = fd.Constant(0.0), fd.Constant(0.02)

@@ -260,6 +260,7 @@ def test_a_gouy_chapman_layer_from_a_flat_start(voltage):
 
 
 @pytest.mark.parametrize(("voltage", "lifetime"), [(0.3, None), (-1.0, None), (0.5, 1e-3)])
+@pytest.mark.most_ranks(2)
 def test_a_diodes_currents_are_those_of_its_minority_carriers(voltage, lifetime):
     """Silicon, in centimetres and volts, against the law of the short diode."""
     charge, thermal, intrinsic, doping, length = 1.602e-19, 0.02585, 1e10, 1e16, 1e-3
