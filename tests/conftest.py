@@ -1,8 +1,10 @@
 """Tests marked ``mpi`` run in serial here, and again on several ranks through test_mpi.py."""
 
+import fcntl
 import importlib
 import os
 import sys
+import tempfile
 from itertools import groupby
 from pathlib import Path
 
@@ -56,6 +58,16 @@ def pytest_collection_modifyitems(config, items):
 def is_for_these_ranks(item):
     is_capped = any(mark.args[0] < RANKS for mark in item.iter_markers("most_ranks"))
     return not is_capped and item.get_closest_marker("mpi") is not None
+
+
+@pytest.hookimpl(wrapper=True, tryfirst=True)
+def pytest_runtest_protocol(item):
+    """Ranks that wait for each other crawl beside any other process, so a parallel run has the machine to itself."""
+    if not hasattr(item.config, "workerinput"):
+        return (yield)
+    with open(Path(tempfile.gettempdir(), f"pytest-{item.config.workerinput['testrunuid']}.lock"), "w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX if item.originalname == "test_under_mpiexec" else fcntl.LOCK_SH)
+        return (yield)
 
 
 def pytest_runtest_setup(item):
