@@ -70,19 +70,20 @@ def assembled(
 ) -> tuple[Graph, Array]:
     """The graph, and the interfaces' labels in the order of its edges."""
     numbering, dimension, (interfaces, near, far, pieces) = patch.numbering, mesh.geometric_dimension, faces
-    cut = ~numbering.owns(interfaces["head"])
+    cut = np.flatnonzero(~numbering.owns(interfaces["head"]))
     delivery = Delivery(mesh.comm, numbering.owners(interfaces["head"][cut]))
-    interfaces, near, far, labels = (
-        np.concatenate([rows, delivery.send(rows[cut])]) for rows in (interfaces, near, far, labels)
+    tails, heads, areas, offsets, near, far, labels = (
+        np.concatenate([rows, delivery.send(rows[cut])])
+        for rows in (*(interfaces[name] for name in ("tail", "head", "area", "offset")), near, far, labels)
     )
-    halo = Halo(numbering, np.concatenate([interfaces["tail"], interfaces["head"], pieces["cell"]]))
-    tails, heads = (halo.local_numbers(interfaces[end]).astype(np.int32) for end in ("tail", "head"))
-    order = np.argsort(tails.astype(np.int64) * halo.size + heads)
+    halo = Halo(numbering, np.concatenate([tails[len(interfaces) :], heads[cut], pieces["cell"]]))
+    tails, heads = halo.local_numbers(tails), halo.local_numbers(heads)
+    order = np.argsort(tails * halo.size + heads)
     edges = Edges(
-        tails[order],
-        heads[order],
-        (interfaces["area"] / (near + far))[order],
-        interfaces["offset"][order, :dimension],
+        tails.astype(np.int32)[order],
+        heads.astype(np.int32)[order],
+        (areas / (near + far))[order],
+        offsets[:, :dimension].take(order, axis=0),
         (near / (near + far))[order],
     )
     boundary = Boundary(
@@ -123,7 +124,7 @@ def _without_slivers(numbering: Numbering, interfaces: Array, pieces: Array, is_
     perimeters = halo.extend(halo.collect(sum_into(ends, areas, halo.size)))
     count = len(interfaces)
     at_tail, at_head, on_boundary = np.split(areas > _NEGLIGIBLE * perimeters[ends], [count, 2 * count])
-    return interfaces[at_tail | at_head], pieces[on_boundary]
+    return interfaces.compress(at_tail | at_head), pieces.compress(on_boundary)
 
 
 def _check_closure(graph: Graph) -> None:

@@ -30,7 +30,8 @@ def determinants(frames: Array) -> Array:
         return frames[..., 0, 0]
     if frames.shape[-1] == 2:
         return frames[..., 0, 0] * frames[..., 1, 1] - frames[..., 0, 1] * frames[..., 1, 0]
-    return (np.cross(frames[..., 0, :], frames[..., 1, :]) * frames[..., 2, :]).sum(axis=-1)
+    (a, b, c), (d, e, f), (g, h, i) = np.moveaxis(frames, (-2, -1), (0, 1))
+    return (b * f - c * e) * g + (c * d - a * f) * h + (a * e - b * d) * i
 
 
 @dataclass(frozen=True)

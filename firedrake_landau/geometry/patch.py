@@ -49,7 +49,7 @@ def patch_of(mesh: internals.Mesh) -> Patch:
         volumes = volumes_of(mesh, cells[:size])
 
     shifts = periodic.facet_shifts(cells, neighbours, mirrors) if len(periods) else None
-    centres = np.stack([cells.vertices[:, facet].mean(axis=1) for facet in cells.shape.facets], axis=1)
+    across, centres = centroids.take(neighbours, axis=0), cells.shape.facet_weights @ cells.vertices
     patch = Patch(
         numbering,
         cells[:size],
@@ -57,8 +57,8 @@ def patch_of(mesh: internals.Mesh) -> Patch:
         centroids[:size],
         np.where(neighbours < 0, -1, global_numbers[neighbours]),
         shifts,
-        centroids[neighbours] if shifts is None else centroids[neighbours] + shifts,
-        norms(centres[neighbours, mirrors] - centroids[neighbours]),
+        across if shifts is None else across + shifts,
+        norms(centres[neighbours, mirrors] - across),
         periods,
     )
     if cells.is_flat:
@@ -80,12 +80,14 @@ def _refuse_tangled(patch: Patch) -> None:
     pieces, facet_of = shape.subdivision.facet_simplices, shape.subdivision.facet_of
 
     def sides(nodes: Array, points: Array) -> Array:
-        return determinants(nodes[:, pieces] - points[:, :, None])
+        # NumPy is slow along short axes, so the cells' axis goes last for the subtraction.
+        arms = np.ascontiguousarray(np.moveaxis(nodes, 0, -1))[pieces] - np.moveaxis(points, 0, -1)[:, None]
+        return determinants(np.moveaxis(arms, -1, 0))
 
     outward = np.sign(sides(shape.subdivision.nodes(shape.vertices[None]), shape.vertices.mean(axis=0)[None, None]))
     by_facet = np.eye(len(shape.facets))[facet_of]
     valid = np.ones(len(patch.cells), bool)
-    for chunk in chunks(len(valid), 9 * len(pieces)):
+    for chunk in chunks(len(valid), 36 * len(pieces)):
         vertices = patch.cells.vertices[chunk]
         nodes = shape.subdivision.nodes(vertices)
         own = outward * sides(nodes, vertices.mean(axis=1)[:, None])

@@ -60,6 +60,11 @@ class Shape:
         return points, self.volume * reduce(np.kron, [rule[1] for rule in rules])
 
     @cached_property
+    def facet_weights(self) -> Array:
+        """The weight of each vertex (columns) at the centre of each facet."""
+        return np.array([np.eye(len(self.vertices))[facet].mean(axis=0) for facet in self.facets])
+
+    @cached_property
     def subdivision(self) -> "Subdivision":
         return Subdivision(self)
 

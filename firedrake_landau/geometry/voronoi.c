@@ -5,13 +5,12 @@
  * that were there when it began, so the outcome does not depend on the partition. When no offers
  * are left, each cell measures the interfaces between its candidates.
  *
- * voronoi.py puts clipping.c before this file. */
+ * voronoi.py puts vectors.c and clipping.c before this file. */
 
 typedef struct { int64_t cell; Site site; } Offer;
 typedef struct { int64_t tail, head; double offset[3], area; } Interface;
 typedef struct { int64_t cell, host, facet; double area, centre[3], arm[3], normal[3]; } Piece;
-typedef struct { char *rows; int64_t count, capacity; } Buffer;
-typedef struct { Rivals *sites; int count, visible, offered; } Candidates;
+typedef struct { Rivals *sites; int count, capacity, visible, offered; } Candidates;
 
 typedef struct {
   int64_t dim, cells, first, nodes_per_cell, facets, simplex_count, side_count;
@@ -19,59 +18,21 @@ typedef struct {
   const double *metrics; /* for each cell its own, then its neighbours'; NULL for the Euclidean one */
   const int64_t *neighbours, *simplices, *sides, *facet_of_side;
   Candidates *candidates;
+  Buffer first_sites; /* where each list of candidates lies, until it outgrows its share */
   Buffer offers, interfaces, pieces;
-  Buffer sites, rivals, excesses, pairs, adjacent; /* work space for one cell */
+  Buffer sites, rivals, excesses, indices, adjacent; /* work space for one cell */
+  Batch batch;
   int64_t *table, table_size; /* open addressing; holds 1 + an index into interfaces */
   int failed;
 } Diagram;
 
-/* Room for so many rows, or NULL. */
-static inline void *reserve(Diagram *d, Buffer *buffer, int64_t count, size_t size) {
-  if (count > buffer->capacity) {
-    char *grown = realloc(buffer->rows, 2 * count * size);
-    if (!grown) { d->failed = 1; return NULL; }
-    buffer->rows = grown;
-    buffer->capacity = 2 * count;
-  }
-  return buffer->rows;
-}
-
-static inline void append(Diagram *d, Buffer *buffer, const void *row, size_t size) {
-  if (reserve(d, buffer, buffer->count + 1, size)) memcpy(buffer->rows + size * buffer->count++, row, size);
-}
-
-/* Return the number of rows; given somewhere to put them, also move them there. */
-static int64_t take(Buffer *buffer, void *out, size_t size) {
-  int64_t count = buffer->count;
-  if (out) {
-    if (count) memcpy(out, buffer->rows, count * size);
-    buffer->count = 0;
-  }
-  return count;
-}
-
-/* The part of a facet's simplex that is nearer to the site than to any rival, or NULL.
- * Unless it `is_measured`, any polygon will do for a part that is not empty. */
-INLINE const Polygon *region(Diagram *d, const Simplex *side, const Site *site, const Rivals *rivals, int count,
-                             int is_measured, Polygon pair[2]) {
-  const int blocks = blocks_of(count);
-  Excess *row = reserve(d, &d->excesses, blocks, sizeof *row);
-  if (d->failed || is_beaten(side, site, rivals, blocks, row)) return NULL;
-  Mask lost[3] = {{0}};
-  for (int b = 0; b < blocks; b++)
-    for (int v = 0; v < 3; v++) lost[v] |= row[b].at[v < side->count ? v : 0] > 0;
-  if (!is_measured && !(in_any_lane(&lost[0]) & in_any_lane(&lost[1]) & in_any_lane(&lost[2]))) return pair;
-  pair->count = side->count;
-  memcpy(pair->corner, UNIT, 3 * sizeof UNIT[0]);
-  const Polygon *result = clipped(pair, row, blocks, 0);
-  return result->count ? result : NULL;
-}
-
 static Simplex simplex_of(const Diagram *d, int64_t cell, const int64_t *nodes, int count) {
-  Simplex s = {count, d->metrics ? d->metrics + 9 * cell * (d->facets + 1) : NULL, {0}};
-  for (int v = 0; v < count; v++) s.vertex[v] = d->nodes + 3 * (cell * d->nodes_per_cell + nodes[v]);
+  Simplex s = {count, d->shifts != NULL, d->metrics ? d->metrics + 9 * cell * (d->facets + 1) : NULL, {0}};
+  for (int v = 0; v < 4; v++) s.vertex[v] = d->nodes + 3 * (cell * d->nodes_per_cell + nodes[v < count ? v : 0]);
   return s;
 }
+
+INLINE int64_t facet_of(const Diagram *d, int64_t cell, int side) { return cell * d->facets + d->facet_of_side[side]; }
 
 /* ---- Spreading the candidates ---- */
 
@@ -82,45 +43,73 @@ INLINE int contains(const Diagram *d, const Candidates *list, const Site *site) 
     for (int i = 0; i < 3 && d->shifts; i++) same &= s->x[i] == site->x[i];
     found |= same;
   }
-  return in_any_lane(&found);
+  return bits_of(found) != 0;
 }
 
 INLINE int usual_blocks(const Diagram *d) { return blocks_of(d->dim == 2 ? 4 : 24); }
 
-static void add_candidate(Diagram *d, Candidates *list, const Site *site) {
-  const int block = list->count / LANES, at_first = usual_blocks(d);
-  if (list->count % LANES == 0) {
-    if (!block || block >= at_first) {
-      Rivals *grown = realloc(list->sites, (block ? block + 1 : at_first) * sizeof *grown);
-      if (!grown) { d->failed = 1; return; }
-      list->sites = grown;
-    }
-    put(list->sites, list->count, site);
-    pad(list->sites, list->count + 1);
+static void release(const Diagram *d, Candidates *list) {
+  if (list->capacity > LANES * usual_blocks(d)) free(list->sites);
+  list->capacity = 0;
+}
+
+INLINE void add_candidate(Diagram *d, Candidates *list, const Site *site) {
+  if (list->count == list->capacity) {
+    Rivals *grown = aligned_alloc(ALIGNMENT, 2 * blocks_of(list->count) * sizeof *grown);
+    if (!grown) { d->failed = 1; return; }
+    memcpy(grown, list->sites, blocks_of(list->count) * sizeof *grown);
+    release(d, list);
+    list->sites = grown;
+    list->capacity = 2 * list->count;
   }
+  if (list->count % LANES == 0) pad(list->sites, list->count + 1);
   put(list->sites, list->count++, site);
 }
 
-static void offer_across(Diagram *d, int64_t cell, int side, const Rivals *visible) {
-  int64_t facet = cell * d->facets + d->facet_of_side[side], neighbour = d->neighbours[facet];
-  if (neighbour < 0) return;
-  int is_local = neighbour >= d->first && neighbour < d->first + d->cells;
-  Candidates *list = &d->candidates[cell], *other = is_local ? &d->candidates[neighbour - d->first] : NULL;
-  Simplex s = simplex_of(d, cell, d->sides + side * d->dim, d->dim);
-  Simplex beyond = s; /* A candidate may be the nearest in either cell's metric. */
-  if (s.metric) beyond.metric += 9 * (1 + d->facet_of_side[side]);
-  if (s.metric && !memcmp(s.metric, beyond.metric, 9 * sizeof(double))) beyond.metric = NULL;
-  Polygon pair[2];
+/* The neighbour's list, if this rank has it. */
+INLINE Candidates *list_across(const Diagram *d, int64_t facet) {
+  const int64_t other = d->neighbours[facet] - d->first;
+  return other >= 0 && other < d->cells ? &d->candidates[other] : NULL;
+}
+
+INLINE Site seen_across(const Diagram *d, int64_t facet, Site site) {
+  if (d->shifts) subtract(site.x, d->shifts + 3 * facet, site.x);
+  return site;
+}
+
+/* Add to the batch the regions on one side of those new candidates that the neighbour lacks. */
+INLINE void add_new_regions(Diagram *d, int64_t cell, int side, const Rivals *visible) {
+  const int64_t facet = facet_of(d, cell, side);
+  const Candidates *list = &d->candidates[cell], *other = list_across(d, facet);
+  int *lacking = reserve(&d->indices, list->visible, sizeof *lacking, &d->failed), count = 0;
+  if (d->neighbours[facet] < 0 || !has_room(&d->batch, 2 * (list->visible - list->offered))) return;
   for (int k = list->offered; k < list->visible; k++) {
-    const Site site = site_in(visible, k);
-    Offer offer = {neighbour, site};
-    if (d->shifts) subtract(site.x, d->shifts + 3 * facet, offer.site.x);
-    if (other && contains(d, other, &offer.site)) continue;
-    if (!region(d, &s, &site, visible, list->visible, 0, pair) &&
-        !(beyond.metric && region(d, &beyond, &site, visible, list->visible, 0, pair)))
-      continue;
-    if (other) add_candidate(d, other, &offer.site);
-    else append(d, &d->offers, &offer, sizeof offer);
+    const Site site = seen_across(d, facet, site_in(visible, k));
+    lacking[count] = k;
+    count += !other || !contains(d, other, &site);
+  }
+  const Simplex s = simplex_of(d, cell, d->sides + side * d->dim, d->dim);
+  for (int i = 0; i < count; i++) add_region(&d->batch, &s, visible, lacking[i], side, 0);
+  if (!s.metric) return;
+  Simplex beyond = s; /* A candidate may be the nearest in either cell's metric. */
+  beyond.metric += 9 * (1 + d->facet_of_side[side]);
+  if (!memcmp(s.metric, beyond.metric, 9 * sizeof(double))) return;
+  for (int i = 0; i < count; i++) add_region(&d->batch, &beyond, visible, lacking[i], side, 0);
+}
+
+static void make_offers(Diagram *d, int64_t cell, const Rivals *visible) {
+  Batch *batch = &d->batch;
+  batch->count = 0;
+  batch->blocks = blocks_of(d->candidates[cell].visible);
+  for (int side = 0; side < d->side_count; side++) add_new_regions(d, cell, side, visible);
+  clip_all(batch);
+  for (const Polygon *p = polygon_in(batch, 0); p < polygon_in(batch, batch->count); p++) {
+    if (!p->count) continue;
+    const int64_t facet = facet_of(d, cell, p->labels[1]);
+    const Offer offer = {d->neighbours[facet], seen_across(d, facet, site_in(visible, p->labels[0]))};
+    Candidates *other = list_across(d, facet);
+    if (!other) append(&d->offers, &offer, sizeof offer, &d->failed);
+    else if (!contains(d, other, &offer.site)) add_candidate(d, other, &offer.site);
   }
 }
 
@@ -128,9 +117,8 @@ INLINE void prefetch_around(const Diagram *d, int64_t cell) {
   const Candidates *own = &d->candidates[cell];
   for (int line = 0; line < 4 * blocks_of(own->count); line++) __builtin_prefetch((const Lanes *)own->sites + line);
   for (int facet = 0; facet < d->facets; facet++) {
-    int64_t other = d->neighbours[cell * d->facets + facet] - d->first;
-    for (int b = 0; other >= 0 && other < d->cells && b < usual_blocks(d); b++)
-      __builtin_prefetch(&d->candidates[other].sites[b].id);
+    const Candidates *other = list_across(d, cell * d->facets + facet);
+    for (int b = 0; other && b < usual_blocks(d); b++) __builtin_prefetch(&other->sites[b].id);
   }
 }
 
@@ -142,11 +130,11 @@ int64_t diagram_sweep(Diagram *d) {
     Candidates *list = &d->candidates[cell];
     if (cell + 2 < d->cells && list[2].offered < list[2].visible) prefetch_around(d, cell + 2);
     if (list->offered == list->visible) continue;
-    Rivals *visible = reserve(d, &d->rivals, blocks_of(list->visible), sizeof *visible);
-    if (!visible) break;
+    Rivals *visible = reserve(&d->rivals, blocks_of(list->visible), sizeof *visible, &d->failed);
+    if (d->failed) break;
     memcpy(visible, list->sites, blocks_of(list->visible) * sizeof *visible);
     pad(visible, list->visible);
-    for (int side = 0; side < d->side_count; side++) offer_across(d, cell, side, visible);
+    make_offers(d, cell, visible);
     list->offered = list->visible;
     active++;
   }
@@ -190,7 +178,7 @@ static void add_interface(Diagram *d, const Interface *e) {
   int64_t *entry = slot_of(d, e);
   if (*entry) ((Interface *)d->interfaces.rows)[*entry - 1].area += e->area;
   else {
-    append(d, &d->interfaces, e, sizeof *e);
+    append(&d->interfaces, e, sizeof *e, &d->failed);
     if (!d->failed) *entry = d->interfaces.count;
   }
 }
@@ -202,77 +190,108 @@ void diagram_add_interfaces(Diagram *d, int64_t count, const Interface *interfac
 /* The candidates that no single rival beats on the whole simplex, in the work space. */
 static Candidates contenders(Diagram *d, const Simplex *s, const Candidates *list) {
   const int blocks = blocks_of(list->count);
-  Candidates result = {reserve(d, &d->rivals, blocks, sizeof(Rivals)), 0};
-  Excess *row = reserve(d, &d->excesses, blocks, sizeof *row);
+  Candidates result = {reserve(&d->rivals, blocks, sizeof(Rivals), &d->failed), 0};
   for (int k = 0; !d->failed && k < list->count; k++) {
     const Site site = site_in(list->sites, k);
-    if (!is_beaten(s, &site, list->sites, blocks, row)) put(result.sites, result.count++, &site);
+    Mask beaten = {0};
+    for (int b = 0; b < blocks; b++) {
+      Excess over;
+      excess(s, 4, &site, &list->sites[b], &over);
+      beaten |= (over.at[0] > 0) & (over.at[1] > 0) & (over.at[2] > 0) & (over.at[3] > 0);
+    }
+    put(result.sites, result.count, &site);
+    result.count += !bits_of(beaten);
   }
   if (result.count) pad(result.sites, result.count);
   return result;
 }
 
-typedef struct { int k, l; } Pair;
+typedef struct { int tail, head; } Pair;
 
-INLINE int bisector(Excess *row, int rival, double *values) {
+/* Where one site and a rival are equally near, and the site's excess at the vertices. */
+INLINE const Cut *bisector(const Diagram *d, Excess *row, int rival, double *values) {
   int signs = 0;
-  for (int v = 0; v < 4; v++) signs |= ((values[v] = *of_rival(row, rival, v)) < 0) << v;
-  return signs;
+  for (int v = 0; v < 4; v++) signs |= ((values[v] = *of_rival(row, rival, v)) > 0) << v;
+  return &d->batch.slices[signs];
 }
 
-static void measure_interfaces(Diagram *d, const Simplex *s, const Candidates *list, const Cut *cuts) {
-  const int count = list->count, blocks = blocks_of(count);
-  Site *sites = reserve(d, &d->sites, count + 1, sizeof *sites);
-  Excess *rows = reserve(d, &d->excesses, (count + 1) * blocks, sizeof *rows);
-  Pair *pairs = reserve(d, &d->pairs, (int64_t)count * count / 2 + 1, sizeof *pairs);
-  uint64_t *adjacent = reserve(d, &d->adjacent, count + 1, sizeof *adjacent);
-  if (d->failed) return;
-  Excess *row = rows + count * blocks;
-  double values[4], lowered[3];
+INLINE int visible_pairs(const Diagram *d, Excess *rows, int count, int blocks, Pair *restrict pairs) {
   int found = 0;
-  for (int k = 0; k < count; k++) {
-    Excess *own = rows + k * blocks;
-    sites[k] = site_in(list->sites, k);
-    for (int b = 0; b < blocks; b++) excess(s, &sites[k], &list->sites[b], &own[b]);
-    adjacent[k] = 0;
-  }
   for (int k = 1; k < count; k++)
     for (int l = 0; l < k; l++) {
-      const Cut *cut = &cuts[bisector(rows + k * blocks, l, values)];
+      double values[4];
+      const Cut *slice = bisector(d, rows + k * blocks, l, values);
       pairs[found] = (Pair){k, l};
-      found += (cut->count > 0) & !is_hidden(cut, values, rows + k * blocks, blocks);
+      found += (slice->count > 0) & !is_hidden(slice, values, rows + k * blocks, blocks);
     }
+  return found;
+}
+
+INLINE void add_bisector(Diagram *d, Excess *rows, Pair ends, uint64_t likely) {
+  Batch *batch = &d->batch;
+  Excess *of_tail = rows + ends.tail * batch->blocks, *of_head = rows + ends.head * batch->blocks;
+  Excess *row = row_in(batch, batch->count);
+  Polygon *p = polygon_in(batch, batch->count++);
+  double at[4];
+  const Cut *slice = bisector(d, of_tail, ends.head, at);
+  make_cut(slice, UNIT, &(Corners){.at = {at[0], at[1], at[2], at[3]}}, p);
+  p->likely = likely;
+  p->is_complete = 0;
+  p->labels[0] = ends.tail;
+  p->labels[1] = ends.head;
+  /* On the interface either end will do; the nearer one cuts at the better angle. */
+  for (int b = 0; b < batch->blocks; b++)
+    for (int v = 0; v < 4; v++)
+      row[b].at[v] = CHOOSE(of_tail[b].distance < of_head[b].distance, of_tail[b].at[v], of_head[b].at[v]);
+}
+
+INLINE void record_interface(Diagram *d, const Simplex *s, const Polygon *p, const Site *tail, const Site *head) {
+  Interface e = {tail->id, head->id, {0}, measure(s, p, NULL)};
+  subtract(head->x, tail->x, e.offset);
+  if (s->metric) { /* The weight is the area over |G d|, which the caller gets by dividing by |d|. */
+    double lowered[3];
+    for (int i = 0; i < 3; i++) lowered[i] = dot(s->metric + 3 * i, e.offset);
+    e.area *= sqrt(dot(e.offset, e.offset) / dot(lowered, lowered));
+  }
+  if (e.area > 0 && !d->failed) add_interface(d, &e);
+}
+
+static void measure_interfaces(Diagram *d, const Simplex *s, const Candidates *list) {
+  enum { AT_ONCE = 64 };
+  Batch *batch = &d->batch;
+  const int count = list->count, blocks = batch->blocks = blocks_of(count);
+  Site *sites = reserve(&d->sites, count, sizeof *sites, &d->failed);
+  Excess *rows = reserve(&d->excesses, (int64_t)count * blocks, sizeof *rows, &d->failed);
+  Pair *pairs = reserve(&d->indices, (int64_t)count * count / 2 + 1, sizeof *pairs, &d->failed);
+  uint64_t *adjacent = reserve(&d->adjacent, count, sizeof *adjacent, &d->failed);
+  if (d->failed) return;
+  for (int k = 0; k < count; k++) {
+    sites[k] = site_in(list->sites, k);
+    for (int b = 0; b < blocks; b++) excess(s, 4, &sites[k], &list->sites[b], &rows[k * blocks + b]);
+    adjacent[k] = 0;
+  }
+  /* A constant number of blocks lets the compiler unroll the usual cases. */
+  const int usual = 24 / LANES;
+  const int found = blocks == usual       ? visible_pairs(d, rows, count, usual, pairs)
+                    : blocks == usual - 1 ? visible_pairs(d, rows, count, usual - 1, pairs)
+                                          : visible_pairs(d, rows, count, blocks, pairs);
   /* An interface is bounded by the sites that meet both its ends. */
   for (const Pair *ends = pairs; ends < pairs + found && count <= 64; ends++) {
-    adjacent[ends->k] |= (uint64_t)1 << ends->l;
-    adjacent[ends->l] |= (uint64_t)1 << ends->k;
+    adjacent[ends->tail] |= (uint64_t)1 << ends->head;
+    adjacent[ends->head] |= (uint64_t)1 << ends->tail;
   }
-  Polygon pair[2];
-  for (const Pair *ends = pairs; ends < pairs + found; ends++) {
-    const int k = sites[ends->k].id < sites[ends->l].id ? ends->k : ends->l, l = ends->k + ends->l - k;
-    const Site *tail = &sites[k], *head = &sites[l];
-    if (tail->id == head->id) continue;
-    if (d->table) __builtin_prefetch(&d->table[first_slot(d, tail->id, head->id) & (d->table_size - 1)]);
-    Excess *of_tail = rows + k * blocks, *of_head = rows + l * blocks;
-    const Cut *cut = &cuts[bisector(of_tail, l, values)];
-    pair->count = cut->count;
-    for (int c = 0; c < 4; c++) {
-      int below = cut->below[c], above = cut->above[c];
-      crossing(&UNIT[below], values[below], &UNIT[above], values[above], &pair->corner[c]);
+  for (int done = 0; done < found;) {
+    batch->count = 0;
+    if (!has_room(batch, AT_ONCE)) return;
+    for (; done < found && batch->count < AT_ONCE; done++) {
+      const int k = pairs[done].tail, l = pairs[done].head, tail = sites[k].id < sites[l].id ? k : l, head = k + l - tail;
+      if (sites[k].id == sites[l].id) continue;
+      if (d->table) __builtin_prefetch(&d->table[first_slot(d, sites[tail].id, sites[head].id) & (d->table_size - 1)]);
+      add_bisector(d, rows, (Pair){tail, head}, adjacent[k] & adjacent[l]);
     }
-    /* On the interface either end will do; the nearer one cuts at the better angle. */
-    for (int b = 0; b < blocks; b++)
-      for (int v = 0; v < 4; v++)
-        row[b].at[v] = CHOOSE(of_tail[b].distance < of_head[b].distance, of_tail[b].at[v], of_head[b].at[v]);
-    const Polygon *p = clipped(pair, row, blocks, adjacent[k] & adjacent[l]);
-    if (!p->count) continue;
-    Interface e = {tail->id, head->id, {0}, measure(s, p, NULL)};
-    subtract(head->x, tail->x, e.offset);
-    if (s->metric) { /* The weight is the area over |G d|, which the caller gets by dividing by |d|. */
-      for (int i = 0; i < 3; i++) lowered[i] = dot(s->metric + 3 * i, e.offset);
-      e.area *= sqrt(dot(e.offset, e.offset) / dot(lowered, lowered));
-    }
-    if (e.area > 0 && !d->failed) add_interface(d, &e);
+    clip_all(batch);
+    for (const Polygon *p = polygon_in(batch, 0); p < polygon_in(batch, batch->count); p++)
+      if (p->count) record_interface(d, s, p, &sites[p->labels[0]], &sites[p->labels[1]]);
   }
 }
 
@@ -300,40 +319,43 @@ static void outward_normal(const Simplex *side, const double *inside, double *no
 
 static void measure_pieces(Diagram *d, int64_t cell, int side) {
   const Candidates *list = &d->candidates[cell];
-  Simplex s = simplex_of(d, cell, d->sides + side * d->dim, d->dim);
+  const Simplex s = simplex_of(d, cell, d->sides + side * d->dim, d->dim);
+  Batch *batch = &d->batch;
+  batch->count = 0;
+  batch->blocks = blocks_of(list->count);
+  if (!has_room(batch, list->count)) return;
+  for (int k = 0; k < list->count; k++) add_region(batch, &s, list->sites, k, side, 1);
+  clip_all(batch);
   Piece piece = {.host = cell, .facet = d->facet_of_side[side]};
-  Polygon pair[2];
   const Site own = site_in(list->sites, 0);
   outward_normal(&s, own.x, piece.normal);
-  for (int k = 0; k < list->count; k++) {
-    const Site site = site_in(list->sites, k);
-    const Polygon *p = region(d, &s, &site, list->sites, list->count, 1, pair);
-    if (!p) continue;
+  for (const Polygon *p = polygon_in(batch, 0); p < polygon_in(batch, batch->count); p++) {
+    if (!p->count) continue;
+    const Site site = site_in(list->sites, p->labels[0]);
     piece.cell = site.id;
     piece.area = measure(&s, p, piece.centre);
     for (int i = 0; i < 3; i++) {
       piece.arm[i] = (s.vertex[0][i] - site.x[i]) + piece.centre[i];
       piece.centre[i] += s.vertex[0][i];
     }
-    if (piece.area > 0) append(d, &d->pieces, &piece, sizeof piece);
+    if (piece.area > 0) append(&d->pieces, &piece, sizeof piece, &d->failed);
   }
 }
 
 void diagram_measure(Diagram *d) {
-  Cut cuts[16];
-  for (int signs = 0; signs < 16; signs++) cuts[signs] = cut_with(d->dim + 1, signs);
   for (int64_t cell = 0; cell < d->cells && !d->failed; cell++) {
     Candidates *list = &d->candidates[cell];
     for (int i = 0; i < d->simplex_count; i++) {
-      Simplex s = simplex_of(d, cell, d->simplices + i * (d->dim + 1), d->dim + 1);
-      Candidates near = d->simplex_count == 1 && list->count <= 64 ? *list : contenders(d, &s, list);
-      measure_interfaces(d, &s, &near, cuts);
+      const Simplex s = simplex_of(d, cell, d->simplices + i * (d->dim + 1), d->dim + 1);
+      const Candidates near = d->simplex_count == 1 && list->count <= FEW ? *list : contenders(d, &s, list);
+      measure_interfaces(d, &s, &near);
     }
     for (int side = 0; side < d->side_count; side++)
-      if (d->neighbours[cell * d->facets + d->facet_of_side[side]] < 0) measure_pieces(d, cell, side);
-    free(list->sites);
-    list->sites = NULL;
+      if (d->neighbours[facet_of(d, cell, side)] < 0) measure_pieces(d, cell, side);
+    release(d, list);
   }
+  free(d->first_sites.memory);
+  d->first_sites.memory = NULL;
 }
 
 /* ---- Life cycle ---- */
@@ -345,9 +367,13 @@ Diagram *diagram_create(int64_t dim, int64_t cells, int64_t first, const double 
   Diagram *d = malloc(sizeof *d);
   *d = (Diagram){dim, cells, first, nodes_per_cell, facets, simplex_count, side_count, nodes, shifts, metrics,
                  neighbours, simplices, sides, facet_of_side, calloc(cells + 1, sizeof(Candidates))};
-  if (!d->candidates) { d->failed = 1; d->cells = 0; }
+  prepare_batch(&d->batch, dim + 1, &d->failed);
+  grow(&d->first_sites, cells * usual_blocks(d) * sizeof(Rivals), &d->failed);
+  if (!d->candidates || d->failed) { d->failed = 1; d->cells = 0; }
   for (int64_t cell = 0; cell < d->cells; cell++) {
     const double *x = centroids + 3 * cell;
+    d->candidates[cell].sites = (Rivals *)d->first_sites.rows + cell * usual_blocks(d);
+    d->candidates[cell].capacity = LANES * usual_blocks(d);
     add_candidate(d, &d->candidates[cell], &(Site){{x[0], x[1], x[2]}, first + cell});
   }
   return d;
@@ -363,16 +389,11 @@ int64_t diagram_take_interfaces(Diagram *d, Interface *out) {
 }
 
 void diagram_destroy(Diagram *d) {
-  for (int64_t cell = 0; cell < d->cells; cell++) free(d->candidates[cell].sites);
+  for (int64_t cell = 0; cell < d->cells; cell++) release(d, &d->candidates[cell]);
+  const Buffer buffers[] = {d->first_sites, d->offers,  d->interfaces, d->pieces,         d->sites,      d->rivals,
+                            d->excesses,    d->indices, d->adjacent,   d->batch.polygons, d->batch.rows, d->batch.queue};
+  for (size_t i = 0; i < sizeof buffers / sizeof *buffers; i++) free(buffers[i].memory);
   free(d->candidates);
-  free(d->offers.rows);
-  free(d->interfaces.rows);
-  free(d->pieces.rows);
-  free(d->sites.rows);
-  free(d->rivals.rows);
-  free(d->excesses.rows);
-  free(d->pairs.rows);
-  free(d->adjacent.rows);
   free(d->table);
   free(d);
 }

@@ -11,6 +11,7 @@ from ..support.parallel import Delivery, anywhere, require
 from .patch import Patch
 from .records import INTERFACE, PIECE
 
+_SOURCES = "vectors", "clipping", "voronoi"
 _OFFER = np.dtype([("cell", "i8"), ("position", "f8", 3), ("site", "i8")])
 
 
@@ -27,7 +28,7 @@ def voronoi_interfaces(patch: Patch, metrics: Array | None = None) -> tuple[Arra
     split = shape.subdivision
     nodes, centroids = padded(split.nodes(patch.cells.vertices)), padded(patch.centroids)
     shifts = None if patch.shifts is None else padded(patch.shifts)
-    library = Library(source_beside(str(Path(__file__).with_name("clipping"))) + source_beside(__file__), comm)
+    library = Library("".join(source_beside(str(Path(__file__).with_name(name))) for name in _SOURCES), comm)
     # fmt: off
     diagram = library.handle(
         "diagram_create", shape.dimension, numbering.size, numbering.first, centroids,
