@@ -20,13 +20,15 @@ class Boxes:
 
 class MortonOrder:
     def __init__(self, cloud: Cloud, leaf_size: float) -> None:
-        """The outermost box is up to twice too wide, so that on some level a typical box has ``leaf_size`` points."""
+        """The outermost box is up to twice too wide, so that on some level a box has about ``leaf_size`` points."""
         self.comm, self.dimension = cloud.comm, cloud.dimension
         self.depth = min(40, 62 // self.dimension)
         # The odd margins keep the points of regular meshes off the sides of the boxes.
         self.origin, self.width = cloud.low - 0.0003719 * cloud.extent, 1.0009173 * cloud.extent
         doublings = np.log2(self.width) - (np.log2(leaf_size) + cloud.mean_log_volume) / self.dimension
-        self.width *= 2 ** (-np.round(8 * doublings + 0.13) / 8 % 1)
+        # A whole number of leaves spans the cloud, since a thin last layer would cost as much as a full one.
+        across = max(1, round(2 ** min(doublings, self.depth) + 0.013))
+        self.width *= 2 ** (across - 1).bit_length() / across
         codes = self._encode(((cloud.points - self.origin) * (2**self.depth / self.width)).astype(np.int64))
         self._splitters = self._choose_splitters(codes, cloud.global_size)
         delivery = Delivery(self.comm, self._ranks_of(codes))

@@ -10,7 +10,7 @@ from .evaluator import Evaluator
 from .morton import MortonOrder
 
 # Beyond both limits the entries are computed afresh in every product.
-_STORED_BYTES_A_POINT = 8192
+_STORED_BYTES_A_POINT = 10_000
 _STORED_BYTES = 2**29
 
 

@@ -65,7 +65,7 @@ class TreeSum:
         self._interpolation = Interpolation(nodes, dimension)
         require_memory(cloud.comm, 300 * self._interpolation.size**2, "The tree convolution", "Use a larger tolerance.")
         # Pairs with fewer entries than the first are not worth splitting; than the second, interpolating.
-        leaf_size = (1.4 * nodes, 3 * nodes, 1.4 * nodes**2)[dimension - 1]
+        leaf_size = (1.4 * nodes, 3 * nodes, 1.8 * nodes**2)[dimension - 1]
         self._split_limit = 2**dimension * leaf_size**2
         self._far_limit = self._split_limit // (16, 25, 40)[dimension - 1]
         entry = "float" if tolerance >= _SINGLE else "double"
