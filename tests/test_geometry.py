@@ -1,11 +1,12 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from scipy.spatial import Voronoi
+from scipy.linalg import null_space
+from scipy.spatial import ConvexHull, Voronoi
 from support import MESHES, WORLD, cellwise, centroids, everything, from_cells, grid_cells, make, moved, shared
 
 from firedrake_landau import MeshError
-from firedrake_landau.geometry import graph_of, orthogonal
+from firedrake_landau.geometry import graph_of, orthogonal, voronoi
 
 pytestmark = pytest.mark.mpi
 
@@ -71,6 +72,25 @@ def test_interior_weights_match_qhull():
             assert weights[edge] == pytest.approx(expected, abs=1e-10)
             compared += 1
     assert compared > 250
+
+
+@pytest.mark.skipif(WORLD.size > 1, reason="The clipping is the same on any number of ranks")
+@pytest.mark.parametrize("hidden", [[], ["__AVX512F__"], ["__AVX512F__", "__AVX__"]])
+def test_weights_in_space_match_qhull_with_vectors_of_any_width(hidden, monkeypatch):
+    if hidden:
+        lines = ["#ifdef __AVX__", "#include <immintrin.h>", "#endif", *(f"#undef {name}" for name in hidden), ""]
+        library = voronoi.Library
+        monkeypatch.setattr(voronoi, "Library", lambda source, comm: library("\n".join(lines) + source, comm))
+    graph = graph_of(make("tetrahedra", 5))
+    ends = np.sort([graph.edges.tails, graph.edges.heads], axis=0)
+    weights, diagram, most_corners = dict(zip(zip(*ends), graph.edges.weights)), Voronoi(graph.centroids), 0
+    for pair, corners in zip(np.sort(diagram.ridge_points), diagram.ridge_vertices):
+        face, offset = diagram.vertices[corners], np.diff(graph.centroids[pair], axis=0)
+        if min(corners) >= 0 and (np.abs(face - 0.5) < 0.5).all() and np.ptp(face, axis=0).max() > 1e-6:
+            area = ConvexHull(face @ null_space(offset)).volume
+            assert weights.get(tuple(pair), 0) == pytest.approx(area / np.linalg.norm(offset), abs=1e-10)
+            most_corners = max(most_corners, len(corners))
+    assert most_corners > 8  # more than the C code's polygons can have
 
 
 @pytest.mark.parametrize(("scale", "origin"), [(1e-9, 0), (1e7, 0), (1, 1e6), (np.array([1, 1e-6]), 0)])
