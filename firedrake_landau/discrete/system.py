@@ -85,7 +85,11 @@ class System:
             self.joint_energy = symbols.formula(energy, "joint_energy")
 
         equations = [FieldEquation(index, c.field, c.source, symbols) for index, c in enumerate(charged)]
-        self.places = places = Places(self.graph, self._used_pieces(mixture, equations))
+        groups = [item.ids for species in mixture.species for item in species.conditions]
+        groups += [reaction.on for reaction in mixture.reactions if reaction.on is not None]
+        self.places = places = Places(self.graph, self._used_pieces(groups, equations))
+        # The pieces of each boundary through which mass may pass, by its id as the user gave it.
+        self.open_boundaries = {name: self.graph.pieces_of(name) for ids in groups for name in listed_ids(ids)}
         self.species = [
             Transport(
                 index, species, potential, Medium(graph, factor, self._require_unchanged), symbols, places, face_value
@@ -106,10 +110,6 @@ class System:
             )
         self.boundary_ids = [item.ids for species in mixture.species for item in species.bcs]
         self.boundary_ids += [reaction.on for reaction in mixture.reactions if reaction.on is not None]
-        groups = [item.ids for species in mixture.species for item in species.conditions]
-        groups += [reaction.on for reaction in mixture.reactions if reaction.on is not None]
-        # The pieces of each boundary through which mass may pass, by its id as the user gave it.
-        self.open_boundaries = {name: self.graph.pieces_of(name) for ids in groups for name in listed_ids(ids)}
         self.boundary_ids += [ids for c in charged for ids in (*c.field.fluxes, *(b.sub_domain for b in c.field.bcs))]
 
         self.has_live_supplies = bool(self.reactions) or any(f.holds_state for s in self.species for f in s.supplies)
@@ -132,12 +132,11 @@ class System:
         source = field.source + sum(charge * function for charge, function in zip(charges, self.functions))
         return _Charged(field, ufl.zero(), [ufl.zero()] * self._count, source)
 
-    def _used_pieces(self, mixture: Mixture, equations: Sequence[FieldEquation]) -> Array:
-        groups = [condition.ids for species in mixture.species for condition in species.conditions]
-        groups += [reaction.on for reaction in mixture.reactions]
+    def _used_pieces(self, open_ids: Sequence[object], equations: Sequence[FieldEquation]) -> Array:
+        masks = [self.graph.pieces_of(ids) for ids in open_ids]
         for term in (term for equation in equations for term in equation.form_terms):
-            groups += [term.ids] * any(not isinstance(item, Nodal) for item in term.formula.variables.values())
-        masks = [self.graph.pieces_of(ids) for ids in groups if ids is not None]
+            if term.ids is not None and any(not isinstance(item, Nodal) for item in term.formula.variables.values()):
+                masks.append(self.graph.pieces_of(term.ids))
         return np.any([np.zeros(len(self.graph.boundary.areas), bool), *masks], axis=0)
 
     def _find_surfaces(self) -> None:
