@@ -29,7 +29,8 @@ def measure(path, moves, counts, presets):
             stepper.t.assign(float(stepper.t) + 1e-4)
 
     mesh, steppers, times, results = fd.Mesh(path), {}, {}, {}
-    march(start(mesh, "iterative")(), 1)
+    for preset in presets:  # Otherwise the first to use a method would pay for loading it.
+        march(start(mesh, preset)(), 1)
     for preset in (None, *presets):
         build = start(mesh, preset)
         times[preset] = seconds(lambda: steppers.update({preset: build()}))  # noqa: B023
