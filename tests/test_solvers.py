@@ -6,6 +6,7 @@ import pytest
 from support import data, fixed, mixture_stepper, nodal, shared, stepper_for
 
 import firedrake_landau as landau
+from firedrake_landau.solvers import options
 from firedrake_landau.solvers.costs import costs_of
 from firedrake_landau.solvers.inverse import Inverse
 from firedrake_landau.solvers.preconditioner import Preconditioner
@@ -57,6 +58,22 @@ def test_the_answer_does_not_depend_on_the_changes_of_method(methods):
         results.append(data(rho))
     assert "ilu" in methods and len(methods) > 1
     np.testing.assert_allclose(*results, rtol=1e-8)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("dt", [1e-4, 3e-3])
+def test_past_solutions_save_iterations_while_the_matrix_is_unchanged(dt, monkeypatch):
+    mesh, results, iterations = shared("squares", 96), [], []
+    x, y = fd.SpatialCoordinate(mesh)
+    for preset in ("direct", "iterative", "iterative"):
+        rho = landau.cell_average(fd.exp(-9 * (x * x + y * y)), mesh)
+        stepper = stepper_for(rho, dt, options={"solver_parameters": preset}, potential=3 * x * y)
+        iterations.append(sum(stepper.advance() or stepper.ksp.getIterationNumber() for _ in range(30)))
+        results.append(data(rho))
+        if preset == "iterative":
+            monkeypatch.setattr(options, "_RECYCLING", {})
+    assert iterations[1] < 0.8 * iterations[2]
+    np.testing.assert_allclose(*results[:2], rtol=0, atol=1e-8)
 
 
 @pytest.mark.mpi

@@ -9,6 +9,7 @@ from firedrake.petsc import PETSc
 from ..errors import ConvergenceError
 from ..geometry import Graph
 from ..model.fields import Field
+from ..solvers.costs import FIELD_FACTORED
 from ..solvers.inverse import reason_name
 from ..solvers.matrix import multiply
 from ..solvers.options import SolverOptions, checked_manager, tolerance_of
@@ -16,7 +17,6 @@ from ..support.arrays import EPSILON, Array
 from ..support.garbage import collect_garbage
 from ..support.parallel import largest, total
 
-_LARGEST_FACTORED = {1: np.inf, 2: 2e6, 3: 1e4}
 _DIRECT: dict[str, Any] = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 _ITERATIVE: dict[str, Any] = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-13}
 _PASSES = 6
@@ -50,7 +50,7 @@ class FieldOperator:
         rows = np.flatnonzero(self.is_fixed) + self.matrix.getOwnershipRange()[0]
         self._norm = self.matrix.norm(PETSc.NormType.INFINITY)
         self.matrix.zeroRowsColumns(rows.astype(PETSc.IntType), self._norm)
-        self._options = _options(field, stiffness.getSize()[0] <= _LARGEST_FACTORED[graph.dimension])
+        self._options = _options(field, stiffness.getSize()[0] <= FIELD_FACTORED[graph.dimension])
         self._ksp = PETSc.KSP().create(self._comm)
         self._ksp.setOperators(self.matrix)
         self._options.set_from_options(self._ksp)

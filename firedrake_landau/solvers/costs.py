@@ -5,11 +5,16 @@ iterations, never on a clock, so a run can be repeated exactly and all ranks agr
 """
 
 import math
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
+# Up to these sizes, by dimension, LU is used whatever it costs.
+ALWAYS_FACTORED = {1: math.inf, 2: 800, 3: 400}  # Any method is quick, and LU is right to round-off.
+WHOLE_FOR_ONE_SOLVE = {1: math.inf, 2: 3000, 3: 800}  # cells of a coupled system
+WHOLE_FOR_MANY_SOLVES = {1: math.inf, 2: math.inf, 3: 5000}
+FIELD_FACTORED = {1: math.inf, 2: 2e6, 3: 1e4}  # nodes of a field, whose matrix stays the same
 # Below this size all ranks factor the whole matrix; above the next, in 3D, MUMPS is far faster than PETSc's own LU.
 LARGEST_REDUNDANT = 20_000
-LARGEST_UNBLOCKED = {1: math.inf, 2: math.inf, 3: 600}
+_LARGEST_UNBLOCKED = {1: math.inf, 2: math.inf, 3: 600}
 # What is spent whatever the size: around an iterative solve, around a factorisation, and in a call to MUMPS.
 _AROUND_ITERATING, _AROUND_FACTORING, _AROUND_MUMPS = 100_000, 250_000, 100_000
 
@@ -24,21 +29,27 @@ class Costs(NamedTuple):
     factor_bytes: float  # for all unknowns, after nested dissection
 
 
+def kind_of_lu(size: int, dimension: int, ranks: int) -> Literal["own", "redundant", "mumps"]:
+    if size > _LARGEST_UNBLOCKED[dimension] or (ranks > 1 and size > LARGEST_REDUNDANT):
+        return "mumps"
+    return "own" if ranks == 1 else "redundant"
+
+
 def costs_of(size: int, dimension: int, ranks: int) -> Costs:
     size = max(size, 1)
     checks = 30 + _AROUND_ITERATING * ranks / size
     if dimension == 1:
         return Costs(40, checks, 2000, 0, 0, 0, 60 * size)
-    is_redundant = size <= min(LARGEST_REDUNDANT, LARGEST_UNBLOCKED[dimension])
+    kind = kind_of_lu(size, dimension, ranks)
     if dimension == 2:
         factoring, substitution = 50 + 0.45 * size**0.8, 40 + 0.07 * size**0.5
         costs = Costs(45, checks, 2800, 1200, factoring, substitution, 72 * size * math.log2(size + 1))
-        if ranks > 1 and not is_redundant:
+        if kind == "mumps":
             costs = costs._replace(analysis=5000, substitution=5 * substitution)
     else:
         costs = Costs(100, checks, 12_000, 3000, 45 * size ** (2 / 3), 24 * size ** (1 / 3), 480 * size ** (4 / 3))
-    repeats, uses_mumps = ranks if is_redundant else 1, not is_redundant and (ranks > 1 or dimension == 3)
+    repeats = ranks if kind == "redundant" else 1
     return costs._replace(
         factoring=repeats * costs.factoring + _AROUND_FACTORING * ranks / size,
-        substitution=repeats * costs.substitution + uses_mumps * _AROUND_MUMPS * ranks / size,
+        substitution=repeats * costs.substitution + (kind == "mumps") * _AROUND_MUMPS * ranks / size,
     )

@@ -6,7 +6,8 @@ from firedrake.petsc import PETSc
 from ..errors import ConvergenceError
 from ..geometry import Graph
 from ..support.arrays import Array
-from .options import SolverOptions, costs_on, tolerance_of
+from .costs import costs_of
+from .options import SolverOptions, tolerance_of
 from .selection import Selection
 
 
@@ -16,24 +17,28 @@ def reason_name(solver: PETSc.KSP | PETSc.SNES) -> str:
 
 
 class Inverse:
-    def __init__(self, graph: Graph, matrix: PETSc.Mat, options: SolverOptions, is_reused: bool) -> None:
-        self._graph, self._matrix, self._options = graph, matrix, options
+    def __init__(
+        self, graph: Graph, matrix: PETSc.Mat, options: SolverOptions, is_reused: bool, is_sequence: bool = False
+    ) -> None:
+        """In a sequence, such as that of a run's steps, each right-hand side resembles those before it."""
+        self._graph, self._matrix, self._options, self._is_sequence = graph, matrix, options, is_sequence
         self._solution, self._rhs = matrix.createVecs()
         self.ksp: PETSc.KSP = None
-        costs = costs_on(graph, None if options.blocks else matrix.getSize()[0])
+        costs = costs_of(graph.global_size if options.blocks else matrix.getSize()[0], graph.dimension, graph.comm.size)
         self._selection = Selection(options.methods(graph, costs), costs, is_reused)
-        self.method = ""
+        self.method, self._recycles = "", False
         self._choose()
 
     def _choose(self) -> bool:
         """Take up the best method. Returns whether that is another one."""
         method = self._selection.best(self.method)
-        if method == self.method:
+        recycles = self._is_sequence and self._selection.is_reused and method in ("ilu", "multigrid")
+        if (method, recycles) == (self.method, self._recycles):
             return False
-        self._manager = self._options.manager(self._graph, method, self._selection.costs)
+        self._manager = self._options.manager(self._graph, method, self._selection.costs, recycles)
         if self.ksp is not None:
             self.ksp.destroy()
-        self.method = method
+        self.method, self._recycles = method, recycles
         self.ksp = PETSc.KSP().create(self._graph.comm)
         self.ksp.setOperators(self._matrix)
         self._manager.set_from_options(self.ksp)
@@ -55,7 +60,7 @@ class Inverse:
             self._must_set_up |= self.is_direct or not is_similar or self.method == "custom"
 
     def solve(self, rhs: Array, tolerance: float) -> Array:
-        """Solve from a zero guess, to a tolerance relative to this right-hand side."""
+        """Solve to a tolerance relative to this right-hand side."""
         self._rhs.array_w[:] = rhs
         self._choose()
         while not self._attempt(tolerance):
@@ -94,7 +99,8 @@ class Inverse:
 
     def _review(self, iterations: int, digits: float) -> None:
         """Renew a lagging preconditioner once it has wasted about as many iterations as that costs."""
-        self._selection.note_solve(self.method, iterations, digits)
+        # Recycling costs about as much as an iteration.
+        self._selection.note_solve(self.method, iterations + self._recycles, digits)
         self._fresh_pace = self._fresh_pace or iterations / digits
         self._wasted += max(0.0, iterations - 1 - self._fresh_pace * digits)
         costs = self._selection.costs

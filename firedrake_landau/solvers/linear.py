@@ -49,7 +49,7 @@ class LinearSolver:
     def __init__(self, graph: Graph, options: SolverOptions, is_reused: bool) -> None:
         self.graph = graph
         self.matrix = CellMatrix(graph)
-        self.inverse = Inverse(graph, self.matrix.mat, options, is_reused)
+        self.inverse = Inverse(graph, self.matrix.mat, options, is_reused, is_sequence=True)
         self._stencil: Stencil | None = None
 
     def use(self, stencil: Stencil) -> None:

@@ -1,6 +1,5 @@
 """PETSc options: the presets, and the default choice among them."""
 
-import math
 import pydoc
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -13,7 +12,7 @@ from firedrake.petsc import PETSc
 from ..errors import InputError
 from ..geometry import Graph
 from ..support.memory import require_memory, share_of_memory
-from .costs import LARGEST_REDUNDANT, LARGEST_UNBLOCKED, Costs, costs_of
+from .costs import ALWAYS_FACTORED, LARGEST_REDUNDANT, Costs, kind_of_lu
 
 Parameters = dict[str, Any]
 
@@ -25,19 +24,17 @@ _KRYLOV = {"ksp_rtol": 1e-11, "ksp_atol": 1e-300, "ksp_divtol": 1e100}
 # Whatever the options say, equations are solved at least this well. Errors add up over the steps.
 LOOSEST = 1e-8
 _METHOD = ("ksp_type", "pc_type")
-# Up to these sizes, by dimension, any method is quick, and LU is right to round-off.
-_ALWAYS_FACTORED = {1: math.inf, 2: 800, 3: 400}
+
+
+def _factor_bytes(graph: Graph, costs: Costs, blocks: int) -> float:
+    """On each rank, for a matrix with so many unknowns in each place."""
+    return max(blocks, 1) ** 2 * costs.factor_bytes / graph.comm.size
 
 
 def can_factor(graph: Graph, costs: Costs, blocks: int = 1) -> bool:
-    """Whether the factors of a matrix with so many unknowns in each place fit in memory with ease."""
-    size = blocks**2 * costs.factor_bytes / graph.comm.size
+    """Whether the factors fit in memory with ease."""
+    size = _factor_bytes(graph, costs, blocks)
     return size < 1e7 or share_of_memory(graph.comm, size) <= 0.5
-
-
-def costs_on(graph: Graph, size: int | None = None) -> Costs:
-    """For a matrix with a row for each cell, or with so many rows."""
-    return costs_of(size or graph.global_size, graph.dimension, graph.comm.size)
 
 
 def _pivoted_parameters(graph: Graph, blocks: int) -> Parameters:
@@ -49,15 +46,17 @@ def _pivoted_parameters(graph: Graph, blocks: int) -> Parameters:
 
 
 def direct_parameters(graph: Graph) -> Parameters:
-    if graph.global_size <= LARGEST_UNBLOCKED[graph.dimension]:
-        if graph.comm.size == 1:
-            return {"ksp_type": "preonly", "pc_type": "lu"}
-        if graph.global_size <= LARGEST_REDUNDANT:
-            return {"ksp_type": "preonly", "pc_type": "redundant"}
-    return {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+    kinds = {
+        "own": {"pc_type": "lu"},
+        "redundant": {"pc_type": "redundant"},
+        "mumps": {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"},
+    }
+    return {"ksp_type": "preonly"} | kinds[kind_of_lu(graph.global_size, graph.dimension, graph.comm.size)]
 
 
-_ILU = {"ksp_type": "bcgs", "ksp_max_it": 150, "pc_type": "bjacobi"}
+_ILU = {"ksp_type": "bcgs", "ksp_max_it": 150}
+# Start from the best combination of the last few solutions, which is never worse than starting from zero.
+_RECYCLING = {"ksp_guess_type": "fischer", "ksp_guess_fischer_model": "1,12"}
 _MULTIGRID = {
     "ksp_type": "fgmres",
     "ksp_max_it": 300,
@@ -106,27 +105,27 @@ class SolverOptions:
             return ["pivoted"]
         if any(key in self.given for key in _METHOD):
             return ["custom"]
-        is_factored = self.prefers_factors or graph.global_size <= _ALWAYS_FACTORED[graph.dimension]
+        is_factored = self.prefers_factors or graph.global_size <= ALWAYS_FACTORED[graph.dimension]
         if self.parameters == "direct" or (is_factored and self.parameters != "iterative"):
             return ["direct"]
         return ["ilu", "multigrid"] + ["direct"] * (self.parameters != "iterative" and can_factor(graph, costs))
 
-    def manager(self, graph: Graph, method: str, costs: Costs) -> petsctools.OptionsManager:
+    def manager(self, graph: Graph, method: str, costs: Costs, recycles: bool) -> petsctools.OptionsManager:
         given = {key: value for key, value in self.given.items() if not key.startswith("snes_")}
         if method in ("direct", "pivoted") or given.get("pc_type") == "lu":
             remedy = "Use solver_parameters='iterative'."
-            size = max(self.blocks, 1) ** 2 * costs.factor_bytes / graph.comm.size
-            require_memory(graph.comm, size, "A direct solve", remedy)
-        presets = {"direct": direct_parameters(graph), "ilu": _ILU}
+            require_memory(graph.comm, _factor_bytes(graph, costs, self.blocks), "A direct solve", remedy)
+        # Without the overlap, two ranks need half as many iterations again.
+        by_rank = "asm" if graph.comm.size > 1 else "bjacobi"
+        presets = {"direct": direct_parameters(graph), "ilu": _ILU | {"pc_type": by_rank}}
         presets["multigrid"] = _MULTIGRID | {
-            # Without the overlap, two ranks need half as many iterations again.
-            "mg_levels_pc_type": "asm" if graph.comm.size > 1 else "bjacobi",
+            "mg_levels_pc_type": by_rank,
             # With few entries in a row, a smoother with more fill saves more than it costs.
             "mg_levels_sub_pc_factor_levels": 2 if graph.dimension == 2 else 0,
         }
         presets["pivoted"] = _pivoted_parameters(graph, self.blocks)
         preset = presets.get(method, direct_parameters(graph) if given == {"ksp_type": "preonly"} else {})
-        parameters = {**_ANY_PIVOT, **_KRYLOV, **preset, **given}
+        parameters = {**_ANY_PIVOT, **_KRYLOV, **preset, **(_RECYCLING if recycles else {}), **given}
         return checked_manager(parameters, self.prefix, "landau_", is_nonlinear=False)
 
     def nonlinear_manager(self, defaults: Parameters) -> petsctools.OptionsManager:

@@ -1,6 +1,5 @@
 """Approximate inverses of a Jacobian's sparse part: block by block, or by factors of the whole."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -12,9 +11,10 @@ from ..errors import ConvergenceError
 from ..geometry import Graph
 from ..support.arrays import Array
 from ..support.parallel import total
+from .costs import WHOLE_FOR_MANY_SOLVES, WHOLE_FOR_ONE_SOLVE, costs_of
 from .inverse import Inverse
 from .jacobian import Jacobian
-from .options import SolverOptions, can_factor, costs_on
+from .options import SolverOptions, can_factor
 from .screening import Screening
 
 # Added to the diagonal, in proportion, so that the matrix of a very long step is not singular.
@@ -23,9 +23,6 @@ _PADDING = 1e-13
 _PATIENCE = 12
 # Blocks are solved to the first tolerance, or to the second beside a Schur complement, which is itself rough.
 _BLOCK_TOLERANCE, _ROUGH_TOLERANCE = 1e-4, 1e-2
-# Up to these numbers of cells, by dimension, the whole is factored from the start: for one solve, and for many.
-_LARGEST_REFACTORED = {1: math.inf, 2: 3000, 3: 800}
-_LARGEST_FACTORED = {1: math.inf, 2: math.inf, 3: 5000}
 
 
 class Group(NamedTuple):
@@ -48,14 +45,15 @@ class _Block(NamedTuple):
 class Preconditioner:
     def __init__(self, graph: Graph, jacobian: Jacobian, options: SolverOptions, is_reused: bool = False) -> None:
         self._graph, self._jacobian, self._options, self._is_reused = graph, jacobian, options, is_reused
-        self._costs, self._is_small = costs_on(graph), graph.global_size <= _LARGEST_REFACTORED[graph.dimension]
+        self._costs = costs_of(graph.global_size, graph.dimension, graph.comm.size)
+        self._is_small = graph.global_size <= WHOLE_FOR_ONE_SOLVE[graph.dimension]
         self._pattern: object = None
         self._matrix: PETSc.Mat = None
         self._parts: dict[int, PETSc.Mat] = {}  # by group, like the next
         self._screenings: dict[int, Screening] = {}
         self._inverses: dict[int, Inverse] = {}  # by the identity of the matrix
         self._is_whole: bool | None = None
-        self._is_stale = self._is_screened = False
+        self._is_stale = False
         self._blocks: list[_Block] = []
         self._poor_uses = 0
 
@@ -67,11 +65,15 @@ class Preconditioner:
     def is_exact(self) -> bool:
         return len(self._blocks) == 1 and self._blocks[0].inverses[0].is_direct and not self._is_stale
 
+    @property
+    def _is_screened(self) -> bool:
+        return any(len(block.inverses) > 1 for block in self._blocks)
+
     def update(self, groups: Sequence[Group], weights: Array) -> None:
         """Follow the Jacobian's new values. ``weights`` make its rows comparable."""
         self._groups, self._weights, self._uses = groups, weights, 0
         if self._is_whole is None:
-            graph, largest = self._graph, (_LARGEST_FACTORED if self._is_reused else _LARGEST_REFACTORED)
+            graph, largest = self._graph, (WHOLE_FOR_MANY_SOLVES if self._is_reused else WHOLE_FOR_ONE_SOLVE)
             is_wanted = self._options.parameters == "direct" or graph.global_size <= largest[graph.dimension]
             # A user's choice of KSP is meant for the matrix of one species.
             is_wanted &= not any(group.options.chooses_method for group in groups)
@@ -94,13 +96,12 @@ class Preconditioner:
         self._is_stale, self._uses_of_factors = False, 0
         if self._is_whole:
             whole = self._inverse_of(self._matrix, self._options.pivoted(len(self._groups)))
-            self._blocks, self._is_screened = [_Block(slice(None), [whole])], False
+            self._blocks = [_Block(slice(None), [whole])]
             return
         self._blocks = [
             _Block(group.unknowns, [self._inverse_of(matrix, group.options) for matrix in self._matrices(index)])
             for index, group in enumerate(self._groups)
         ]
-        self._is_screened = any(len(block.inverses) > 1 for block in self._blocks)
 
     def _inverse_of(self, matrix: PETSc.Mat, options: SolverOptions) -> Inverse:
         if id(matrix) not in self._inverses:

@@ -19,7 +19,7 @@ class Selection:
     """A method is taken up once its set-up would be repaid. That costs at most twice what foresight would."""
 
     def __init__(self, methods: Sequence[str], costs: Costs, is_reused: bool) -> None:
-        self.methods, self.costs, self._is_reused = list(methods), costs, is_reused
+        self.methods, self.costs, self.is_reused = list(methods), costs, is_reused
         self._streak = 0
         self._forget()
 
@@ -28,10 +28,10 @@ class Selection:
         self._failed: set[str] = set()
 
     def note_matrix(self, has_changed: bool) -> None:
-        self._streak = self._streak + 1 if has_changed == self._is_reused else 0
-        is_disproved = self._is_reused and has_changed and self._solves <= 2 * self._streak
-        if is_disproved or self._streak >= (_CHANGES if self._is_reused else _REPEATS):
-            self._is_reused, self._streak = not self._is_reused, 0
+        self._streak = self._streak + 1 if has_changed == self.is_reused else 0
+        is_disproved = self.is_reused and has_changed and self._solves <= 2 * self._streak
+        if is_disproved or self._streak >= (_CHANGES if self.is_reused else _REPEATS):
+            self.is_reused, self._streak = not self.is_reused, 0
             self._forget()
 
     def note_solve(self, method: str, iterations: int, digits: float) -> None:
@@ -53,7 +53,7 @@ class Selection:
         """Of each solve to come."""
         costs, share = self.costs, 0.0 if is_set_up else 1 / max(_SHORTEST, self._solves)
         if method == "direct":
-            return costs.substitution + share * costs.analysis + (share if self._is_reused else 1) * costs.factoring
+            return costs.substitution + share * costs.analysis + (share if self.is_reused else 1) * costs.factoring
         solve = costs.checks + costs.iteration * max(1, self._paces[method] * self._digits)
         return solve + (share * costs.coarsening if method == "multigrid" else 0)
 
