@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, signal, special
+from scipy import ndimage, special
 
 from ..support.arrays import Array, norms, sum_into
 from .evaluator import Evaluator, Table, window
@@ -98,7 +98,8 @@ class Radial:
                 2j * np.pi * (np.arange(2 * count) + 0.5) * edges[1] / width
             )
             local = np.abs(ndimage.gaussian_filter1d(wave, 1.2 * width / edges[1], mode="constant", truncate=7))[count:]
-            peaks = middles[signal.find_peaks(local * 2 * np.pi * 1.2 * math.sqrt(2 * math.pi), 3e-2 * size)[0]]
+            strengths = local * 2 * np.pi * 1.2 * math.sqrt(2 * math.pi)
+            peaks = middles[(strengths >= 3e-2 * size) & (strengths == ndimage.maximum_filter1d(strengths, 3))]
             peaks = peaks[(peaks > 1.5 * width) & (peaks < longest - 4 * width)]
             peaks = peaks[np.abs(peaks[:, None] - jumps).min(axis=1, initial=np.inf) > width]
             ends += [*(peaks - 5 * width), *(peaks + 5 * width)]
