@@ -1,10 +1,8 @@
 """Tests marked ``mpi`` run in serial here, and again on several ranks through test_mpi.py."""
 
-import fcntl
 import importlib
 import os
 import sys
-import tempfile
 from itertools import groupby
 from pathlib import Path
 
@@ -35,7 +33,20 @@ def pytest_collection(session):
         sys.argv = arguments
 
 
+def keep_to_half_the_cores(worker):
+    """Ranks that wait for each other crawl beside any other process, so a worker's take turns on its own cores."""
+    if hasattr(os, "sched_setaffinity") and (cores := sorted(os.sched_getaffinity(0))[worker::2]):
+        os.sched_setaffinity(0, cores)
+    os.environ.update(
+        OMPI_MCA_mpi_yield_when_idle="1",
+        OMPI_MCA_hwloc_base_binding_policy="none",
+        PRTE_MCA_hwloc_default_binding_policy="none",
+    )
+
+
 def pytest_configure(config):
+    if getattr(config, "workerinput", {}).get("workercount") == 2:
+        keep_to_half_the_cores(int(config.workerinput["workerid"].removeprefix("gw")) % 2)
     config.addinivalue_line("markers", "mpi: also run on 2 and 3 ranks")
     config.addinivalue_line("markers", "most_ranks(n): skip on more ranks, where sharing cores makes it slow")
     config.addinivalue_line("markers", "many_ranks: also run on 5 and 8 ranks")
@@ -48,8 +59,8 @@ def pytest_addoption(parser):
 
 
 def pytest_collection_modifyitems(config, items):
-    # The parallel runs come last, when the serial ones have filled the compiler's cache.
-    items.sort(key=lambda item: item.path.name == "test_mpi.py")
+    # One worker takes test_mpi.py, once most kernels are compiled. With this file last, the other finishes with it.
+    items.sort(key=lambda item: item.path.name == "test_many_ranks.py")
     if (stride := config.getoption("stride")) != 1:
         cases = groupby(items, key=lambda item: (item.path, item.originalname))
         items[:] = [item for _, group in cases for item in list(filter(is_for_these_ranks, group))[::stride]]
@@ -58,16 +69,6 @@ def pytest_collection_modifyitems(config, items):
 def is_for_these_ranks(item):
     is_capped = any(mark.args[0] < RANKS for mark in item.iter_markers("most_ranks"))
     return not is_capped and item.get_closest_marker("mpi") is not None
-
-
-@pytest.hookimpl(wrapper=True, tryfirst=True)
-def pytest_runtest_protocol(item):
-    """Ranks that wait for each other crawl beside any other process, so a parallel run has the machine to itself."""
-    if not hasattr(item.config, "workerinput"):
-        return (yield)
-    with open(Path(tempfile.gettempdir(), f"pytest-{item.config.workerinput['testrunuid']}.lock"), "w") as lock:
-        fcntl.flock(lock, fcntl.LOCK_EX if item.originalname == "test_under_mpiexec" else fcntl.LOCK_SH)
-        return (yield)
 
 
 def pytest_runtest_setup(item):

@@ -1,6 +1,7 @@
 """Meshes and measurements that several test modules share."""
 
 import os
+import re
 import subprocess
 import sys
 from functools import cache
@@ -174,13 +175,24 @@ def march(stepper, end, count, pattern=(1,)):
         stepper.t.assign(float(stepper.t) + length)
 
 
-def launch(*arguments, ranks=1, timeout=600, **options):
+def launch(*arguments, ranks=1, timeout=600, variables=None, **options):
     """Run Python in a new process, or under mpiexec."""
     prefix = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
     # Open MPI cannot start from the real environment of a process that has initialised MPI.
-    environment = {**os.environ, "PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "tests")])}
+    environment = {**os.environ, "PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "tests")]), **(variables or {})}
     command = [*prefix, sys.executable, *map(str, arguments)]
     return subprocess.run(command, env=environment, capture_output=True, text=True, timeout=timeout, **options)
+
+
+def assert_marked_tests_pass(marker, ranks, stride, timeout):
+    """A hang at exit runs into the time limit."""
+    options = ["-q", "-x", "-m", marker, "--color=no", "--timeout-method=thread", "-p", "no:cacheprovider"]
+    files = [path for path in sorted(ROOT.glob("tests/test_*.py")) if f"mark.{marker}" in path.read_text("utf-8")]
+    arguments = ["-m", "pytest", *options, f"--stride={stride}", *files]
+    result = launch(*arguments, ranks=ranks, timeout=timeout, variables={"PYTHONHASHSEED": "0"}, cwd=ROOT)
+    text = result.stdout + result.stderr
+    summaries = re.findall(r"\d+ passed.*? in [\d.]+s", text)
+    assert len(summaries) == ranks and "FAILED" not in text and not result.returncode, text[-8000:]
 
 
 def mixture_stepper(rho, dt, scheme, species, t=None, options=None, **mixture):

@@ -1,12 +1,10 @@
 """Runs the marked tests again under mpiexec, so that plain ``pytest`` covers them."""
 
-import re
 import sys
 
 import pytest
-from support import ROOT, launch
+from support import ROOT, assert_marked_tests_pass, launch
 
-SUMMARY = re.compile(r"\d+ passed.*? in [\d.]+s")
 TIME_LIMIT = 1200
 
 DROPS_A_MESH_ON_ONE_RANK = """
@@ -22,16 +20,10 @@ main()
 
 
 @pytest.mark.timeout(TIME_LIMIT + 60)
-@pytest.mark.parametrize(
-    ("ranks", "marker", "stride"), [(2, "mpi", 3), (3, "mpi", -6), (5, "many_ranks", 1), (8, "many_ranks", 1)]
-)
-def test_under_mpiexec(ranks, marker, stride, monkeypatch):
-    """Every test runs, but only some of its cases, to save time. A hang at exit runs into the time limit."""
-    monkeypatch.setenv("PYTHONHASHSEED", "0")
-    options = ["-q", "-x", "-m", marker, "--color=no", "--timeout-method=thread", "-p", "no:cacheprovider"]
-    result = launch("-m", "pytest", *options, f"--stride={stride}", ranks=ranks, timeout=TIME_LIMIT, cwd=ROOT)
-    text = result.stdout + result.stderr
-    assert len(SUMMARY.findall(text)) == ranks and "FAILED" not in text and not result.returncode, text[-8000:]
+@pytest.mark.parametrize(("ranks", "stride"), [(2, 3), (3, -6)])
+def test_under_mpiexec(ranks, stride):
+    """Every test runs, but only some of its cases, to save time."""
+    assert_marked_tests_pass("mpi", ranks, stride, TIME_LIMIT)
 
 
 DRIVES_A_FIELD = """
