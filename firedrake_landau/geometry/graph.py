@@ -16,6 +16,12 @@ from .parts import Parts
 from .tags import BoundaryNames
 
 
+def distances_to_feet(arms: Array, normals: Array) -> Array:
+    """From the centroids to the pieces' feet. They are positive even where a piece faces away."""
+    along, lengths = dots(arms, normals), norms(arms)
+    return np.where(along > 1e-12 * lengths, along, lengths)
+
+
 @dataclass(frozen=True)
 class Edges:
     """Every edge with an owned end. One that is cut by the partition is the same on both ranks."""
@@ -57,9 +63,7 @@ class Boundary:
 
     @cached_property
     def distances(self) -> Array:
-        """From the centroid to the foot. They are positive even where a piece faces away."""
-        along, lengths = dots(self.arms, self.normals), norms(self.arms)
-        return np.where(along > 1e-12 * lengths, along, lengths)
+        return distances_to_feet(self.arms, self.normals)
 
     @cached_property
     def feet(self) -> Array:

@@ -6,8 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from ..support import internals
-from ..support.arrays import Array, dots, norms, ranges, sum_into
+from ..support.arrays import Array, ranges, sum_into
 from ..support.parallel import Delivery, Fetch
+from .graph import distances_to_feet
 from .patch import Patch
 from .records import INTERFACE
 
@@ -79,8 +80,7 @@ def joints_of(cuts: Cuts, pieces: Array) -> tuple[Array, Array, Array, Array, Ar
     areas = (
         pieces["area"][tails] * pieces["area"][heads] / sum_into(facet, pieces["area"] / 2, len(facet))[facet[tails]]
     )
-    along, lengths = dots(pieces["arm"], pieces["normal"]), norms(pieces["arm"])
-    distances = np.where(along > 1e-12 * lengths, along, lengths)
+    distances = distances_to_feet(pieces["arm"], pieces["normal"])
     fractions = distances[tails] / (distances[tails] + distances[heads])
     received = sum_into(tails, areas * (1 - fractions), len(facet)) + sum_into(heads, areas * fractions, len(facet))
     shares[chosen] = delivery.reply(received / pieces["area"])
