@@ -61,6 +61,18 @@ def test_the_answer_does_not_depend_on_the_changes_of_method(methods):
 
 
 @pytest.mark.mpi
+@pytest.mark.parametrize(("dt", "first"), [(1.0, "multigrid"), (1e-6, "ilu")])
+def test_ilu_is_not_tried_on_a_step_that_is_too_stiff_for_it(dt, first, monkeypatch):
+    tried, attempt = [], Inverse._attempt
+    monkeypatch.setattr(Inverse, "_attempt", lambda self, goal: tried.append(self.method) or attempt(self, goal))
+    mesh = shared("squares", 96)
+    x, y = fd.SpatialCoordinate(mesh)
+    rho = landau.cell_average(1 + x, mesh)
+    stepper_for(rho, dt, options={"solver_parameters": "iterative"}, potential=3 * x * y).advance()
+    assert set(tried) == {first}
+
+
+@pytest.mark.mpi
 @pytest.mark.parametrize("dt", [1e-4, 3e-3])
 def test_past_solutions_save_iterations_while_the_matrix_is_unchanged(dt, monkeypatch):
     mesh, results, iterations = shared("squares", 96), [], []

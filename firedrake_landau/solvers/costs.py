@@ -35,6 +35,14 @@ def kind_of_lu(size: int, dimension: int, ranks: int) -> Literal["own", "redunda
     return "own" if ranks == 1 else "redundant"
 
 
+def pace_of_ilu(stiffness: float, size: int, dimension: int) -> float:
+    """Iterations for each digit, if diffusion exchanges ``stiffness`` times a cell's content in a step.
+
+    They grow with the number of cells that it crosses, up to the width of the mesh. In 1D ILU is exact.
+    """
+    return 0.0 if dimension == 1 else min(0.3 * math.sqrt(stiffness), 0.12 * size ** (1 / dimension))
+
+
 def costs_of(size: int, dimension: int, ranks: int) -> Costs:
     size = max(size, 1)
     checks = 30 + _AROUND_ITERATING * ranks / size

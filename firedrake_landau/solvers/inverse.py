@@ -6,7 +6,7 @@ from firedrake.petsc import PETSc
 from ..errors import ConvergenceError
 from ..geometry import Graph
 from ..support.arrays import Array
-from .costs import costs_of
+from .costs import costs_of, pace_of_ilu
 from .options import SolverOptions, tolerance_of
 from .selection import Selection
 
@@ -50,6 +50,10 @@ class Inverse:
         self._needs_options = any("view" in key or "converged_reason" in key for key in self._manager.parameters)
         self._most_iterations = self.ksp.getTolerances()[3]
         return True
+
+    def foresee(self, stiffness: float) -> None:
+        """Spare an attempt with ILU that would be too slow."""
+        self._selection.expect_of_ilu(pace_of_ilu(stiffness, self._graph.global_size, self._graph.dimension))
 
     def announce(self, has_changed: bool, is_similar: bool = True) -> None:
         """Say, before a new system is solved, whether its matrix differs from the last one's."""

@@ -58,8 +58,16 @@ class LinearSolver:
         is_similar = last is not None and 0.5 < stencil.step / last.step < 2
         if stencil is not last:
             self.matrix.assemble(stencil, self.matrix.scale if is_similar else None)
+        if not is_similar:
+            self.inverse.foresee(self._stiffness_of(stencil))
         self.inverse.announce(last is not None and stencil is not last, is_similar)
         self._stencil = stencil
+
+    def _stiffness_of(self, stencil: Stencil) -> float:
+        """Only the symmetric part of the rates counts, since drift alone does not slow ILU."""
+        sums = np.array([np.minimum(stencil.forward, stencil.backward).sum(), stencil.diagonal.sum()])
+        exchanged, held = map(float, total(self.graph.comm, sums))
+        return 2 * stencil.step * exchanged / held if held > 0 else math.inf
 
     def residual(self, stencil: Stencil, rhs: Array, solution: Array) -> Residual:
         values, gross = self.matrix.sums.outflow(stencil.forward, stencil.backward, solution)

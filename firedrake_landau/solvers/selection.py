@@ -1,6 +1,7 @@
 """Choosing among ILU, multigrid and LU by what the solves so far have cost."""
 
 import math
+from collections import ChainMap
 from collections.abc import Sequence
 
 from .costs import Costs
@@ -20,12 +21,16 @@ class Selection:
 
     def __init__(self, methods: Sequence[str], costs: Costs, is_reused: bool) -> None:
         self.methods, self.costs, self.is_reused = list(methods), costs, is_reused
-        self._streak = 0
+        self._streak, self._expected = 0, dict(_PACES)
         self._forget()
 
     def _forget(self) -> None:
-        self._solves, self._digits, self._paces = 0, _FIRST_DIGITS, dict(_PACES)
+        self._solves, self._digits = 0, _FIRST_DIGITS
+        self._paces = ChainMap({}, self._expected)  # What was observed overrides what was expected.
         self._failed: set[str] = set()
+
+    def expect_of_ilu(self, pace: float) -> None:
+        self._expected["ilu"] = max(_PACES["ilu"], pace)
 
     def note_matrix(self, has_changed: bool) -> None:
         self._streak = self._streak + 1 if has_changed == self.is_reused else 0
