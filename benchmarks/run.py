@@ -1,7 +1,6 @@
 """Run the benchmarks, or those that are named. docs/benchmarks.md explains the figures."""
 
 import argparse
-import importlib
 import subprocess
 import sys
 
@@ -18,8 +17,7 @@ if __name__ == "__main__":
     subprocess.run(
         [sys.executable, HERE.parent / "scripts/install_missing.py", HERE.parent / "setup.cfg", "peers"], check=True
     )
-    sys.stdout.reconfigure(line_buffering=True)
+    # Each has its own process, since a child's peak memory would start from what an earlier one left in its parent.
     for name in names:
-        module = importlib.import_module(name)
-        print(f"\n== {name}: {module.__doc__.splitlines()[0]}")
-        module.main()
+        program = f"import {name} as own; print('\\n== {name}:', own.__doc__.splitlines()[0]); own.main()"
+        subprocess.run([sys.executable, "-u", "-c", program], cwd=HERE, check=True)
