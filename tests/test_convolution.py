@@ -104,6 +104,18 @@ def test_accuracy_and_symmetry(kind, n, kernel, requested, chosen, tolerance):
     assert abs(masses[0] @ results[1] - masses[1] @ results[0]) <= 1e-14 * np.abs(masses[1]) @ np.abs(results[0])
 
 
+@pytest.mark.skipif(WORLD.size > 1, reason="The inner loops are the same on any number of ranks")
+@pytest.mark.parametrize("lanes", [2, 4, 8])
+def test_the_tree_is_right_with_vectors_of_any_width(lanes, monkeypatch):
+    # The intrinsics for AVX-512 need eight lanes, so hide them.
+    monkeypatch.setattr(tree, "lanes_source", lambda: f"#undef __AVX512F__\nenum {{ LANES = {lanes} }};\n")
+    mesh = shared("triangles", 32)
+    convolution, rho = landau.Convolution(KERNELS["log"][0], mesh, method="tree"), cellwise(mesh, rough)
+    assert any(len(level.pairs) for level in convolution.operator().sum._levels)
+    exact = KERNELS["log"][1](centroids(mesh), volumes(mesh), False) @ (data(rho) * volumes(mesh))
+    assert np.abs(data(convolution.apply(rho)) - exact).max() <= 1e-6 * np.abs(exact).max()
+
+
 def skewed(z, sqrt, exp, dot):
     return (0.3 + z[0] - 2 * z[len(z) - 1] ** 3) * exp(-3 * sqrt(dot(z, z)))
 

@@ -9,13 +9,6 @@
 #ifdef __AVX__
 #include <immintrin.h>
 #endif
-#ifdef __AVX512F__
-enum { LANES = 8 };
-#elif defined __AVX__
-enum { LANES = 4 };
-#else
-enum { LANES = 2 };
-#endif
 enum { CORNERS = 8, PARTS = CORNERS / LANES, ALIGNMENT = 64 };
 
 typedef double Lanes __attribute__((vector_size(8 * LANES)));

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..support.arrays import Array, padded
-from ..support.native import Library, source_beside
+from ..support.native import Library, lanes_source, source_beside
 from ..support.parallel import Delivery, anywhere, require
 from .patch import Patch
 from .records import INTERFACE, PIECE
@@ -28,7 +28,8 @@ def voronoi_interfaces(patch: Patch, metrics: Array | None = None) -> tuple[Arra
     split = shape.subdivision
     nodes, centroids = padded(split.nodes(patch.cells.vertices)), padded(patch.centroids)
     shifts = None if patch.shifts is None else padded(patch.shifts)
-    library = Library("".join(source_beside(str(Path(__file__).with_name(name))) for name in _SOURCES), comm)
+    sources = (source_beside(str(Path(__file__).with_name(name))) for name in _SOURCES)
+    library = Library(lanes_source() + "".join(sources), comm)
     # fmt: off
     diagram = library.handle(
         "diagram_create", shape.dimension, numbering.size, numbering.first, centroids,

@@ -6,9 +6,9 @@
 #include <immintrin.h>
 enum { BATCH = 8 }; /* pairs of boxes whose sums fit in the registers together */
 #else
-enum { BATCH = 3 };
+enum { BATCH = 6 };
 #endif
-enum { LANES = 8, STRIP = 2 * LANES, TILE = 512 };
+enum { STRIP = 16, TILE = 512 };
 enum { INNER = DIM > 1 ? NODES : 1, OUTER = DIM > 2 ? NODES : 1, SIZE = OUTER * INNER * NODES };
 
 typedef struct { int64_t box, first, count; } Leaf;
@@ -51,7 +51,7 @@ static inline void lagrange(const double *restrict points, int64_t count, const 
 
 void gather_moments(int64_t count, const Leaf *leaves, const double *centres, double radius,
                     const double *coefficients, const double *points, double *moments, const double *masses) {
-  enum { AT_ONCE = 16 }; /* vectors of points */
+  enum { AT_ONCE = 128 / LANES }; /* vectors of points */
   Lanes values[AT_ONCE][3][NODES];
   for (int64_t l = 0; l < count; l++)
     for (int64_t p = leaves[l].first, end = p + leaves[l].count; p < end;) {
@@ -128,8 +128,9 @@ void translate(int64_t count, const FarPair *pairs, int64_t rank, int64_t strips
     const int64_t *depth = depths + strips * batch->matrix;
     const double *rows[BATCH];
     for (int b = 0; b < BATCH; b++) rows[b] = sources + rank * batch[b < size ? b : 0].source;
-    for (int64_t strip = 0; strip < strips && depth[strip]; strip++) {
-      const ENTRY *entries = matrices + STRIP * rank * (strips * batch->matrix + strip);
+    for (int64_t column = 0; column < STRIP * strips && depth[column / STRIP]; column += 2 * LANES) {
+      const int64_t strip = column / STRIP;
+      const ENTRY *entries = matrices + STRIP * rank * (strips * batch->matrix + strip) + column % STRIP;
       Lanes sums[BATCH][2] = {{{0}}};
       for (int64_t k = 0; k < depth[strip]; k++) {
         Lanes left, right;
@@ -141,7 +142,7 @@ void translate(int64_t count, const FarPair *pairs, int64_t rank, int64_t strips
         }
       }
       for (int b = 0; b < BATCH; b++) {
-        Lanes *target = (Lanes *)(targets + STRIP * (strips * batch[b < size ? b : 0].target + strip));
+        Lanes *target = (Lanes *)(targets + STRIP * strips * batch[b < size ? b : 0].target + column);
         if (b < size) {
           target[0] += sums[b][0];
           target[1] += sums[b][1];

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..support.arrays import Array, ranges
 from ..support.memory import require_memory
-from ..support.native import Library, source_beside
+from ..support.native import Library, lanes_source, source_beside
 from ..support.parallel import Delivery, Fetch, Numbering, anywhere
 from .chebyshev import Interpolation
 from .cloud import Cloud
@@ -71,7 +71,7 @@ class TreeSum:
         entry = "float" if tolerance >= _SINGLE else "double"
         self._precision = np.dtype({"float": np.float32, "double": np.float64}[entry])
         defines = f"#define DIM {dimension}\n#define NODES {nodes}\n#define ENTRY {entry}\n"
-        self._library = Library(defines + source_beside(__file__), cloud.comm, strict=False)
+        self._library = Library(defines + lanes_source() + source_beside(__file__), cloud.comm, strict=False)
         self._order = MortonOrder(cloud, leaf_size)
         self._levels: list[Level] = []
         self._near = NearField(kernel, self._order, self._library, self._traverse(), self._precision, scale)

@@ -52,5 +52,10 @@ def source_beside(module_file: str) -> str:
     return Path(module_file).with_suffix(".c").read_text(encoding="utf-8")
 
 
+def lanes_source() -> str:
+    """C that defines ``LANES``, to go before any code with vector types."""
+    return source_beside(__file__)
+
+
 def library_beside(module_file: str, comm: Comm, strict: bool = True) -> Library:
     return Library(source_beside(module_file), comm, strict)
