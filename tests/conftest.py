@@ -1,5 +1,6 @@
 """Tests marked ``mpi`` run in serial here, and again on several ranks through test_mpi.py."""
 
+import gc
 import importlib
 import os
 import sys
@@ -8,9 +9,12 @@ from pathlib import Path
 
 import pytest
 
-os.environ.setdefault("PYOP2_SPMD_STRICT", "1")
-
 RANKS = int(os.environ.get("OMPI_COMM_WORLD_SIZE", os.environ.get("PMI_SIZE", "1")))
+
+if RANKS > 1:  # On one rank these checks that all ranks agree would only cost time.
+    os.environ.setdefault("PYOP2_SPMD_STRICT", "1")
+# Compiling forms makes very many small objects, which the collector would otherwise scan again and again.
+gc.set_threshold(20_000)
 
 
 def pytest_xdist_auto_num_workers():

@@ -180,6 +180,8 @@ def launch(*arguments, ranks=1, timeout=600, variables=None, **options):
     prefix = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
     # Open MPI cannot start from the real environment of a process that has initialised MPI.
     environment = {**os.environ, "PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "tests")]), **(variables or {})}
+    if ranks > 1:
+        environment.setdefault("PYOP2_SPMD_STRICT", "1")
     command = [*prefix, sys.executable, *map(str, arguments)]
     return subprocess.run(command, env=environment, capture_output=True, text=True, timeout=timeout, **options)
 
