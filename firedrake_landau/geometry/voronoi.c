@@ -5,7 +5,7 @@
  * that were there when it began, so the outcome does not depend on the partition. When no offers
  * are left, each cell measures the interfaces between its candidates.
  *
- * voronoi.py puts vectors.c and clipping.c before this file. */
+ * voronoi.py puts support/native.c, vectors.c and clipping.c before this file. */
 
 typedef struct { int64_t cell; Site site; } Offer;
 typedef struct { int64_t tail, head; double offset[3], area; } Interface;

@@ -15,7 +15,8 @@ from .morton import MortonOrder
 ROUGH, SMOOTH, NEGLIGIBLE = range(3)
 # The errors, in allowances, that may come from leaving out vectors of the basis and blocks of a matrix.
 _TRUNCATION, _DROPPED = 0.06, 0.006
-_LANES, _STRIP = 8, 16  # as in tree.c
+_BLOCK = 8  # vectors of the basis that are kept or dropped together
+_STRIP = 16  # as in tree.c
 
 
 def _unique_rows(rows: Array) -> tuple[Array, Array]:
@@ -35,8 +36,8 @@ def _in_strips(matrix: Array, negligible: float) -> tuple[Array, Array]:
 
     Boxes that are far apart need only the first vectors of the basis. The transposed matrix keeps the same blocks.
     """
-    groups = len(matrix) // _LANES
-    blocks = matrix.reshape(groups, _LANES, groups, _LANES)
+    groups = len(matrix) // _BLOCK
+    blocks = matrix.reshape(groups, _BLOCK, groups, _BLOCK)
     matters = np.sqrt((blocks**2).sum(axis=(1, 3), keepdims=True)) > negligible
     kept = np.pad((blocks * matters).reshape(matrix.shape), [(0, -len(matrix) % _STRIP), (0, 0)])
     strips = kept.reshape(-1, _STRIP, len(matrix)).transpose(0, 2, 1)
@@ -153,11 +154,11 @@ class Translations:
         vectors, values = comm.bcast(np.linalg.svd(sketch, full_matrices=False)[:2] if comm.rank == 0 else None)
         # A singular value s of the sketch stands for entries of about s / size^1.5 allowances.
         rank = max(1, int(np.sum(values > _TRUNCATION * size**1.5)))
-        return vectors[:, : -(-rank // _LANES) * _LANES]
+        return vectors[:, : -(-rank // _BLOCK) * _BLOCK]
 
     def couplings(self, chosen: Array, precision: np.dtype) -> Couplings:
         basis = self._basis()
-        basis = np.pad(basis, [(0, 0), (0, -basis.shape[1] % _LANES)])
+        basis = np.pad(basis, [(0, 0), (0, -basis.shape[1] % _BLOCK)])
         rank, strips = basis.shape[1], -(-basis.shape[1] // _STRIP)
         used, members = np.unique(self._members[chosen], return_inverse=True)
         shape = len(used), 2, strips, rank, _STRIP

@@ -1,4 +1,5 @@
-/* The inner loops of the tree convolution. tree.py defines DIM, NODES (for each axis) and the type ENTRY. */
+/* The inner loops of the tree convolution. tree.py defines DIM, NODES (for each axis) and the type ENTRY,
+ * and puts support/native.c before this file for LANES. */
 #include <stdint.h>
 #include <string.h>
 
