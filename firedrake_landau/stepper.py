@@ -180,7 +180,7 @@ class Stepper:
         Before the first step, and after the density has been changed, it is the present state's. So is the
         flux through a ``Membrane``, which counts towards the region of the higher id.
         """
-        leaving = diagnostics.outflow(self.system, self._fluxes(species), self.system.graph.pieces_of(ids))
+        leaving = diagnostics.outflow(self.system, self._fluxes(species), self.system.graph.boundary_faces(ids))
         if not any(own.membranes for own in self.system.species):
             return leaving
         return leaving + diagnostics.through_membranes(self.system, self.point(), ids, species)

@@ -120,7 +120,7 @@ def test_boundary_pieces_carry_their_ids(kind):
     mesh = shared(kind, 4)
     graph = graph_of(mesh)
     for ids, axis, side in [(1, 0, -1), (4, 1, 1), *([("top", 2, 1)] if mesh.extruded else [])]:
-        chosen = graph.pieces_of(ids)
+        chosen = graph.boundary_faces(ids)
         assert everything(mesh, graph.boundary.areas[chosen]).sum() == pytest.approx(1)
         np.testing.assert_allclose(graph.boundary.normals[chosen, axis], side)
 

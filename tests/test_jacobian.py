@@ -83,7 +83,7 @@ def test_random_combinations_of_all_terms(seed):
     differences, at_point = (residual(1e-6) - residual(-1e-6)) / 2e-6, equations.residual(point)
     unknowns.newton.jacobian.assemble(at_point.blocks, at_point.maps)
     product = unknowns.newton.jacobian(direction)
-    gross = np.concatenate([block.gross for block in at_point.blocks])
+    gross = np.concatenate([block.magnitude for block in at_point.blocks])
     jacobian = unknowns.newton.jacobian
     assert (np.abs(multiply(jacobian.sparse(), direction) - jacobian.sparse_times(direction)) <= 1e-12 * gross).all()
     assert (np.abs(product - differences) <= 1e-6 * np.abs(differences) + 1e-8 * gross).all()

@@ -64,7 +64,7 @@ class Conditions:
 
     def __init__(self, conditions: Sequence[Condition], symbols: Symbols, places: Places) -> None:
         self._places, comm = places, places.graph.comm
-        masks = [mask[places.is_used] for mask in places.graph.piece_masks([item.ids for item in conditions])]
+        masks = [mask[places.is_used] for mask in places.graph.boundary_masks([item.ids for item in conditions])]
         nowhere = np.zeros(len(places.cells), bool)
         self.is_solved, self.has_surface = nowhere, False
 

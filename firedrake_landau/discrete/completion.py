@@ -50,7 +50,7 @@ class Completion:
                 (unknown,) = Layout(comm, [len(nodes)]).unknowns(nodes)
                 point = Point(system.places, [as_dual(row) for row in densities], {}, {index: unknown})
                 residual = as_dual(term.equation.residual(point, term.charge(point)))
-                is_solved = everywhere(comm, (np.abs(residual.value) <= 200 * EPSILON * residual.gross).all())
+                is_solved = everywhere(comm, (np.abs(residual.value) <= 200 * EPSILON * residual.magnitude).all())
                 if is_solved and not term.equation.stiffness().floats:
                     term.adopt(densities, nodes)
 

@@ -37,7 +37,7 @@ def _slopes(gains: Sequence[Sequence[Values]], labels: Array) -> list[tuple[Arra
     """Rows with each species' slope by one unknown in one cell or piece, scaled to one; and their parts."""
     tables: dict[Columns, Array] = {}
     for species, terms in enumerate(gains):
-        for columns, weights in (item for term in terms for item in as_dual(term).slopes.items()):
+        for columns, weights in (item for term in terms for item in as_dual(term).derivatives.items()):
             tables.setdefault(columns, np.zeros((*weights.shape, len(gains))))[..., species] += weights
     found = []
     for table in tables.values():
@@ -72,7 +72,7 @@ def conserved_sums(system: System, source: Balances, balances: Sequence[Balance]
     found += _slopes([own.piece_gains for own in balances], piece_parts)
     for reaction, changes, turnover in source.reactions:
         rate = as_dual(turnover)
-        is_active = np.any([rate.value != 0, *(weights.any(axis=1) for weights in rate.slopes.values())], axis=0)
+        is_active = np.any([rate.value != 0, *(weights.any(axis=1) for weights in rate.derivatives.values())], axis=0)
         active = np.unique((parts.labels if reaction.pieces is None else piece_parts)[is_active])
         found.append((np.tile(changes / (np.abs(changes).max() or 1.0), (len(active), 1)), active))
     nothing = np.zeros((0, count))
@@ -87,7 +87,7 @@ def conserved_sums(system: System, source: Balances, balances: Sequence[Balance]
     for species, own in enumerate(balances):
         for terms, labels in ((own.cell_gains, parts.labels), (own.piece_gains, piece_parts)):
             for term in terms:
-                both = as_dual(term).value, as_dual(term).gross
+                both = as_dual(term).value, as_dual(term).magnitude
                 sums[int(isinstance(term, Dual)), :, species] += [_sums(labels, side, parts.count) for side in both]
     (fixed, fixed_gross), (live, live_gross) = total(graph.comm, sums)
 

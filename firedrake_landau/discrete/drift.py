@@ -63,7 +63,7 @@ class CorrectedDrift:
         self._velocity, self._mesh = velocity, mesh = formula.expression, formula.mesh
         all_pieces = np.ones(len(graph.boundary.areas), bool)
         self._at_cells = sampled(velocity, mesh, Sites.centroids(graph), "drift")
-        self._at_pieces = sampled(velocity, mesh, Sites.on_pieces(graph, all_pieces, graph.boundary.centres), "drift")
+        self._at_pieces = sampled(velocity, mesh, Sites.on_boundary(graph, all_pieces, graph.boundary.centres), "drift")
         self._memo: Memo[Flow] = Memo()
         self._solver: LinearSolver | None = None
         self._areas = graph.edges.areas
@@ -90,10 +90,10 @@ class CorrectedDrift:
         divergence, leaving = self._divergence(size), np.where(graph.boundary.is_inside, 0.0, outward)
 
         # The boundary's quadrature error is shared among the pieces in proportion to their fluxes.
-        gross = parts.sums(graph.sum_pieces(np.abs(leaving)))
-        shares = parts.sums(divergence - graph.sum_pieces(leaving)) / np.maximum(gross, 1e-300)
+        gross = parts.sums(graph.sum_faces(np.abs(leaving)))
+        shares = parts.sums(divergence - graph.sum_faces(leaving)) / np.maximum(gross, 1e-300)
         leaving += np.abs(leaving) * np.clip(graph.halo.extend(shares[parts.labels]), -0.5, 0.5)[graph.boundary.cells]
-        defect = divergence - graph.sum_pieces(leaving) - graph.sum_at_cells(flow, -flow)
+        defect = divergence - graph.sum_faces(leaving) - graph.sum_at_cells(flow, -flow)
         defect -= graph.volumes * parts.spread(parts.sums(defect) / parts.sums(graph.volumes))
         if largest(graph.comm, np.abs(defect)) > 1e-14 * size:
             self._solver = self._solver or LinearSolver(graph, SolverOptions({"ksp_rtol": 1e-12}), is_reused=True)

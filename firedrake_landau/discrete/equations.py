@@ -209,7 +209,7 @@ class Equations:
         if not wanted:
             return [], []
         terms = [as_dual(held - balance.gain) for held, balance in zip(stored, self.balances)]
-        rows = [[own.value, own.gross, as_dual(balance.change).gross] for own, balance in zip(terms, self.balances)]
+        rows = [[own.value, own.magnitude, as_dual(balance.change).magnitude] for own, balance in zip(terms, self.balances)]
         defects, scales, whole = parts.sums(np.array(rows)).transpose(1, 0, 2)
         constraints, summands = [], [np.zeros(block.stop - block.start) for block in layout.blocks]
         for species, part in sorted(item for item in wanted if whole[item] > _BLURRED * scales[item] > 0):

@@ -103,7 +103,7 @@ class FieldEquation:
         self._is_fixed = internals.constrained_nodes(self._given, size)
         self._is_free = ~internals.constrained_nodes(conditions, size)
         for condition, value in self._solved:
-            self._graph.pieces_of(condition.sub_domain)
+            self._graph.boundary_faces(condition.sub_domain)
             formula, wanted, own = self._with_field(value, "boundary value", True)
             rows = ~self._is_free & ~self._is_fixed
             self.form_terms.append(FormTerm(formula, (own - wanted).__mul__, self._space, rows, condition.sub_domain))
@@ -135,7 +135,7 @@ class FieldEquation:
         self._load_data, self._load_assemblers = [], []
         for ids, value in [(None, source), *self.field.fluxes.items()]:
             if ids is not None:
-                is_inside = (self._graph.pieces_of(ids) & self._graph.boundary.is_inside).any()
+                is_inside = (self._graph.boundary_faces(ids) & self._graph.boundary.is_inside).any()
                 require(self._graph.comm, not is_inside, "A Field's fluxes cannot be given on interior facets.")
             formula = self._formula(value, "source" if ids is None else "flux", ids is not None)
             if formula.variables:

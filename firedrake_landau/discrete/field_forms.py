@@ -80,7 +80,7 @@ class FormTerm:
                 operands[node] = variable.at(point, Place.CELLS), None
                 continue
             if self._pieces is None:
-                self._pieces = np.flatnonzero(places.graph.pieces_of(self.ids)[places.is_used])
+                self._pieces = np.flatnonzero(places.graph.boundary_faces(self.ids)[places.is_used])
             hosts, areas = places.hosts[self._pieces], places.areas[self._pieces]
             shares = areas / sum_into(hosts, areas, places.graph.size)[hosts]
             operands[node] = shares * variable.at(point, Place.CENTRES)[self._pieces], hosts
@@ -100,7 +100,7 @@ class FormTerm:
                     self._spreads[node] = Spread(numbering, sources, targets, self._is_wanted)
                 linear = self._spreads[node](np.where(np.isfinite(weights), weights, 0.0), values)
                 assert isinstance(linear, Dual)
-                result = result + Dual(np.zeros(len(value)), linear.gross, linear.slopes)
+                result = result + Dual(np.zeros(len(value)), linear.magnitude, linear.derivatives)
         return result
 
 
@@ -131,10 +131,10 @@ class Load:
             averager = Averager(graph.comm, self._program, graph.cells, AVERAGING_DEGREE)
             self._means.dat.data_wo[:], self._is_special.dat.data_wo[:] = averager(), averager.is_special
         elif self._may_hide:
-            pieces, hosts = graph.pieces_of(self._ids), graph.boundary.hosts
+            pieces, hosts = graph.boundary_faces(self._ids), graph.boundary.hosts
             is_special, means = facet_means(self._program, graph, pieces)
             values = np.where(
-                is_special, means, Sites.on_pieces(graph, pieces | True, graph.boundary.centres).evaluate(self._program)
+                is_special, means, Sites.on_boundary(graph, pieces | True, graph.boundary.centres).evaluate(self._program)
             )
             areas = sum_into(hosts[pieces], graph.boundary.areas[pieces], graph.size)
             totals = sum_into(hosts[pieces], (graph.boundary.areas * values)[pieces], graph.size)

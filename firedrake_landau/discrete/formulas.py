@@ -19,7 +19,7 @@ from ..geometry import Graph
 from ..geometry.revolution import shell
 from ..support import internals
 from ..support.arrays import Array
-from ..support.duals import Dual, Values, chain, value_of, with_finite_slopes
+from ..support.duals import Dual, Values, chain, value_of, with_finite_derivatives
 from ..support.parallel import Comm
 from .places import Place, Places
 from .point import Point
@@ -74,7 +74,7 @@ class Formula:
 
     def run(self, data: Iterable[Array | float | None], given: Mapping[int, Values | float], size: int) -> list[Values]:
         inputs = [given.get(position, value) for position, value in enumerate(data)]
-        return [with_finite_slopes(broadcast(result, (size,))) for result in self.program.run(inputs)]
+        return [with_finite_derivatives(broadcast(result, (size,))) for result in self.program.run(inputs)]
 
     def components(self, point: Point, place: Place) -> list[Values]:
         return self.run(self.data(point.places, place), self.given(point, place), len(point.places.sites(place).points))
@@ -124,6 +124,6 @@ def _integrals_of(shape: Formula, graph: Graph) -> Callable[[Point], Values]:
         given = shape.given(point, Place.CELLS)
         values = {position: value_of(value) for position, value in given.items()}
         slopes = [(averager(values, by), value) for by, value in given.items() if isinstance(value, Dual)]
-        return volumes * with_finite_slopes(chain(averager(values), *slopes))
+        return volumes * with_finite_derivatives(chain(averager(values), *slopes))
 
     return cached(graph.comm, [shape], integrate)

@@ -15,7 +15,7 @@ from ..errors import DomainError, InputError
 from ..expressions.program import Program, filled
 from ..expressions.symbolic import symbol, traced
 from ..support.arrays import Array
-from ..support.duals import Dual, Values, as_dual, chain, value_of, with_finite_slopes
+from ..support.duals import Dual, Values, as_dual, chain, value_of, with_finite_derivatives
 from ..support.native import library_beside
 from ..support.parallel import largest
 from .flux import Link
@@ -58,7 +58,7 @@ class InternalEnergy:
         """ρH″, for a positive density."""
         _, _, curvature, third = self.derivatives(values := value_of(density))
         with np.errstate(all="ignore"):
-            return with_finite_slopes(chain(np.nan_to_num(values * curvature), (curvature + values * third, density)))
+            return with_finite_derivatives(chain(np.nan_to_num(values * curvature), (curvature + values * third, density)))
 
     def is_immobile(self, density: Array) -> Array:
         """Where nothing diffuses: in a vacuum that a front has yet to enter, or with a linear H."""
@@ -86,8 +86,8 @@ class InternalEnergy:
         # The slopes are taken just above vacuum, where they may be zero or infinite.
         if ends.min(initial=np.inf) < (floor := max(1e-14 * largest(self._comm, ends, 0.0), 1e-100)):
             slopes = list(self._across(link, np.maximum(ends, floor))[3:])
-        result = as_dual(with_finite_slopes(chain(flux, *zip(slopes, operands))))
-        return Dual(flux, result.gross + gross, result.slopes)
+        result = as_dual(with_finite_derivatives(chain(flux, *zip(slopes, operands))))
+        return Dual(flux, result.magnitude + gross, result.derivatives)
 
     def rates(self, link: Link, tails: Array, heads: Array) -> tuple[Array, Array]:
         """Non-negative rates that give the flux at these densities."""

@@ -41,7 +41,7 @@ class Places:
         if place in (Place.CELLS, Place.FACES):
             return Sites.centroids(graph) if place is Place.CELLS else Sites.faces(graph)
         points = {Place.CENTRES: boundary.centres, Place.FEET: boundary.feet}
-        return Sites.on_pieces(graph, self.is_used, points.get(place, graph.centroids[boundary.hosts]))
+        return Sites.on_boundary(graph, self.is_used, points.get(place, graph.centroids[boundary.hosts]))
 
     def behind(self, values: Values) -> Values:
         """The value in the cell of each piece."""

@@ -46,7 +46,7 @@ class Point:
             return values
         self.maps.append(LinearMap(layout, layout, values))
         (result,) = layout.unknowns(values.value)
-        result.gross = values.gross
+        result.magnitude = values.magnitude
         return result
 
     def convolved(self, operator: Operator, operand: Values, inputs: Layout, outputs: Layout) -> Values:
@@ -55,5 +55,5 @@ class Point:
             return operator.apply(operand)
         self.maps.append(LinearMap(inputs, outputs, operand, operator.apply))
         (result,) = outputs.unknowns(operator.apply(operand.value))
-        result.gross = result.gross + operator.mean_magnitude * self.places.graph.integrate(np.abs(operand.value))
+        result.magnitude = result.magnitude + operator.mean_magnitude * self.places.graph.integrate(np.abs(operand.value))
         return result

@@ -20,7 +20,7 @@ class ReactionTerm:
         self._places, self._changes = places, symbols.numbers(reaction.changes)
         self.species = [index for index, change in enumerate(reaction.changes) if change != 0]
         self.formula = symbols.formula(reaction.rate, "A Reaction's rate", reaction.on is not None)
-        self.pieces = None if reaction.on is None else places.graph.pieces_of(reaction.on)[places.is_used]
+        self.pieces = None if reaction.on is None else places.graph.boundary_faces(reaction.on)[places.is_used]
         self._rate = (
             cell_integrals(self.formula, places.graph)
             if self.pieces is None

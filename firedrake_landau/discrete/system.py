@@ -89,7 +89,7 @@ class System:
         groups += [reaction.on for reaction in mixture.reactions if reaction.on is not None]
         self.places = places = Places(self.graph, self._used_pieces(groups, equations))
         # The pieces of each boundary through which mass may pass, by its id as the user gave it.
-        self.open_boundaries = {name: self.graph.pieces_of(name) for ids in groups for name in listed_ids(ids)}
+        self.open_boundaries = {name: self.graph.boundary_faces(name) for ids in groups for name in listed_ids(ids)}
         self.species = [
             Transport(
                 index, species, potential, Medium(graph, factor, self._require_unchanged), symbols, places, face_value
@@ -103,7 +103,7 @@ class System:
         self.fields = [FieldTerm(own, c.strength, c.charges, symbols, places) for own, c in zip(equations, charged)]
         self.terms: list[Term] = [*self.kernels, *self.fields]
         self._find_surfaces()
-        if not self.graph.has_common_pieces and any(own.conditions.has_surface for own in self.species):
+        if not self.graph.has_common_faces and any(own.conditions.has_surface for own in self.species):
             raise InputError(
                 "Species with different tensor diffusivities cannot react on a surface, or have boundary data "
                 "that holds densities, unless the tensors are diagonal on a mesh of rectangles or boxes."
@@ -133,10 +133,10 @@ class System:
         return _Charged(field, ufl.zero(), [ufl.zero()] * self._count, source)
 
     def _used_pieces(self, open_ids: Sequence[object], equations: Sequence[FieldEquation]) -> Array:
-        masks = [self.graph.pieces_of(ids) for ids in open_ids]
+        masks = [self.graph.boundary_faces(ids) for ids in open_ids]
         for term in (term for equation in equations for term in equation.form_terms):
             if term.ids is not None and any(not isinstance(item, Nodal) for item in term.formula.variables.values()):
-                masks.append(self.graph.pieces_of(term.ids))
+                masks.append(self.graph.boundary_faces(term.ids))
         return np.any([np.zeros(len(self.graph.boundary.areas), bool), *masks], axis=0)
 
     def _find_surfaces(self) -> None:
@@ -152,7 +152,7 @@ class System:
                 for species in term.species:
                     solve_on(species, term.pieces)
         of_fields = [
-            (form.formula, self.graph.pieces_of(form.ids)[self.places.is_used])
+            (form.formula, self.graph.boundary_faces(form.ids)[self.places.is_used])
             for term in self.fields
             for form in term.equation.form_terms
             if form.ids is not None

@@ -25,7 +25,7 @@ def facet_means(program: BoundProgram, graph: Graph, pieces: Array) -> tuple[Arr
 
     refiner, count = Refiner(graph.comm, program, evaluate, graph.dimension - 1, _DEGREE, None), len(facets.hosts)
     owners, vertices = Simplices(facets.owners, facets.simplices).select(
-        np.isin(facets.owners, facets.of_pieces[pieces])
+        np.isin(facets.owners, facets.of_faces[pieces])
     )
     vertices = np.take_along_axis(vertices, canonical_order(vertices)[:, :, None], axis=1)
     simplex = shape_with((graph.dimension - 1,))

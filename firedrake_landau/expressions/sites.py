@@ -33,7 +33,7 @@ class Sites:
         return cls(graph, graph.face_points, [(edges.tails, graph.face_points), (edges.heads, from_head)])
 
     @classmethod
-    def on_pieces(cls, graph: Graph, chosen: Array, points: Array) -> "Sites":
+    def on_boundary(cls, graph: Graph, chosen: Array, points: Array) -> "Sites":
         boundary = graph.boundary
         return cls(graph, points[chosen], [(boundary.hosts[chosen], points[chosen])], boundary.normals[chosen])
 

@@ -103,7 +103,7 @@ def form(rho: Any, v: Any, potential: Any = 0.0, *, diffusivity: Any = 1.0, bcs:
     named = [name for own in model.bcs for name in graph.ids(own.ids)]
     if model.membranes or anywhere(mesh.comm, any(len(marked[name][0]) for name in named if name in marked)):
         raise InputError("A form cannot have a Membrane or other conditions on interior facets. Use a Stepper.")
-    graph.piece_masks([condition.ids for condition in model.bcs])
+    graph.boundary_masks([condition.ids for condition in model.bcs])
     _block_of(rho, "The density")
     _block_of(v, "The test function")
     if extract_arguments(model.potential) or extract_arguments(model.diffusivity):

@@ -77,7 +77,7 @@ class Facets(NamedTuple):
 
     hosts: Array
     normals: Array
-    of_pieces: Array
+    of_faces: Array
     simplices: Array  # indexed by simplex, vertex and component
     owners: Array  # the facet of each simplex
 
@@ -97,7 +97,7 @@ class Graph:
     coordinates: Array  # the mesh's, as they were when the graph was built
     ids: BoundaryNames
     symmetry: str | None = None  # With one, volumes and areas are those of the solid.
-    has_common_pieces: bool = True  # False if species with different tensors each have their own
+    has_common_faces: bool = True  # False if species with different tensors each have their own
 
     @property
     def comm(self) -> Comm:
@@ -140,11 +140,11 @@ class Graph:
     def exterior_facets(self) -> Facets:
         boundary, split = self.boundary, self.cells.shape.subdivision
         keys = boundary.hosts * len(self.cells.shape.facets) + boundary.facets
-        _, first, of_pieces = np.unique(keys, return_index=True, return_inverse=True)
+        _, first, of_faces = np.unique(keys, return_index=True, return_inverse=True)
         hosts = boundary.hosts[first]
         owners, parts = np.nonzero(boundary.facets[first, None] == split.facet_of)
         simplices = split.nodes(self.cells.vertices[hosts])[owners[:, None], split.facet_simplices[parts]]
-        return Facets(hosts, boundary.normals[first], of_pieces, simplices, owners)
+        return Facets(hosts, boundary.normals[first], of_faces, simplices, owners)
 
     @cached_property
     def face_points(self) -> Array:
@@ -208,11 +208,11 @@ class Graph:
         )
         return leaving - entering
 
-    def sum_pieces(self, values: Array) -> Array:
+    def sum_faces(self, values: Array) -> Array:
         """Add up values on the boundary pieces for each owned cell."""
         return self.halo.collect(sum_into(self.boundary.cells, values, self.halo.size))
 
-    def pieces_of(self, ids: object) -> Array:
+    def boundary_faces(self, ids: object) -> Array:
         """A mask of the boundary pieces with these ids, given as for ``DirichletBC`` or by name."""
         masks: dict[Any, Array] = self.boundary.masks
         names = self.ids(ids)
@@ -229,9 +229,9 @@ class Graph:
         masks = [self.edges.masks[name] for name in self.ids(ids) if name in self.edges.masks]
         return np.any([np.zeros(len(self.edges.tails), bool), *masks], axis=0)
 
-    def piece_masks(self, groups: Sequence[object]) -> list[Array]:
-        """``pieces_of`` for the ids of several boundary conditions, which must not overlap."""
-        masks = [self.pieces_of(ids) for ids in groups]
+    def boundary_masks(self, groups: Sequence[object]) -> list[Array]:
+        """``boundary_faces`` for the ids of several boundary conditions, which must not overlap."""
+        masks = [self.boundary_faces(ids) for ids in groups]
         is_single = np.all(sum(masks) <= 1)
         require(self.comm, is_single, "A boundary id is used by more than one boundary condition.")
         return masks
@@ -245,9 +245,9 @@ class Graph:
         edges, boundary = self.edges, self.boundary
         gaps = [
             self.sum_at_cells(edges.weights * offset, -edges.weights * offset)
-            + self.sum_pieces(boundary.areas * normal)
+            + self.sum_faces(boundary.areas * normal)
             for offset, normal in zip(edges.offsets.T, boundary.normals.T)
         ]
         areas = edges.weights * norms(edges.offsets)
-        perimeters = self.sum_at_cells(areas, areas) + self.sum_pieces(boundary.areas)
+        perimeters = self.sum_at_cells(areas, areas) + self.sum_faces(boundary.areas)
         return norms(np.column_stack(gaps)) / np.where(perimeters > 0, perimeters, 1)

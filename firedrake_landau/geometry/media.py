@@ -108,7 +108,7 @@ def graphs_with(
         boundary=replace(
             boundary, masks=masks, shares=np.concatenate([part[2] for part in parts]), is_inside=is_inside
         ),
-        has_common_pieces=len(shapes) == 1,
+        has_common_faces=len(shapes) == 1,
     )
     of_pieces = np.repeat(np.arange(len(parts)), [len(part[2]) for part in parts])
     owns = [

@@ -19,7 +19,7 @@ class Constraint(NamedTuple):
     """``rows @ residual = 0`` gives way to ``defect = 0``. The arrays run over all unknowns."""
 
     rows: Array
-    slopes: Array | None  # of the defect; None if that is ``rows @`` the residual's summands
+    derivatives: Array | None  # of the defect; None if that is ``rows @`` the residual's summands
     defect: float
     scale: float  # of the terms of the defect
     is_met: bool = True  # False if that is needed for convergence, beyond a small residual
@@ -39,18 +39,18 @@ def _inverse(matrix: Array) -> Array:
 class Constraints:
     """``summed(direction)`` is the product of the summands' Jacobian with a direction."""
 
-    def __init__(self, comm: Comm, constraints: Sequence[Constraint], gross: Array) -> None:
+    def __init__(self, comm: Comm, constraints: Sequence[Constraint], magnitude: Array) -> None:
         self._comm, self.are_met = comm, all(item.is_met for item in constraints)
-        shape, nothing = (len(constraints), len(gross)), np.zeros(len(gross))
+        shape, nothing = (len(constraints), len(magnitude)), np.zeros(len(magnitude))
         self._rows = np.reshape([item.rows for item in constraints], shape)
-        self._slopes = np.reshape([nothing if item.slopes is None else item.slopes for item in constraints], shape)
-        self._is_summed = np.array([item.slopes is None for item in constraints], bool)
-        self._responses = np.zeros((0, len(gross)))
+        self._slopes = np.reshape([nothing if item.derivatives is None else item.derivatives for item in constraints], shape)
+        self._is_summed = np.array([item.derivatives is None for item in constraints], bool)
+        self._responses = np.zeros((0, len(magnitude)))
         self._defects = np.array([item.defect for item in constraints])
         # The smallest of numbers keeps the shares of an empty species defined.
-        gross = gross + 1e-250
-        shares = np.reshape([item.rows * gross if item.shares is None else item.shares for item in constraints], shape)
-        sums = total(comm, np.column_stack([self._rows @ shares.T, np.abs(self._rows) @ gross]))
+        magnitude = magnitude + 1e-250
+        shares = np.reshape([item.rows * magnitude if item.shares is None else item.shares for item in constraints], shape)
+        sums = total(comm, np.column_stack([self._rows @ shares.T, np.abs(self._rows) @ magnitude]))
         self._shares = _inverse(sums[:, :-1]).T @ shares if constraints else shares
         # These give a defect the size that its terms have in the equations.
         scales, sizes = np.array([item.scale for item in constraints]), sums[:, -1]
@@ -60,7 +60,7 @@ class Constraints:
         return plain + (self._gains * self._defects - total(self._comm, self._rows @ plain)) @ self._shares
 
     def load(self, plain: Array) -> Array:
-        """The right-hand side that stands for a plain one. What has slopes of its own is to stay as it is."""
+        """The right-hand side that stands for a plain one. What has derivatives of its own is to stay as it is."""
         return plain + (self._gains * self._is_summed - 1) * total(self._comm, self._rows @ plain) @ self._shares
 
     def _local_changes(self, direction: Array, summed: Operator) -> Array:

@@ -28,7 +28,7 @@ class LinearMap(NamedTuple):
 
 
 class _Matrix:
-    """The slopes with these columns, each for one block of the rows."""
+    """The derivatives with these columns, each for one block of the rows."""
 
     def __init__(self, rows: Layout, space: Layout, pattern: list[tuple[int, Columns]]) -> None:
         self.pattern, row_indices = pattern, []
@@ -61,7 +61,7 @@ class _Slopes:
         self.matrices: dict[object, _Matrix] = {}
 
     def assemble(self, blocks: Sequence[Values]) -> None:
-        terms = [(block, *term) for block, rows in enumerate(blocks) for term in as_dual(rows).slopes.items()]
+        terms = [(block, *term) for block, rows in enumerate(blocks) for term in as_dual(rows).derivatives.items()]
         matrices: dict[object, _Matrix] = {}
         for space in dict.fromkeys(columns.space for _, columns, _ in terms):
             assert isinstance(space, Layout)

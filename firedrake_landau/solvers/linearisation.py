@@ -38,20 +38,20 @@ class Linearisation:
         self._jacobian, self._preconditioner, self._layout = jacobian, preconditioner, jacobian.layout
         layout = self._layout
         with np.errstate(all="ignore"):
-            self.row_gross = np.concatenate([block.gross for block in residual.blocks])
-            self.constraints = Constraints(layout.comm, residual.constraints, self.row_gross)
+            self.row_magnitudes = np.concatenate([block.magnitude for block in residual.blocks])
+            self.constraints = Constraints(layout.comm, residual.constraints, self.row_magnitudes)
             self.values = self.constraints.residual(np.concatenate([block.value for block in residual.blocks]))
             # For each block: the l1 norm of the residual, and what that would be if nothing cancelled.
-            sums = np.array([layout.sums(np.abs(self.values)), layout.sums(self.row_gross)])
-            self.norms, self.gross = total(layout.comm, sums)
-        self.is_finite = bool(np.isfinite(self.norms + self.gross).all())
+            sums = np.array([layout.sums(np.abs(self.values)), layout.sums(self.row_magnitudes)])
+            self.norms, self.magnitude = total(layout.comm, sums)
+        self.is_finite = bool(np.isfinite(self.norms + self.magnitude).all())
 
     @cached_property
     def weights(self) -> Array:
         """Factors that make the equations comparable, whatever their units."""
-        means = (self.gross + self.norms) / [max(numbering.total, 1) for numbering in self._layout.numberings]
+        means = (self.magnitude + self.norms) / [max(numbering.total, 1) for numbering in self._layout.numberings]
         floors = np.where(means > 1e-200, self.residual.depths * means, means.max() + 1e-200)
-        return 1 / (self.row_gross + self._layout.spread(floors))
+        return 1 / (self.row_magnitudes + self._layout.spread(floors))
 
     def prepare(self, earlier: "Linearisation | None" = None) -> None:
         """An ``earlier`` one of the same Newton solve may lend its work."""

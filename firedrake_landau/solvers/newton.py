@@ -137,7 +137,7 @@ class _Search:
         self._earlier_steps, self._steps = self._steps, lengths / np.maximum(sizes, 1e-300)
         # Blocks with a size are measured together, since one that is nearly empty may rightly grow by any factor.
         has_size = self.base.residual.sizes > 0
-        limits = 10 * np.where(has_size, self.base.gross[has_size].sum(), self.base.gross)
+        limits = 10 * np.where(has_size, self.base.magnitude[has_size].sum(), self.base.magnitude)
         for halvings in range(_HALVINGS):
             change = start - self._problem.restrained(start, start - full / 2**halvings)
             try:
@@ -153,7 +153,7 @@ class _Search:
     def verdict(self, snes: PETSc.SNES) -> int:
         here, steps = self.here, self._steps
         relative, tolerance = snes.getTolerances()[:2]
-        sizes, noise = here.residual.sizes, 2 * EPSILON * here.gross
+        sizes, noise = here.residual.sizes, 2 * EPSILON * here.magnitude
         wanted = np.minimum(np.maximum(tolerance * sizes, relative * self._first_norms), LOOSEST * sizes)
         self._allowed = np.where(wanted > noise, wanted, 0.0)
         has_stagnated = steps > self._earlier_steps / 2

@@ -143,7 +143,7 @@ def _defects(system: System, point: Point, motions: _Motions, formulas: list[For
     everywhere = Places(graph, np.ones(len(boundary.areas), bool))
     yield motions.defects(graph.centroids, graph.volumes, np.ones((graph.size, 1)))
     for ids in system.boundary_ids:
-        yield motions.defects(boundary.centres, boundary.areas, 1.0 * graph.pieces_of(ids)[:, None])
+        yield motions.defects(boundary.centres, boundary.areas, 1.0 * graph.boundary_faces(ids)[:, None])
     for formula in formulas:
         place, weights = (Place.CENTRES, boundary.areas) if formula.is_on_boundary else (Place.CELLS, graph.volumes)
         for variable in (item.base if isinstance(item, Slope) else item for item in formula.variables.values()):

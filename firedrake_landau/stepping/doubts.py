@@ -88,7 +88,7 @@ class Doubts:
         matrices = np.zeros((system.graph.size, count, count))
         for i, (species, density) in enumerate(zip(system.species, densities)):
             matrices[:, i, i] = 1 if species.energy is None else density * species.energy.derivatives(density)[2]
-            slopes = as_dual(own.cells).slopes if (own := species.own_potential(varied)) else {}
+            slopes = as_dual(own.cells).derivatives if (own := species.own_potential(varied)) else {}
             for j, columns in enumerate(layout.columns):
                 matrices[:, i, j] += density * slopes[columns][:, 0] if columns in slopes else 0
         sizes = np.abs(matrices).sum(axis=2)

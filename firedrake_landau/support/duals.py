@@ -1,6 +1,6 @@
 """Arrays that carry their own derivatives, so that one piece of code gives a residual and its Jacobian.
 
-This is forward differentiation with sparse slopes. Each entry of a ``Dual`` depends on a few unknowns:
+This is forward differentiation with sparse derivatives. Each entry of a ``Dual`` depends on a few unknowns:
 ``Columns`` say which, and an array beside them says how much. The columns depend only on the operations,
 not on the values, so they are worked out once and the Jacobian keeps its pattern.
 """
@@ -48,10 +48,10 @@ class Columns:
 
 
 class Dual(_ArrayLike):
-    """``gross`` is what the value would be if nothing had cancelled on the way. It sets the round-off."""
+    """``magnitude`` is what the value would be if nothing had cancelled on the way. It sets the round-off."""
 
-    def __init__(self, value: Array, gross: Array, slopes: dict[Columns, Array]) -> None:
-        self.value, self.gross, self.slopes = value, gross, slopes
+    def __init__(self, value: Array, magnitude: Array, derivatives: dict[Columns, Array]) -> None:
+        self.value, self.magnitude, self.derivatives = value, magnitude, derivatives
 
     @classmethod
     def unknown(cls, value: Array, columns: Columns) -> "Dual":
@@ -72,17 +72,17 @@ class Dual(_ArrayLike):
 
     def __getitem__(self, index: Array | slice) -> "Dual":  # type: ignore[override]
         """An array of indices must be the same object at each evaluation."""
-        slopes = {columns.moved(index, itemgetter(index)): weights[index] for columns, weights in self.slopes.items()}
-        return Dual(self.value[index], self.gross[index], slopes)
+        derivatives = {columns.moved(index, itemgetter(index)): weights[index] for columns, weights in self.derivatives.items()}
+        return Dual(self.value[index], self.magnitude[index], derivatives)
 
     def sent(self, operation: object, send: Callable[[Array], Array]) -> "Dual":
         """The result of a function that only copies rows, such as an exchange between ranks."""
-        moved = send(np.column_stack([self.value, self.gross, *self.slopes.values()]))
-        slopes, start = {}, 2
-        for columns, weights in self.slopes.items():
-            slopes[columns.moved(operation, send)] = moved[:, start : start + weights.shape[1]]
+        moved = send(np.column_stack([self.value, self.magnitude, *self.derivatives.values()]))
+        derivatives, start = {}, 2
+        for columns, weights in self.derivatives.items():
+            derivatives[columns.moved(operation, send)] = moved[:, start : start + weights.shape[1]]
             start += weights.shape[1]
-        return Dual(moved[:, 0], moved[:, 1], slopes)
+        return Dual(moved[:, 0], moved[:, 1], derivatives)
 
     def combined(self, indices: Array, factors: Array) -> "Dual":
         """Entry i is the sum over j of ``factors[i, j] * self[indices[i, j]]``."""
@@ -90,17 +90,17 @@ class Dual(_ArrayLike):
         def flat(array: Array) -> Array:
             return array.reshape(len(indices), array.shape[1] * array.shape[2])
 
-        slopes = {
+        derivatives = {
             columns.moved(indices, lambda numbers: flat(numbers[indices])): flat(factors[:, :, None] * weights[indices])
-            for columns, weights in self.slopes.items()
+            for columns, weights in self.derivatives.items()
         }
-        value, gross = (factors * self.value[indices]).sum(axis=1), (np.abs(factors) * self.gross[indices]).sum(axis=1)
-        return Dual(value, gross, slopes)
+        value, magnitude = (factors * self.value[indices]).sum(axis=1), (np.abs(factors) * self.magnitude[indices]).sum(axis=1)
+        return Dual(value, magnitude, derivatives)
 
     def summed(self, rows: Array, add_up: Callable[[Array], Array]) -> "Dual":
         """The sums that ``add_up`` forms. They can still be added and scaled by numbers, but no more."""
-        slopes = {columns.summed(rows): weights for columns, weights in self.slopes.items()}
-        return Dual(add_up(self.value), add_up(self.gross), slopes)
+        derivatives = {columns.summed(rows): weights for columns, weights in self.derivatives.items()}
+        return Dual(add_up(self.value), add_up(self.magnitude), derivatives)
 
 
 def value_of(values: Values) -> Array:
@@ -116,16 +116,16 @@ def chain(value: Array, *terms: tuple[Array | float, Values]) -> Values:
     duals = [(partial, operand) for partial, operand in terms if isinstance(operand, Dual)]
     if not duals:
         return value
-    gross = np.abs(value)
-    slopes: dict[Columns, Array] = {}
+    magnitude = np.abs(value)
+    derivatives: dict[Columns, Array] = {}
     with np.errstate(all="ignore"):
         for partial, operand in duals:
             is_one = isinstance(partial, float) and partial == 1
-            gross = gross + (operand.gross if is_one else np.abs(partial) * operand.gross)
-            for columns, weights in operand.slopes.items():
+            magnitude = magnitude + (operand.magnitude if is_one else np.abs(partial) * operand.magnitude)
+            for columns, weights in operand.derivatives.items():
                 term = weights if is_one else np.asarray(partial)[..., None] * weights
-                slopes[columns] = slopes[columns] + term if columns in slopes else term
-    return Dual(value, gross, slopes)
+                derivatives[columns] = derivatives[columns] + term if columns in derivatives else term
+    return Dual(value, magnitude, derivatives)
 
 
 def where(condition: Array, first: Any, second: Any) -> Values:
@@ -135,30 +135,30 @@ def where(condition: Array, first: Any, second: Any) -> Values:
         return value
     left, right = as_dual(first), as_dual(second)
     chosen = np.asarray(condition)[..., None]
-    slopes = {
-        columns: np.where(chosen, left.slopes.get(columns, 0.0), right.slopes.get(columns, 0.0))
-        for columns in left.slopes | right.slopes
+    derivatives = {
+        columns: np.where(chosen, left.derivatives.get(columns, 0.0), right.derivatives.get(columns, 0.0))
+        for columns in left.derivatives | right.derivatives
     }
-    return Dual(value, np.where(condition, left.gross, right.gross), slopes)
+    return Dual(value, np.where(condition, left.magnitude, right.magnitude), derivatives)
 
 
-def with_finite_slopes(values: Values) -> Values:
-    """Zero stands for a slope that does not exist, like that of √ρ in vacuum. Newton's method then moves on."""
+def with_finite_derivatives(values: Values) -> Values:
+    """Zero stands for a derivative that does not exist, like that of √ρ in vacuum. Newton's method then moves on."""
     if not isinstance(values, Dual):
         return values
-    slopes = {columns: np.where(np.isfinite(weights), weights, 0.0) for columns, weights in values.slopes.items()}
-    return Dual(values.value, np.where(np.isfinite(values.gross), values.gross, np.abs(values.value)), slopes)
+    derivatives = {columns: np.where(np.isfinite(weights), weights, 0.0) for columns, weights in values.derivatives.items()}
+    return Dual(values.value, np.where(np.isfinite(values.magnitude), values.magnitude, np.abs(values.value)), derivatives)
 
 
 def partials(function: Callable[..., Values], *arguments: Array) -> tuple[list[Array], Array]:
-    """The derivatives of a function that acts entry by entry, and its ``gross``."""
+    """The derivatives of a function that acts entry by entry, and its ``magnitude``."""
     keys = [Columns(None, np.empty(0)) for _ in arguments]
-    result = as_dual(with_finite_slopes(function(*map(Dual.unknown, arguments, keys))))
-    return [result.slopes[key][..., 0] if key in result.slopes else np.zeros(()) for key in keys], result.gross
+    result = as_dual(with_finite_derivatives(function(*map(Dual.unknown, arguments, keys))))
+    return [result.derivatives[key][..., 0] if key in result.derivatives else np.zeros(()) for key in keys], result.magnitude
 
 
-def _bessel(slope: Callable[[Any, Array], Array]) -> tuple[Callable[..., Any], ...]:
-    return lambda *_: 0.0, lambda order, x, _: slope(order, x)
+def _bessel(derivative: Callable[[Any, Array], Array]) -> tuple[Callable[..., Any], ...]:
+    return lambda *_: 0.0, lambda order, x, _: derivative(order, x)
 
 
 _CHOICES = {np.maximum: np.greater_equal, np.minimum: np.less_equal}
