@@ -41,4 +41,4 @@ def facet_means(program: BoundProgram, graph: Graph, pieces: Array) -> tuple[Arr
         means[chosen] = refiner.means(
             chosen, lambda own: simplices.select(np.isin(owners, own)), is_near[chosen], is_open[chosen]
         )
-    return (is_near | is_open)[facets.of_pieces] & pieces, means[facets.of_pieces]
+    return (is_near | is_open)[facets.of_faces] & pieces, means[facets.of_faces]
