@@ -13,6 +13,9 @@ Array = NDArray[Any]
 # Arrays, and the weights with which to combine them.
 Blend = Sequence[tuple[float, Array]]
 EPSILON = float(np.finfo(float).eps)
+TINY = 1e-300  # Keeps a divisor from being zero, and leaves any other number as it is.
+EMPTY = 1e-200  # A sum of magnitudes below this is of nothing at all, and dividing by it could overflow.
+_CHUNK = 2**19  # Work arrays of so many doubles, four megabytes, stay in the cache.
 
 
 def norms(vectors: Array) -> Array:
@@ -52,12 +55,13 @@ def sum_into(indices: Array, values: Array, size: int) -> Array:
 
 
 def chunks(size: int, width: int = 1) -> Iterator[slice]:
-    """Slices of ``range(size)`` that keep work arrays of ``width`` numbers an item to a few megabytes."""
-    step = max(1, 2**19 // max(1, width))
+    """Slices of ``range(size)`` that keep work arrays of ``width`` numbers a row to a few megabytes."""
+    step = max(1, _CHUNK // max(1, width))
     return (slice(start, min(size, start + step)) for start in range(0, size, step))
 
 
 def combined(blend: Blend) -> Array:
+    """Σ wⱼ xⱼ, by BLAS's axpy. It may be the only array itself."""
     (weight, densities), *others = blend
     if weight == 1 and not others:
         return densities

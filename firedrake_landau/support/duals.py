@@ -57,7 +57,7 @@ class Dual(_ArrayLike):
     def unknown(cls, value: Array, columns: Columns) -> "Dual":
         return cls(value, np.abs(value), {columns: np.ones((*value.shape, 1))})
 
-    def __array_ufunc__(self, function: np.ufunc, method: str, *operands: Any, **options: Any) -> Any:  # type: ignore[override]
+    def __array_ufunc__(self, function: np.ufunc, method: str, *operands: Values, **options: object) -> Values:  # type: ignore[override]
         if method != "__call__" or options:
             return NotImplemented
         values = [value_of(operand) for operand in operands]
@@ -68,11 +68,12 @@ class Dual(_ArrayLike):
             if result.dtype == bool:
                 return result
             pairs = zip(_PARTIALS[function], operands)
-            return chain(result, *((rule(*values, result), item) for rule, item in pairs if isinstance(item, Dual)))
+            return chain(result, *((rule(*values, result), x) for rule, x in pairs if isinstance(x, Dual)))
 
     def __getitem__(self, index: Array | slice) -> "Dual":  # type: ignore[override]
         """An array of indices must be the same object at each evaluation."""
-        derivatives = {columns.moved(index, itemgetter(index)): weights[index] for columns, weights in self.derivatives.items()}
+        take = itemgetter(index)
+        derivatives = {columns.moved(index, take): take(weights) for columns, weights in self.derivatives.items()}
         return Dual(self.value[index], self.magnitude[index], derivatives)
 
     def sent(self, operation: object, send: Callable[[Array], Array]) -> "Dual":
@@ -94,8 +95,8 @@ class Dual(_ArrayLike):
             columns.moved(indices, lambda numbers: flat(numbers[indices])): flat(factors[:, :, None] * weights[indices])
             for columns, weights in self.derivatives.items()
         }
-        value, magnitude = (factors * self.value[indices]).sum(axis=1), (np.abs(factors) * self.magnitude[indices]).sum(axis=1)
-        return Dual(value, magnitude, derivatives)
+        magnitude = (np.abs(factors) * self.magnitude[indices]).sum(axis=1)
+        return Dual((factors * self.value[indices]).sum(axis=1), magnitude, derivatives)
 
     def summed(self, rows: Array, add_up: Callable[[Array], Array]) -> "Dual":
         """The sums that ``add_up`` forms. They can still be added and scaled by numbers, but no more."""
@@ -112,7 +113,10 @@ def as_dual(values: Values) -> Dual:
 
 
 def chain(value: Array, *terms: tuple[Array | float, Values]) -> Values:
-    """The chain rule: a value, with its partial derivative by each operand."""
+    """The chain rule, df = Σ ∂f/∂xᵢ dxᵢ, from the value f and the pairs (∂f/∂xᵢ, xᵢ).
+
+    The magnitude is the running error bound |f| + Σ |∂f/∂xᵢ| magnitude(xᵢ).
+    """
     duals = [(partial, operand) for partial, operand in terms if isinstance(operand, Dual)]
     if not duals:
         return value
@@ -146,24 +150,21 @@ def with_finite_derivatives(values: Values) -> Values:
     """Zero stands for a derivative that does not exist, like that of √ρ in vacuum. Newton's method then moves on."""
     if not isinstance(values, Dual):
         return values
-    derivatives = {columns: np.where(np.isfinite(weights), weights, 0.0) for columns, weights in values.derivatives.items()}
-    return Dual(values.value, np.where(np.isfinite(values.magnitude), values.magnitude, np.abs(values.value)), derivatives)
+    derivatives = {columns: np.where(np.isfinite(d), d, 0.0) for columns, d in values.derivatives.items()}
+    magnitude = np.where(np.isfinite(values.magnitude), values.magnitude, np.abs(values.value))
+    return Dual(values.value, magnitude, derivatives)
 
 
 def partials(function: Callable[..., Values], *arguments: Array) -> tuple[list[Array], Array]:
     """The derivatives of a function that acts entry by entry, and its ``magnitude``."""
     keys = [Columns(None, np.empty(0)) for _ in arguments]
     result = as_dual(with_finite_derivatives(function(*map(Dual.unknown, arguments, keys))))
-    return [result.derivatives[key][..., 0] if key in result.derivatives else np.zeros(()) for key in keys], result.magnitude
-
-
-def _bessel(derivative: Callable[[Any, Array], Array]) -> tuple[Callable[..., Any], ...]:
-    return lambda *_: 0.0, lambda order, x, _: derivative(order, x)
+    return [result.derivatives.get(key, np.zeros(1))[..., 0] for key in keys], result.magnitude
 
 
 _CHOICES = {np.maximum: np.greater_equal, np.minimum: np.less_equal}
 # The derivative by each argument, from the arguments and the result.
-_PARTIALS: dict[Any, tuple[Callable[..., Any], ...]] = {
+_PARTIALS: dict[np.ufunc, tuple[Callable[..., Array | float], ...]] = {
     np.add: (lambda *_: 1.0, lambda *_: 1.0),
     np.subtract: (lambda *_: 1.0, lambda *_: -1.0),
     np.negative: (lambda *_: -1.0,),
@@ -185,8 +186,8 @@ _PARTIALS: dict[Any, tuple[Callable[..., Any], ...]] = {
     np.arctan: (lambda x, _: 1 / (1 + x**2),),
     np.arctan2: (lambda y, x, _: x / (x**2 + y**2), lambda y, x, _: -y / (x**2 + y**2)),
     special.erf: (lambda x, _: 2 / np.sqrt(np.pi) * np.exp(-(x**2)),),
-    special.jv: _bessel(special.jvp),
-    special.yv: _bessel(special.yvp),
-    special.iv: _bessel(special.ivp),
-    special.kv: _bessel(special.kvp),
+    special.jv: (lambda *_: 0.0, lambda order, x, _: special.jvp(order, x)),
+    special.yv: (lambda *_: 0.0, lambda order, x, _: special.yvp(order, x)),
+    special.iv: (lambda *_: 0.0, lambda order, x, _: special.ivp(order, x)),
+    special.kv: (lambda *_: 0.0, lambda order, x, _: special.kvp(order, x)),
 }

@@ -1,11 +1,21 @@
 """Freeing PETSc objects in parallel, which petsc4py does only at a collective call."""
 
+from contextlib import ExitStack
+
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from .parallel import Comm
 
 _ANCHOR = MPI.Comm.Create_keyval()
+
+
+class Temporaries(ExitStack):
+    """A block that destroys, at its end, the PETSc objects that it was called with."""
+
+    def __call__(self, temporary: PETSc.Object) -> PETSc.Object:
+        self.callback(temporary.destroy)
+        return temporary
 
 
 def collect_garbage(comm: Comm) -> None:

@@ -1,19 +1,19 @@
 """Every use of Firedrake and PyOP2 that goes below their documented interface."""
 
 import ctypes
-from collections.abc import Callable, Sequence
-from functools import cache, wraps
+from collections.abc import Callable, Iterable, Sequence
+from functools import cache, partial, wraps
 from pathlib import Path
-from typing import Any, TypeAlias, TypeVar, cast
+from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 import finat
 import firedrake
 import numpy as np
 import ufl
 from firedrake.petsc import PETSc
-from pyadjoint import stop_annotating
+from pyadjoint import no_annotations
 from ufl.core.expr import Expr
-from ufl.corealg.traversal import traverse_unique_terminals
+from ufl.corealg.traversal import unique_pre_traversal
 
 from .arrays import Array, row_products
 from .environment import incompatibility
@@ -28,20 +28,31 @@ except ImportError as error:
     raise ImportError(incompatibility(error)) from error
 
 Mesh: TypeAlias = firedrake.MeshGeometry
-_Function = TypeVar("_Function", bound=Callable[..., Any])
+Parameter: TypeAlias = firedrake.Function | firedrake.Constant
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+
+# Firedrake's, without recording for the adjoint.
+assemble = no_annotations(firedrake.assemble)
 
 
-def guarded(function: _Function) -> _Function:
+def guarded(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
     """Name the release if it lacks something."""
 
     @wraps(function)
-    def call(*arguments: Any, **options: Any) -> Any:
+    def call(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Result:
         try:
             return function(*arguments, **options)
         except AttributeError as error:
             raise RuntimeError(incompatibility(error)) from error
 
-    return cast(_Function, call)
+    return call
+
+
+def nodes_of(*expressions: Expr) -> list[Expr]:
+    """Each distinct node once, operators and terminals alike. There is no recursion, so no limit on the depth."""
+    seen: set[Expr] = set()
+    return [node for root in expressions if root not in seen for node in unique_pre_traversal(root, seen)]
 
 
 @guarded
@@ -49,23 +60,11 @@ def compile_c(source: str, flags: tuple[str, ...], comm: Comm) -> ctypes.CDLL:
     return compilation.load(source, "c", cppargs=flags, ldargs=("-lm",), comm=comm)
 
 
-def assemble(form: Any, **options: Any) -> Any:
-    """Assemble without recording for the adjoint."""
-    with stop_annotating():
-        return firedrake.assemble(form, **options)
-
-
 @guarded
 def assembler_of(form: ufl.Form) -> Callable[[], Any]:
     """Assembles the form again and again into one tensor, with little overhead and unseen by the adjoint."""
     assembler = get_assembler(form, **{"mat_type": "aij"} if len(form.arguments()) == 2 else {})
-    tensor = assembler.allocate()
-
-    def assemble_again() -> Any:
-        with stop_annotating():
-            return assembler.assemble(tensor=tensor)
-
-    return assemble_again
+    return no_annotations(partial(assembler.assemble, tensor=assembler.allocate()))
 
 
 def assembled_matrix(arguments: Sequence[firedrake.Argument], matrix: PETSc.Mat) -> firedrake.AssembledMatrix:
@@ -81,12 +80,7 @@ def interpolant_of(expression: Expr, space: firedrake.FunctionSpace) -> Callable
     if isinstance(expression, firedrake.Function) and expression.function_space().collapse() == space:
         return lambda: expression.dat.data_ro
     holder = firedrake.DirichletBC(space, expression, "on_boundary")
-
-    def values() -> Array:
-        with stop_annotating():
-            return holder.function_arg.dat.data_ro
-
-    return values
+    return no_annotations(lambda: holder.function_arg.dat.data_ro)
 
 
 def cache_of(mesh: Mesh) -> dict[str, Any]:
@@ -108,7 +102,7 @@ def has_facet_halo(mesh: Mesh) -> bool:
 
 
 @guarded
-def cell_nodes(space: Any) -> Array:
+def cell_nodes(space: firedrake.FunctionSpace) -> Array:
     """The nodes of each cell, halo included. Row ``i`` is the cell that holds DG0 value ``i``."""
     mesh = space.mesh()
     node_map = space.cell_node_map()
@@ -123,31 +117,37 @@ def cell_nodes(space: Any) -> Array:
     return (nodes[:, None, :] + layers * np.asarray(node_map.offset)).reshape(-1, nodes.shape[1])
 
 
-def _base_topology(mesh: Mesh) -> Any:
+def _base_topology(mesh: Mesh) -> firedrake.mesh.MeshTopology:
     return mesh.topology._base_mesh if mesh.extruded else mesh.topology
+
+
+def _sides(facets: Any, count: int) -> tuple[Array, Array]:
+    """The ``count`` cells at each of these facets, and the facet's number within each."""
+    cells, local = facets.facet_cell, facets.local_facet_dat.data_ro_with_halos
+    return cells.reshape(-1, count).astype(np.int64), local.reshape(-1, count).astype(np.int64)
+
+
+def _labelled(plex: PETSc.DMPlex, label: str, marker: int) -> Array:
+    """This rank's points that carry the marker."""
+    return plex.getStratumIS(label, marker).indices if plex.getStratumSize(label, marker) else np.zeros(0, int)
 
 
 @guarded
 def interior_facets(mesh: Mesh) -> tuple[Array, Array]:
     """The two cells of each interior facet of the (base) mesh, and its number within each."""
-    facets = _base_topology(mesh).interior_facets
-    cells = facets.facet_cell.reshape(-1, 2)
-    local = facets.local_facet_dat.data_ro_with_halos.reshape(-1, 2)
+    cells, local = _sides(_base_topology(mesh).interior_facets, 2)
     complete = (cells >= 0).all(axis=1)
-    return cells[complete].astype(np.int64), local[complete].astype(np.int64)
+    return cells[complete], local[complete]
 
 
 @guarded
 def marked_facets(mesh: Mesh, interior: bool) -> dict[int, tuple[Array, Array]]:
     """For each id, the cells of the (base) mesh on either side of the facets that carry it, and their local facets."""
-    topology, plex, marked = _base_topology(mesh), mesh.topology_dm, {}
-    facets = topology.interior_facets if interior else topology.exterior_facets
+    facets = _base_topology(mesh).interior_facets if interior else _base_topology(mesh).exterior_facets
+    (cells, local), marked = _sides(facets, 1 + interior), {}
     for marker in map(int, facets.unique_markers):
-        present = plex.getStratumSize(FACE_SETS_LABEL, marker) > 0
-        chosen = np.isin(facets.facets, plex.getStratumIS(FACE_SETS_LABEL, marker).indices if present else [])
-        sides = facets.facet_cell, facets.local_facet_dat.data_ro_with_halos
-        cells, local = (rows.reshape(-1, 1 + interior)[chosen].ravel().astype(np.int64) for rows in sides)
-        marked[marker] = cells, local
+        chosen = np.isin(facets.facets, _labelled(mesh.topology_dm, FACE_SETS_LABEL, marker))
+        marked[marker] = cells[chosen].ravel(), local[chosen].ravel()
     return marked
 
 
@@ -157,9 +157,8 @@ def region_ids(mesh: Mesh) -> Array:
     topology, plex = _base_topology(mesh), mesh.topology_dm
     ids = np.full(plex.getHeightStratum(0)[1], -1, np.int64)
     for marker in sorted(plex.getLabelIdIS(CELL_SETS_LABEL).indices) if plex.hasLabel(CELL_SETS_LABEL) else ():
-        if plex.getStratumSize(CELL_SETS_LABEL, marker):
-            points = plex.getStratumIS(CELL_SETS_LABEL, marker).indices
-            ids[points[points < len(ids)]] = marker
+        points = _labelled(plex, CELL_SETS_LABEL, marker)
+        ids[points[points < len(ids)]] = marker
     return ids[topology.cell_closure[: topology.cell_set.size, -1]]
 
 
@@ -191,12 +190,12 @@ def set_cell_tags(plex: PETSc.DMPlex, cells_by_tag: dict[int, Array]) -> None:
 
 
 @guarded
-def tabulate(space: Any, reference_points: Array) -> Array:
+def tabulate(space: firedrake.FunctionSpace, reference_points: Array) -> Array:
     """The value of each basis function (columns) at each point (rows) of the reference cell."""
     return _tabulate(space.finat_element, reference_points)
 
 
-def _tabulate(element: Any, points: Array) -> Array:
+def _tabulate(element: finat.finiteelementbase.FiniteElementBase, points: Array) -> Array:
     if not len(points):
         return np.empty((0, element.space_dimension()))
     if isinstance(element, finat.DiscontinuousElement):
@@ -230,7 +229,7 @@ def entity_count(mesh: Mesh) -> int:
     return int(mesh.topology_dm.getChart()[1])
 
 
-def write_together(assignments: Sequence[tuple[Any, Array | float]]) -> None:
+def write_together(assignments: Sequence[tuple[Parameter, Array | float]]) -> None:
     """Give all these ``Function``s and ``Constant``s their values, even if Ctrl-C comes in between."""
     try:
         for target, values in assignments:
@@ -241,13 +240,13 @@ def write_together(assignments: Sequence[tuple[Any, Array | float]]) -> None:
         raise
 
 
-def set_parameter(parameter: Any, value: Array | float) -> None:
+def set_parameter(parameter: Parameter, value: Array | float) -> None:
     """Set a ``Constant`` or a ``Function`` without recording it for the adjoint."""
     parameter.dat.data[...] = value
 
 
 @guarded
-def constrained_nodes(conditions: Any, size: int) -> Array:
+def constrained_nodes(conditions: Iterable[firedrake.DirichletBC], size: int) -> Array:
     """A mask of the owned nodes that these ``DirichletBC``s fix."""
     mask = np.zeros(size, bool)
     for condition in conditions:
@@ -274,11 +273,10 @@ def keep_gradients_of_cell_data() -> None:
     """
     is_constant = ufl.differentiation.is_cellwise_constant
 
-    def has_no_gradient(expression: Expr) -> bool:
-        functions = (node for node in traverse_unique_terminals(expression) if isinstance(node, firedrake.Function))
-        return is_constant(expression) and all(function.ufl_element().family() == "Real" for function in functions)
+    def varies(node: Expr) -> bool:
+        return isinstance(node, firedrake.Function) and node.ufl_element().family() != "Real"
 
-    ufl.differentiation.is_cellwise_constant = has_no_gradient
+    ufl.differentiation.is_cellwise_constant = lambda e: is_constant(e) and not any(map(varies, nodes_of(e)))
 
 
 @cache
@@ -291,15 +289,15 @@ def mend_external_operators() -> None:
     make_adjoint_problem = NonlinearVariationalSolverMixin._ad_adj_lvs_problem
     integral_types = BaseFormAssembler.allocation_integral_types.func
 
-    def with_rhs_as_second_term(*arguments: Any) -> Any:
+    def with_rhs_as_second_term(*arguments: object) -> firedrake.LinearVariationalProblem:
         # The adjoint solve assigns its right-hand side to the residual's second term.
         problem = make_adjoint_problem(*arguments)
         if isinstance(problem.F, ufl.FormSum) and isinstance(problem.F.components()[-1], firedrake.Cofunction):
-            for items in (problem.F.components(), problem.F.weights()):
-                items.insert(1, items.pop())
+            for terms in (problem.F.components(), problem.F.weights()):
+                terms.insert(1, terms.pop())
         return problem
 
-    def integral_types_of_any_rank(assembler: Any) -> Any:
+    def integral_types_of_any_rank(assembler: BaseFormAssembler) -> frozenset[str] | None:
         # A matrix that is assembled on the way to a vector finds its own sparsity.
         return integral_types(assembler) if len(assembler._form.arguments()) == 2 else None
 

@@ -17,7 +17,7 @@ _STRICT = ("-fno-fast-math", "-fno-math-errno", "-fno-trapping-math", "-ffp-cont
 _WIDE = ("-mprefer-vector-width=512",) if platform.machine() == "x86_64" else ()
 
 
-def _as_argument(value: Any) -> Any:
+def _as_argument(value: object) -> object:
     if isinstance(value, np.ndarray):
         if not value.flags.c_contiguous:
             raise TypeError("C code needs contiguous arrays")
@@ -33,15 +33,15 @@ class Library:
     def __init__(self, source: str, comm: Comm, strict: bool = True) -> None:
         self._library = internals.compile_c(source, _STRICT if strict else _WIDE, comm)
 
-    def __call__(self, name: str, *arguments: Any, returns: Any = ctypes.c_int64) -> Any:
+    def __call__(self, name: str, *arguments: object, returns: type = ctypes.c_int64) -> Any:
         function = self.function(name)
         function.restype = returns
         return function(*map(_as_argument, arguments))
 
-    def function(self, name: str) -> Any:
+    def function(self, name: str) -> "ctypes._NamedFuncPointer":
         return getattr(self._library, name)
 
-    def handle(self, name: str, *arguments: Any) -> ctypes.c_void_p:
+    def handle(self, name: str, *arguments: object) -> ctypes.c_void_p:
         """Call a function that returns a pointer."""
         return ctypes.c_void_p(self(name, *arguments, returns=ctypes.c_void_p))
 

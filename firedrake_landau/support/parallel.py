@@ -3,11 +3,13 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import Any, TypeAlias
 
 import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
+from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from .arrays import Array, offsets_of, sum_into
@@ -29,30 +31,28 @@ def total(comm: Comm, local: Any) -> Any:
     return _reduce(comm, local, MPI.SUM)
 
 
-def largest(comm: Comm, values: Any, initial: float = -math.inf) -> float:
+def largest(comm: Comm, values: ArrayLike, initial: float = -math.inf) -> float:
     return float(_reduce(comm, float(np.max(np.asarray(values, float), initial=initial)), MPI.MAX))
 
 
-def smallest(comm: Comm, values: Any) -> float:
+def smallest(comm: Comm, values: ArrayLike) -> float:
     return float(_reduce(comm, float(np.min(np.asarray(values, float), initial=math.inf)), MPI.MIN))
 
 
 def bounding_box(comm: Comm, points: Array) -> tuple[Array, Array]:
-    return (
-        _reduce(comm, points.min(axis=0, initial=math.inf), MPI.MIN),
-        _reduce(comm, points.max(axis=0, initial=-math.inf), MPI.MAX),
-    )
+    low, high = points.min(axis=0, initial=math.inf), points.max(axis=0, initial=-math.inf)
+    return _reduce(comm, low, MPI.MIN), _reduce(comm, high, MPI.MAX)
 
 
-def anywhere(comm: Comm, condition: Any) -> bool:
+def anywhere(comm: Comm, condition: object) -> bool:
     return bool(_reduce(comm, int(bool(condition)), MPI.MAX))
 
 
-def everywhere(comm: Comm, condition: Any) -> bool:
+def everywhere(comm: Comm, condition: object) -> bool:
     return not anywhere(comm, not condition)
 
 
-def require(comm: Comm, condition: Any, message: str, error: type[Exception] = InputError) -> None:
+def require(comm: Comm, condition: object, message: str, error: type[Exception] = InputError) -> None:
     """Raise on every rank unless the condition holds on every rank."""
     if not everywhere(comm, condition):
         raise error(message)
@@ -118,7 +118,7 @@ class Delivery:
 
 
 class Numbering:
-    """Global numbers for items that the ranks own in consecutive blocks."""
+    """Global numbers for rows that the ranks own in consecutive blocks."""
 
     def __init__(self, comm: Comm, size: int) -> None:
         self.comm, self.size = comm, size
@@ -132,14 +132,9 @@ class Numbering:
         return (numbers >= self.first) & (numbers < self.first + self.size)
 
 
-_UNITS: dict[int, MPI.Datatype] = {1: MPI.DOUBLE}
-
-
-def _row_type(rows: Array) -> MPI.Datatype:
-    width = math.prod(rows.shape[1:])
-    if width not in _UNITS:
-        _UNITS[width] = MPI.DOUBLE.Create_contiguous(width).Commit()
-    return _UNITS[width]
+@cache
+def _row_type(shape: tuple[int, ...]) -> MPI.Datatype:
+    return MPI.DOUBLE if math.prod(shape) == 1 else MPI.DOUBLE.Create_contiguous(math.prod(shape)).Commit()
 
 
 class Fetch:
@@ -159,12 +154,12 @@ class Fetch:
         if self._forest is None:
             return owned[self._numbers]
         result = np.empty((len(self._numbers), *owned.shape[1:]))
-        self._forest.bcastBegin(_row_type(owned), owned, result, MPI.REPLACE)
-        self._forest.bcastEnd(_row_type(owned), owned, result, MPI.REPLACE)
+        self._forest.bcastBegin(_row_type(owned.shape[1:]), owned, result, MPI.REPLACE)
+        self._forest.bcastEnd(_row_type(owned.shape[1:]), owned, result, MPI.REPLACE)
         return result
 
     def add(self, rows: Array) -> Array:
-        """The transpose of ``get``: each owner receives the sum of the rows for its items."""
+        """The transpose of ``get``: each owner receives the sum of the rows with its numbers."""
         rows = np.ascontiguousarray(rows, float)
         if self._forest is None and rows.ndim == 1:
             return sum_into(self._numbers, rows, self._numbering.size)
@@ -172,13 +167,13 @@ class Fetch:
         if self._forest is None:
             np.add.at(result, self._numbers, rows)
         else:
-            self._forest.reduceBegin(_row_type(rows), rows, result, MPI.SUM)
-            self._forest.reduceEnd(_row_type(rows), rows, result, MPI.SUM)
+            self._forest.reduceBegin(_row_type(rows.shape[1:]), rows, result, MPI.SUM)
+            self._forest.reduceEnd(_row_type(rows.shape[1:]), rows, result, MPI.SUM)
         return result
 
 
 class Halo:
-    """Local numbers for the owned items, followed by ghost copies of others that are needed."""
+    """Local numbers for the owned rows, followed by ghost copies of others that are needed."""
 
     def __init__(self, numbering: Numbering, needed: Array) -> None:
         self.numbering = numbering

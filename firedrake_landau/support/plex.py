@@ -26,9 +26,8 @@ def _with_present_coordinates(mesh: Mesh) -> Iterator[None]:
     vertices, vector = points[(points >= first) & (points < end)] - first, plex.getCoordinatesLocal()
     values, before = mesh.coordinates.dat.data_ro_with_halos, vector.array_r.copy()
     if mesh.coordinates.ufl_element().family() in ("Lagrange", "Q") and values.size == before.size:
-        vector.array.reshape(len(vertices), mesh.geometric_dimension)[vertices] = values.reshape(
-            -1, mesh.geometric_dimension
-        )
+        shape = len(vertices), mesh.geometric_dimension
+        vector.array.reshape(shape)[vertices] = values.reshape(shape)
     try:
         yield
     finally:

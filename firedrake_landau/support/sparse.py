@@ -20,13 +20,13 @@ def entries_of(matrix: PETSc.Mat, rows: Array | None = None) -> tuple[Array, Arr
 
 
 class Gather:
-    """Each of ``size`` results is a weighted sum of a few items, which are given by their global numbers."""
+    """Each of ``size`` results is a weighted sum of a few values, which are given by their global numbers."""
 
     def __init__(self, numbering: Numbering, size: int, rows: Array, numbers: Array, weights: Array) -> None:
         order, counts = np.argsort(rows, kind="stable"), np.bincount(rows, minlength=size)
         self._halo = Halo(numbering, numbers)
         indices, starts = self._halo.local_numbers(numbers[order]), offsets_of(counts)[:-1]
-        # Short rows are filled up with their first item, which adds nothing to a Jacobian's pattern.
+        # Short rows are filled up with their first value, which adds nothing to a Jacobian's pattern.
         width = int(largest(numbering.comm, counts, 1.0))
         self._indices = np.repeat(np.where(counts > 0, np.append(indices, 0)[starts], 0)[:, None], width, axis=1)
         self._weights = np.zeros((size, width))
@@ -42,7 +42,7 @@ class Gather:
 
 
 class Spread:
-    """Local item ``sources[i]`` adds to the result with the global number ``targets[i]``, with some weight.
+    """The local value ``sources[i]`` adds to the result with the global number ``targets[i]``, with some weight.
 
     Only the results that ``is_wanted`` marks receive anything.
     """
@@ -52,9 +52,9 @@ class Spread:
         self._places = self._halo.local_numbers(targets)
         self._is_wanted = self._halo.extend(is_wanted.astype(float))[self._places]
 
-    def __call__(self, weights: Array, items: Values) -> Values:
-        weights, items = weights * self._is_wanted, items[self._sources]
-        terms = chain(weights * value_of(items), (weights, items))
+    def __call__(self, weights: Array, values: Values) -> Values:
+        weights, values = weights * self._is_wanted, values[self._sources]
+        terms = chain(weights * value_of(values), (weights, values))
         return terms.summed(self._targets, self._add_up) if isinstance(terms, Dual) else self._add_up(terms)
 
     def _add_up(self, terms: Array) -> Array:
