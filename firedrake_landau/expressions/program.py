@@ -6,36 +6,35 @@ faces, boundary feet and, for kernels, at pairs of points that belong to no mesh
 
 from collections.abc import Callable, Sequence
 from functools import reduce
+from itertools import islice
 from typing import Any, NamedTuple
 
 import firedrake
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 from ufl import classes
 from ufl.algorithms import estimate_total_polynomial_degree
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
+from ufl.core.expr import Expr
 
 from ..support.arrays import Array
 from ..support.duals import Dual, Values, where
 from .symbolic import block_of, is_parameter
+from .walk import Walker
+
+Component = tuple[int, ...]
+Indices = dict[int, int]  # the values of free indices, by their counts
 
 # For each UFL class name: the NumPy function, and the C expression if there is one.
-_OPERATIONS: dict[str, tuple[Callable[..., Any], str | None]] = {
+_OPERATIONS: dict[str, tuple[Callable[..., Values], str | None]] = {
     "Sum": (np.add, "{} + {}"),
     "Product": (np.multiply, "{} * {}"),
     "Division": (np.divide, "{} / {}"),
     "Power": (np.power, "pow({}, {})"),
     "Abs": (np.abs, "fabs({})"),
-    "Sqrt": (np.sqrt, "sqrt({})"),
-    "Exp": (np.exp, "exp({})"),
     "Ln": (np.log, "log({})"),
-    "Cos": (np.cos, "cos({})"),
-    "Sin": (np.sin, "sin({})"),
-    "Tan": (np.tan, "tan({})"),
-    "Cosh": (np.cosh, "cosh({})"),
-    "Sinh": (np.sinh, "sinh({})"),
-    "Tanh": (np.tanh, "tanh({})"),
     "Acos": (np.arccos, "acos({})"),
     "Asin": (np.arcsin, "asin({})"),
     "Atan": (np.arctan, "atan({})"),
@@ -58,14 +57,17 @@ _OPERATIONS: dict[str, tuple[Callable[..., Any], str | None]] = {
     "BesselI": (special.iv, None),
     "BesselK": (special.kv, None),
 }
+# These have one name in UFL, NumPy and C.
+for _name in ("sqrt", "exp", "cos", "sin", "tan", "cosh", "sinh", "tanh"):
+    _OPERATIONS[_name.title()] = getattr(np, _name), _name + "({})"
 _COMPARISONS = {"LT", "LE", "GT", "GE"}
 
 
 class Input(NamedTuple):
     """One component of a coordinate, a ``Constant``, a ``Function`` or a derivative of one."""
 
-    node: Any
-    component: tuple[int, ...]
+    node: Expr
+    component: Component
 
     @property
     def is_parameter(self) -> bool:
@@ -90,15 +92,14 @@ class Input(NamedTuple):
 class Program:
     """Steps are ``(operation, arguments)``; an argument is the position of an earlier step."""
 
-    def __init__(self, expression: Any) -> None:
+    def __init__(self, expression: Expr) -> None:
         self.shape = expression.ufl_shape
         self.inputs: list[Input] = []
-        self._steps: list[tuple[str, Any]] = []
-        self._positions: dict[tuple[str, Any], int] = {}
-        self._lowered: dict[Any, int] = {}
+        # Each step with its position, in order. Equal steps are stored once.
+        self._steps: dict[tuple[str, Any], int] = {}
         expression = apply_derivatives(apply_algebra_lowering(expression))
-        self.outputs = [self._lower(expression, part, {}) for part in np.ndindex(expression.ufl_shape)]
-        self._lowered.clear()
+        walker = Walker(self._lower, key=lambda node, part, indices: (part, *map(indices.get, node.ufl_free_indices)))
+        self.outputs = [walker.visit(expression, part, {}) for part in np.ndindex(self.shape)]
         self.has_jumps = any(operation in _COMPARISONS for operation, _ in self._steps)
 
     def numbers(self) -> list[float]:
@@ -108,10 +109,10 @@ class Program:
     def run(self, inputs: Sequence[Any], wanted: Sequence[int] | None = None) -> list[Any]:
         """The values of the wanted steps, by default the outputs. They broadcast against the inputs."""
         wanted = self.outputs if wanted is None else wanted
-        values: list[Any] = []
+        values = []
         # Both branches of a conditional are computed, so only the result says whether all is well.
         with np.errstate(all="ignore"):
-            for operation, arguments in self._steps[: max(wanted) + 1]:
+            for operation, arguments in islice(self._steps, max(wanted) + 1):
                 if operation == "Number":
                     values.append(arguments)
                 elif operation == "Input":
@@ -145,20 +146,11 @@ class Program:
             lines.append(f"const double v{position} = {code};")
         return " ".join([*lines, f"return v{self.outputs[0]};"])
 
-    def _step(self, operation: str, arguments: Any) -> int:
-        step = (operation, arguments)
-        if step not in self._positions:
-            self._positions[step] = len(self._steps)
-            self._steps.append(step)
-        return self._positions[step]
+    def _step(self, operation: str, arguments: float | tuple[int, ...]) -> int:
+        return self._steps.setdefault((operation, arguments), len(self._steps))
 
-    def _lower(self, node: Any, component: tuple[int, ...], indices: dict[int, int]) -> int:
-        key = (id(node), component, tuple(indices[i] for i in node.ufl_free_indices))
-        if key not in self._lowered:
-            self._lowered[key] = self._translate(node, component, indices)
-        return self._lowered[key]
-
-    def _translate(self, node: Any, component: tuple[int, ...], indices: dict[int, int]) -> int:
+    def _lower(self, node: Expr, visit: Callable[..., int], component: Component, indices: Indices) -> int:
+        """The position of the step that gives this component of the node."""
         operands, name = node.ufl_operands, type(node).__name__
         match name:
             case "Zero" | "Imag":
@@ -168,25 +160,25 @@ class Program:
             case "Identity" | "PermutationSymbol":
                 return self._step("Number", float(node[component]))
             case "Variable" | "Conj" | "Real":
-                return self._lower(operands[0], component, indices)
+                return visit(operands[0], component, indices)
             case "ListTensor":
-                return self._lower(operands[component[0]], component[1:], indices)
+                return visit(operands[component[0]], component[1:], indices)
             case "Indexed":
                 chosen = [int(i) if isinstance(i, classes.FixedIndex) else indices[i.count()] for i in operands[1]]
-                return self._lower(operands[0], tuple(chosen), indices)
+                return visit(operands[0], tuple(chosen), indices)
             case "ComponentTensor":
-                return self._lower(operands[0], (), indices | {i.count(): c for i, c in zip(operands[1], component)})
+                return visit(operands[0], (), indices | {i.count(): c for i, c in zip(operands[1], component)})
             case "IndexSum":
                 index = operands[1][0].count()
-                terms = [self._lower(operands[0], component, indices | {index: i}) for i in range(node.dimension())]
+                terms = [visit(operands[0], component, indices | {index: i}) for i in range(node.dimension())]
                 return reduce(lambda left, right: self._step("Sum", (left, right)), terms)
             case "Conditional":
-                branches = (self._lower(branch, component, indices) for branch in operands[1:])
-                return self._step(name, (self._lower(operands[0], (), indices), *branches))
+                branches = (visit(branch, component, indices) for branch in operands[1:])
+                return self._step(name, (visit(operands[0], (), indices), *branches))
             case "Power" if isinstance(operands[1], classes.ScalarValue) and float(operands[1]) == 2:
-                return self._step("Product", (self._lower(operands[0], (), indices),) * 2)
+                return self._step("Product", (visit(operands[0], (), indices),) * 2)
         if name in _OPERATIONS:
-            return self._step(name, tuple(self._lower(operand, component, indices) for operand in operands))
+            return self._step(name, tuple(visit(operand, component, indices) for operand in operands))
         if (source := Input(node, component)) not in self.inputs:
             self.inputs.append(source)
         return self._step("Input", self.inputs.index(source))
@@ -196,7 +188,7 @@ def broadcast(value: Values | float, shape: tuple[int, ...]) -> Values:
     return value if isinstance(value, Dual) else filled(value, shape)
 
 
-def filled(value: Any, shape: tuple[int, ...]) -> Array:
+def filled(value: ArrayLike, shape: tuple[int, ...]) -> Array:
     """A new array of this shape, from a result that may be a number or one of the inputs."""
     result = np.empty(shape)
     result[...] = value

@@ -1,9 +1,11 @@
 """Checking and taking apart users' UFL expressions."""
 
 import numbers
+import operator
 import warnings
-from collections.abc import Callable
-from typing import Any, TypeAlias
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NoReturn, TypeAlias
 
 import finat.ufl
 import firedrake
@@ -11,15 +13,21 @@ import numpy as np
 import ufl
 from ufl import classes
 from ufl.core.expr import Expr
-from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
 from ..errors import InputError
+from ..support.internals import nodes_of
+from .walk import Walker
 
 # What users give: a number or UFL. Descriptions store it as UFL.
 Coefficient: TypeAlias = Expr | float
+Predicate = Callable[[Expr], bool]
+Factors = tuple[Expr, Expr]  # one that is uniform in space, and the rest
+
+_ONE = classes.FloatValue(1.0)
+_MAX_TERMS = 16  # Multiplying out can give exponentially many terms, and each is integrated separately.
 
 
-def is_parameter(node: Any) -> bool:
+def is_parameter(node: object) -> bool:
     """Whether this is a ``Constant`` or a ``Function`` in the Real space."""
     if isinstance(node, firedrake.Function):
         return node.ufl_element().family() == "Real"
@@ -29,17 +37,17 @@ def is_parameter(node: Any) -> bool:
 def is_uniform(expression: Expr) -> bool:
     """Whether it holds only numbers and parameters."""
     plain = classes.ConstantValue | classes.MultiIndex | classes.Label
-    return all(is_parameter(node) or isinstance(node, plain) for node in traverse_unique_terminals(expression))
+    return all(node.ufl_operands or is_parameter(node) or isinstance(node, plain) for node in nodes_of(expression))
 
 
-def block_of(space: Any, component: int) -> tuple[int, int]:
-    """Which part of a mixed space holds this component, and as which of its own."""
+def block_of(space: firedrake.FunctionSpace, component: int) -> tuple[int, int]:
+    """Which part of a mixed space holds this component, and its number there."""
     starts = np.cumsum([0, *(part.value_size for part in space)])
     block = int(np.searchsorted(starts, component, "right")) - 1
     return block, int(component - starts[block])
 
 
-def as_expression(value: Any, name: str, shape: tuple[int, ...] | None = ()) -> Any:
+def as_expression(value: object, name: str, shape: tuple[int, ...] | None = ()) -> Expr:
     """The value as a UFL expression, checked to have the given shape."""
     try:
         if isinstance(value, np.ndarray):
@@ -60,12 +68,12 @@ def as_expression(value: Any, name: str, shape: tuple[int, ...] | None = ()) -> 
 
 
 class _Symbol(ufl.Coefficient):
-    def evaluate(self, *_: Any, **__: Any) -> Any:
+    def evaluate(self, *_: object, **__: object) -> NoReturn:
         # UFL's own method recurses without end when asked for a number.
         raise TypeError("the argument is a symbol, and has no value")
 
 
-def symbol(shape: tuple[int, ...] = ()) -> Any:
+def symbol(shape: tuple[int, ...] = ()) -> Expr:
     """A UFL placeholder for a function's argument. Unlike a ``Constant``, ``math.exp`` cannot evaluate it."""
     cell = ufl.interval
     domain = ufl.Mesh(finat.ufl.VectorElement("Lagrange", cell, 1))
@@ -73,7 +81,7 @@ def symbol(shape: tuple[int, ...] = ()) -> Any:
     return _Symbol(ufl.FunctionSpace(domain, finat.ufl.VectorElement(element, dim=shape[0]) if shape else element))
 
 
-def traced(function: Callable[[], Any], name: str) -> Any:
+def traced(function: Callable[[], object], name: str) -> Expr:
     """The scalar expression that a user's function builds from symbols."""
     try:
         with warnings.catch_warnings():
@@ -89,66 +97,82 @@ def traced(function: Callable[[], Any], name: str) -> Any:
     return as_expression(result, name)
 
 
-def terminals_of(*expressions: Any) -> list[Any]:
+def terminals_of(*expressions: Expr) -> list[Expr]:
     """The ``Constant``s and ``Function``s in the expressions."""
-    found = (terminal for expression in expressions for terminal in traverse_unique_terminals(expression))
-    return list(dict.fromkeys(t for t in found if isinstance(t, firedrake.Function | firedrake.Constant)))
-
-
-def factored(expression: Any, varies: Callable[[Any], bool]) -> tuple[Any, Any]:
-    """Write a scalar as the product of a factor in which no terminal varies, and the rest."""
-    one, operands = classes.FloatValue(1.0), expression.ufl_operands
-    if not any(map(varies, traverse_unique_terminals(expression))):
-        return expression, one
-    if isinstance(expression, classes.Product | classes.Division) and not expression.ufl_free_indices:
-        left, right = (factored(operand, varies) for operand in operands)
-        return type(expression)(left[0], right[0]), type(expression)(left[1], right[1])
-    if isinstance(expression, classes.Conditional | classes.Sum):
-        parts = [(o, o) if isinstance(o, classes.Zero) else factored(o, varies) for o in operands[-2:]]
-        factors = [factor for factor, rest in parts if not isinstance(rest, classes.Zero)]
-        # A condition may be what keeps its branch's factor finite.
-        is_guarded = len(operands) == 3 and set(terminals_of(operands[0])) & set(terminals_of(*factors))
-        if factors and factors[0] == factors[-1] and not is_guarded:
-            return factors[0], type(expression)(*operands[:-2], *(rest for _, rest in parts))
-    return one, expression
-
-
-def rewritten(expression: Expr, rule: Callable[[Expr], Expr | None]) -> Expr:
-    """The expression with each outermost part replaced for which the rule gives something."""
-    done: dict[int, Expr] = {}
-
-    def visit(node: Expr) -> Expr:
-        if id(node) not in done:
-            result = rule(node)
-            if result is None:
-                operands = [visit(operand) for operand in node.ufl_operands]
-                is_same = all(new is old for new, old in zip(operands, node.ufl_operands))
-                result = node if is_same else node._ufl_expr_reconstruct_(*operands)
-            done[id(node)] = result
-        return done[id(node)]
-
-    return visit(expression)
+    return [node for node in nodes_of(*expressions) if isinstance(node, firedrake.Function | firedrake.Constant)]
 
 
 def differentiated_cell_data(expression: Expr) -> set[Expr]:
     """The functions under a spatial derivative that are constant in each cell, in whole or in part."""
-    derivatives = (node for node in unique_pre_traversal(expression) if isinstance(node, classes.CompoundDerivative))
+    derivatives = (node for node in nodes_of(expression) if isinstance(node, classes.CompoundDerivative))
     functions = (f for f in terminals_of(*derivatives) if not is_parameter(f))
     return {f for f in functions if any(part.is_cellwise_constant() for part in f.subfunctions)}
 
 
-def separated(
-    expression: Expr, varies: Callable[[Expr], bool], is_live: Callable[[Expr], bool]
-) -> list[tuple[Expr, Expr]]:
-    """As ``factored``, but into a sum of such products, where that takes live terminals out of the varying parts."""
-    factor, rest = factored(expression, varies)
-    if not any(map(is_live, traverse_unique_terminals(rest))) or rest.ufl_free_indices:
-        return [(factor, rest)]
-    terms = []
-    if isinstance(rest, classes.Sum | classes.Product | classes.Division):
-        left, right = (separated(operand, varies, is_live) for operand in rest.ufl_operands)
-        if isinstance(rest, classes.Sum):
-            terms = left + right
-        elif isinstance(rest, classes.Product) or len(right) == 1:
-            terms = [(type(rest)(a, c), type(rest)(b, d)) for a, b in left for c, d in right]
-    return [(factor * own, shape) for own, shape in terms] if 0 < len(terms) <= 16 else [(factor, rest)]
+def _rebuilt(node: Expr, operands: Sequence[Expr]) -> Expr:
+    """With these operands. If they are its present ones it is the very same node, which walkers remember."""
+    is_same = all(map(operator.is_, operands, node.ufl_operands))
+    return node if is_same else node._ufl_expr_reconstruct_(*operands)
+
+
+def rewritten(expression: Expr, rule: Callable[[Expr], Expr | None]) -> Expr:
+    """The expression with each outermost part replaced for which the rule gives something."""
+
+    def rewrite(node: Expr, visit: Callable[[Expr], Expr]) -> Expr:
+        result = rule(node)
+        return _rebuilt(node, list(map(visit, node.ufl_operands))) if result is None else result
+
+    return Walker(rewrite).visit(expression)
+
+
+def _holds(is_wanted: Predicate) -> Predicate:
+    """A test of whether an expression has such a terminal."""
+
+    def search(node: Expr, visit: Predicate) -> bool:
+        # Unlike any(), "in" adds no level to the recursion.
+        return True in map(visit, node.ufl_operands) if node.ufl_operands else bool(is_wanted(node))
+
+    return Walker(search).visit
+
+
+def _factor(is_varying: Predicate, node: Expr, visit: Callable[[Expr], Factors]) -> Factors:
+    """(a f)(b g) = (a b)(f g), and so for quotients; a f + a g = a (f + g), and so for a conditional's branches."""
+    operands = node.ufl_operands
+    if not is_varying(node):
+        return node, _ONE
+    if isinstance(node, classes.Product | classes.Division) and not node.ufl_free_indices:
+        factors, rests = zip(*map(visit, operands))
+        return type(node)(*factors), _rebuilt(node, rests)
+    if isinstance(node, classes.Conditional | classes.Sum):
+        condition, parts = operands[:-2], list(map(visit, operands[-2:]))
+        parts = [(a, a) if isinstance(a, classes.Zero) else (a, f) for a, f in parts]  # Zero goes with any factor.
+        factors = tuple(factor for factor, rest in parts if not isinstance(rest, classes.Zero))
+        # A condition may be what keeps its branch's factor finite.
+        is_guarded = condition and set(terminals_of(*condition)) & set(terminals_of(*factors))
+        if factors and factors[0] == factors[-1] and not is_guarded:
+            return factors[0], _rebuilt(node, [*condition, *(rest for _, rest in parts)])
+    return _ONE, node
+
+
+def factored(expression: Expr, varies: Predicate) -> Factors:
+    """Write a scalar as the product of a factor in which no terminal varies, and the rest."""
+    return Walker(partial(_factor, _holds(varies))).visit(expression)
+
+
+def separated(expression: Expr, varies: Predicate, is_live: Predicate) -> list[Factors]:
+    """As ``factored``, but into a sum Σ aᵢ fᵢ, where that takes the terminals that are ``is_live`` out of the fᵢ."""
+    factoring, must_split = Walker(partial(_factor, _holds(varies))), _holds(is_live)
+
+    def separate(node: Expr, visit: Callable[[Expr], list[Factors]]) -> list[Factors]:
+        factor, rest = factoring.visit(node)
+        terms = []
+        is_arithmetic = isinstance(rest, classes.Sum | classes.Product | classes.Division)
+        if is_arithmetic and not rest.ufl_free_indices and must_split(rest):
+            left, right = map(visit, rest.ufl_operands)
+            if isinstance(rest, classes.Sum):
+                terms = left + right
+            elif isinstance(rest, classes.Product) or len(right) == 1:
+                terms = [(type(rest)(a, b), type(rest)(f, g)) for a, f in left for b, g in right]
+        return [(factor * a, f) for a, f in terms] if 0 < len(terms) <= _MAX_TERMS else [(factor, rest)]
+
+    return Walker(separate).visit(expression)
