@@ -1,9 +1,8 @@
 """Cell averages by quadrature, with cells cut along the jumps of discontinuous data."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
 
 import firedrake
 import numpy as np
@@ -16,11 +15,13 @@ from ..support import internals
 from ..support.arrays import Array, chunks, dots
 from ..support.duals import partials
 from ..support.parallel import Comm, require, total
-from .bound import BoundProgram
+from .bound import BoundProgram, Sampler
 from .cutting import Simplices
 from .program import filled
 from .refinement import Refiner, canonical_order, is_rough, is_steep, mean_size, roughness
-from .symbolic import as_expression
+from .symbolic import Coefficient, as_expression
+
+_LEAST_REFINED_DEGREE = 5  # Lower rules have too few points to tell rough data from smooth.
 
 
 class Evaluation:
@@ -47,12 +48,7 @@ class Evaluation:
         return self.run(cells, points, field_values, wanted, normals)
 
     def run(
-        self,
-        cells: Array,
-        points: Array,
-        field_values: Callable[[int], Array],
-        wanted: list[int] | None,
-        normals: Array | None = None,
+        self, cells: Array, points: Array, field_values: Sampler, wanted: list[int] | None, normals: Array | None = None
     ) -> list[Array]:
         program, shape = self._program, points.shape[:2]
         given = {i: np.broadcast_to(values[cells, None], shape) for i, values in self._given.items()}
@@ -70,16 +66,11 @@ class Averager:
     def __init__(
         self, comm: Comm, program: BoundProgram, cells: Cells, degree: int, refinements: int | None = None
     ) -> None:
-        self._comm, self._program, self._cells, self._degree, self._refinements = (
-            comm,
-            program,
-            cells,
-            degree,
-            refinements,
-        )
+        self._comm, self._program, self._cells = comm, program, cells
+        self._degree, self._refinements = degree, refinements
         self._rule = cells.shape.quadrature(0 if program.is_cellwise_constant else degree)
         # Refinement that followed the state would make a residual jump.
-        self._may_refine = degree >= 5 and not program.given and not program.is_cellwise_constant
+        self._may_refine = degree >= _LEAST_REFINED_DEGREE and not program.given and not program.is_cellwise_constant
         self.is_special = np.zeros(len(cells), bool)
 
     def __call__(self, given: Mapping[int, Array] | None = None, by: int | None = None) -> Array:
@@ -88,16 +79,12 @@ class Averager:
             averages, distances, sizes, steep = self._by_quadrature(evaluation)
             if self._program.is_cellwise_constant:
                 return averages
-            refiner = Refiner(
-                self._comm, self._program, evaluation.at, cells.shape.dimension, self._degree, self._refinements
-            )
+            dimension = cells.shape.dimension
+            refiner = Refiner(self._comm, self._program, evaluation.at, dimension, self._degree, self._refinements)
             is_near = refiner.near_jumps(np.arange(len(cells)), cells.vertices)
             is_open = (steep > 0) | (is_rough(self._comm, distances, sizes) & ~is_near)
             self.is_special = is_near | is_open
-            chosen = np.flatnonzero(self.is_special)
-            averages[chosen] = refiner.means(
-                chosen, self._simplices, is_near[chosen], is_open[chosen], mean_size(self._comm, sizes)
-            )
+            averages[self.is_special] = refiner.means(self._simplices, is_near, is_open, mean_size(self._comm, sizes))
         return averages
 
     def _simplices(self, chosen: Array) -> Simplices:
@@ -121,7 +108,7 @@ class Averager:
         ]
 
     def _by_quadrature(self, evaluation: Evaluation) -> Array:
-        """For each cell: the average, its roughness, the mean magnitude, and whether it is steep."""
+        """For each cell: the Gauss average Σ w_q f(x_q) / Σ w_q, its roughness, the mean of |f|, and if it is steep."""
         program, weights, results = self._program, self._rule[1], np.zeros((4, len(self._cells)))
         steps = [step for step, _ in program.steep_steps()] if self._may_refine else []
         for group, points in self._rules:
@@ -141,7 +128,7 @@ class Averager:
 
 
 def cell_average(
-    expression: Any,
+    expression: Coefficient,
     mesh: internals.Mesh,
     *,
     degree: int = 7,
@@ -149,13 +136,35 @@ def cell_average(
     mass: float | None = None,
     symmetry: str | None = None,
 ) -> firedrake.Function:
-    """A new DG0 ``Function`` with the average of a scalar expression over each cell.
+    """The average ρ_K = ∫_K f dx / |K| of a scalar expression f over each cell K, by Gauss quadrature.
 
-    The quadrature is exact to ``degree``. Cells that a ``conditional`` passes through are halved
-    ``refinements`` times near the jump and then cut along it: straight jumps come out exactly,
-    and each refinement divides the error of a curved one by four. Cells with narrower features are
-    halved until those are resolved, or else there is a warning. If ``mass`` is given, the
-    result is normalised to have that integral. With a ``Model``'s ``symmetry``, both refer to the solid.
+    Cells with features too narrow for the rule are halved until those are resolved, or else there is a warning.
+
+    Parameters
+    ----------
+    expression
+        The number or UFL expression f.
+    mesh
+        The mesh on which it is defined.
+    degree
+        The polynomial degree to which the quadrature is exact.
+    refinements
+        How often cells that a ``conditional`` passes through are halved near the jump, before they are cut along it.
+        Straight jumps come out exactly, and each refinement divides the error of a curved one by four.
+    mass
+        If given, the result is normalised to have this integral.
+    symmetry
+        As for a ``Model``. The averages and the mass then refer to the solid.
+
+    Returns
+    -------
+    firedrake.Function
+        A new function in DG0.
+
+    Examples
+    --------
+    >>> x = SpatialCoordinate(mesh)
+    >>> rho = cell_average(conditional(dot(x, x) < 0.25, 1, 0), mesh, mass=1.0)
     """
     if not isinstance(mesh, internals.Mesh):
         raise MeshError(f"cell_average needs a Firedrake mesh, not {type(mesh).__name__}.")
@@ -164,8 +173,7 @@ def cell_average(
     expression = as_expression(expression, "The expression")
     require_symmetry(symmetry)
     program = BoundProgram(expression, mesh, "The expression")
-    space = firedrake.FunctionSpace(mesh, "DG", 0)
-    result = firedrake.Function(space, name="rho")
+    result = firedrake.Function(firedrake.FunctionSpace(mesh, "DG", 0), name="rho")
     cells = cells_of(mesh)[: len(result.dat.data_ro)]
     if symmetry:
         require_meridian(mesh, cells, symmetry)

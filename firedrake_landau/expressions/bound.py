@@ -16,6 +16,8 @@ from ..support import internals
 from ..support.arrays import Array
 from .program import Input, Program
 
+Sampler = Callable[[int], Array | None]  # from the position of an input to its values
+
 
 class Polynomials:
     """One component of a ``Function`` or of its derivative, as a polynomial on each owned cell."""
@@ -61,20 +63,16 @@ class BoundProgram(Program):
 
     @property
     def is_cellwise_constant(self) -> bool:
-        return all(
-            source.is_parameter
-            or position in self.given
-            or (position in self.fields and not self.fields[position].degree)
-            for position, source in enumerate(self.inputs)
-        )
+        uniform = self.given.keys() | {position for position, field in self.fields.items() if not field.degree}
+        return all(source.is_parameter or position in uniform for position, source in enumerate(self.inputs))
 
     def nodal_values(self) -> dict[int, Array]:
         return {position: field.nodal_values() for position, field in self.fields.items()}
 
-    def inputs_at(self, points: Array, field_values: Callable[[int], Any], normals: Array | None = None) -> list[Any]:
+    def inputs_at(self, points: Array, field_values: Sampler, normals: Array | None = None) -> list[Any]:
         """The inputs at the points. ``field_values`` gives there the function at a position among them."""
 
-        def value(position: int, source: Input) -> Any:
+        def value(position: int, source: Input) -> Array | float | None:
             if position in self.fields or position in self.given:
                 return field_values(position)
             if source.is_parameter:

@@ -1,4 +1,4 @@
-"""Cutting simplices along the zero sets of functions, so that no piece straddles a jump."""
+"""Cutting simplices along the zero sets of functions, so that no part straddles a jump."""
 
 import itertools
 from collections.abc import Callable
@@ -6,15 +6,23 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..geometry.cells import measures
 from ..support.arrays import Array, norms
+
+# Unequal weights for the axes choose among equally long edges, whatever the order of the vertices.
+_SKEW, _TILT = np.array([1, 1.001, 1.0027]), 1e-3  # near enough to 1 and 0 that a longest edge is still chosen
 
 
 class Simplices(NamedTuple):
     cells: Array  # the cell or facet that each is a part of
     vertices: Array
 
-    def select(self, which: Array) -> "Simplices":
+    def select(self, which: Array | slice) -> "Simplices":
         return Simplices(self.cells[which], self.vertices[which])
+
+    def sizes(self) -> Array:
+        """The measures, relative to that of the reference simplex."""
+        return measures(self.vertices[:, 1:] - self.vertices[:, :1])
 
 
 # From points, indexed by simplex and point, to values indexed by switch, simplex and point.
@@ -41,18 +49,18 @@ def _split(simplices: Simplices, first: Array | int, second: Array | int, points
 
 
 def bisected(simplices: Simplices) -> Simplices:
+    """Longest-edge bisection. All first halves come before all second ones."""
     vertices = simplices.vertices
     first, second = np.array(list(itertools.combinations(range(vertices.shape[1]), 2))).T
     steps = vertices[:, second] - vertices[:, first]
-    # Unequal weights choose among equally long edges, whatever the order of the vertices.
-    skew = np.array([1, 1.001, 1.0027])[: steps.shape[-1]]
-    longest = np.argmax(norms(steps * skew) + 1e-3 * np.abs(steps @ skew), axis=1)
+    skew = _SKEW[: steps.shape[-1]]
+    longest = np.argmax(norms(steps * skew) + _TILT * np.abs(steps @ skew), axis=1)
     rows = np.arange(len(vertices))
     return _split(simplices, first[longest], second[longest], vertices[rows, first[longest]] + steps[rows, longest] / 2)
 
 
 def _cut_along(simplices: Simplices, values: Array) -> Simplices:
-    """Cut where the linear interpolant of the values at the vertices is zero."""
+    """Cut each edge ab on which the values v change sign, at a + (b − a) v_a / (v_a − v_b)."""
     # The values ride along as one more coordinate, so that new vertices interpolate them.
     values = np.where(np.isfinite(values), values, 0.0)
     simplices = Simplices(simplices.cells, np.concatenate([simplices.vertices, values[..., None]], axis=-1))

@@ -1,9 +1,10 @@
 """Coefficients that follow their ``Constant``s and ``Function``s, and are recomputed only then."""
 
 from collections.abc import Callable
-from typing import Any, Generic, TypeVar
+from typing import Generic, TypeVar
 
 import numpy as np
+from ufl.core.expr import Expr
 
 from ..errors import InputError
 from ..support import internals
@@ -20,22 +21,16 @@ Value = TypeVar("Value")
 class Watch:
     """Detects changes by comparing values: PyOP2's version counter misses writes to a kept view."""
 
-    def __init__(self, comm: Comm, *expressions: Any) -> None:
+    def __init__(self, comm: Comm, *expressions: Expr) -> None:
         self._comm = comm
         self._dats = [part.dat for terminal in terminals_of(*expressions) for part in terminal.subfunctions]
-        self._seen: list[Array] | None = None
 
-    def changed(self) -> bool:
-        if self._seen is None or not self._dats:
-            return self._seen is None
-        same = all(np.array_equal(dat.data_ro, seen) for dat, seen in zip(self._dats, self._seen))
-        return anywhere(self._comm, not same)
+    def snapshot(self) -> list[Array]:
+        return [dat.data_ro.copy() for dat in self._dats]
 
-    def forget(self) -> None:
-        self._seen = None
-
-    def acknowledge(self) -> None:
-        self._seen = [dat.data_ro.copy() for dat in self._dats]
+    def differs_from(self, snapshot: list[Array]) -> bool:
+        same = all(np.array_equal(dat.data_ro, seen) for dat, seen in zip(self._dats, snapshot))
+        return bool(self._dats) and anywhere(self._comm, not same)
 
 
 class Live(Generic[Value]):
@@ -46,12 +41,13 @@ class Live(Generic[Value]):
 
     def __init__(self, watch: Watch, compute: Callable[..., Value]) -> None:
         self._watch, self._compute = watch, compute
+        self._seen: list[Array] | None = None
 
     def __call__(self, *arguments: object) -> Value:
-        if self._watch.changed():
-            self._watch.forget()  # An interrupt must not leave the new value under the old data.
+        if self._seen is None or self._watch.differs_from(self._seen):
+            self._seen = None  # An interrupt must not leave the new value under the old data.
             self._value = self._compute(*arguments)
-            self._watch.acknowledge()
+            self._seen = self._watch.snapshot()
         return self._value
 
 
@@ -59,9 +55,9 @@ class Memo(Generic[Value]):
     """Remembers one result for as long as the arguments are the very same objects, or equal floats."""
 
     def __init__(self) -> None:
-        self._arguments: tuple[Any, ...] | None = None
+        self._arguments: tuple[object, ...] | None = None
 
-    def __call__(self, function: Callable[..., Value], *arguments: Any) -> Value:
+    def __call__(self, function: Callable[..., Value], *arguments: object) -> Value:
         if self._arguments is None or not all(
             new is old or (isinstance(new, float) and new == old) for new, old in zip(arguments, self._arguments)
         ):
@@ -81,6 +77,6 @@ def checked(
     return values
 
 
-def sampled(expression: Any, mesh: internals.Mesh, sites: Sites, name: str, non_negative: bool = False) -> Live[Array]:
+def sampled(expression: Expr, mesh: internals.Mesh, sites: Sites, name: str, non_negative: bool = False) -> Live[Array]:
     program = BoundProgram(expression, mesh, name, on_boundary=sites.normals is not None)
     return Live(Watch(mesh.comm, expression), lambda: checked(mesh.comm, sites.evaluate(program), name, non_negative))
