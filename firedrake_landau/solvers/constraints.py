@@ -10,9 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..support.arrays import Array
+from ..support.arrays import EMPTY, Array
 from ..support.parallel import Comm, total
 from .krylov import Operator
+
+_LEAST_MAGNITUDE = 1e-250  # Far below EMPTY, yet it keeps the shares of an empty species defined.
+_RANK_TOLERANCE = 1e-15  # Singular values below this share are round-off: the constraints depend on each other.
 
 
 class Constraint(NamedTuple):
@@ -33,38 +36,41 @@ def _inverse(matrix: Array) -> Array:
         return 1 / matrix if matrix.any() else matrix
     scales = np.abs(np.diag(matrix)) ** -0.5 if np.diag(matrix).all() else np.ones(len(matrix))
     scaled = np.nan_to_num(scales[:, None] * matrix * scales, posinf=0.0, neginf=0.0)
-    return scales[:, None] * np.linalg.pinv(scaled, rcond=1e-15) * scales
+    return scales[:, None] * np.linalg.pinv(scaled, rcond=_RANK_TOLERANCE) * scales
 
 
 class Constraints:
-    """``summed(direction)`` is the product of the summands' Jacobian with a direction."""
+    """The residual r + Sᵀ (G d − R r), with the constraints' rows R, defects d, gains G, and shares S with R Sᵀ = I.
+
+    ``summed(direction)`` is the product of the summands' Jacobian with a direction.
+    """
 
     def __init__(self, comm: Comm, constraints: Sequence[Constraint], magnitude: Array) -> None:
-        self._comm, self.are_met = comm, all(item.is_met for item in constraints)
-        shape, nothing = (len(constraints), len(magnitude)), np.zeros(len(magnitude))
-        self._rows = np.reshape([item.rows for item in constraints], shape)
-        self._slopes = np.reshape([nothing if item.derivatives is None else item.derivatives for item in constraints], shape)
-        self._is_summed = np.array([item.derivatives is None for item in constraints], bool)
+        self._comm, self.are_met = comm, all(constraint.is_met for constraint in constraints)
+        magnitude = magnitude + _LEAST_MAGNITUDE
+        self._rows, self._derivatives, shares = np.zeros((3, len(constraints), len(magnitude)))
+        for i, constraint in enumerate(constraints):
+            self._rows[i] = constraint.rows
+            self._derivatives[i] = 0 if constraint.derivatives is None else constraint.derivatives
+            shares[i] = constraint.rows * magnitude if constraint.shares is None else constraint.shares
+        self._is_summed = np.array([constraint.derivatives is None for constraint in constraints], bool)
         self._responses = np.zeros((0, len(magnitude)))
-        self._defects = np.array([item.defect for item in constraints])
-        # The smallest of numbers keeps the shares of an empty species defined.
-        magnitude = magnitude + 1e-250
-        shares = np.reshape([item.rows * magnitude if item.shares is None else item.shares for item in constraints], shape)
+        self._defects = np.array([constraint.defect for constraint in constraints])
         sums = total(comm, np.column_stack([self._rows @ shares.T, np.abs(self._rows) @ magnitude]))
         self._shares = _inverse(sums[:, :-1]).T @ shares if constraints else shares
         # These give a defect the size that its terms have in the equations.
-        scales, sizes = np.array([item.scale for item in constraints]), sums[:, -1]
-        self._gains = np.divide(sizes, scales, out=np.ones(len(scales)), where=(scales > 0) & (sizes > 1e-200))
+        scales, sizes = np.array([constraint.scale for constraint in constraints]), sums[:, -1]
+        self._gains = np.divide(sizes, scales, out=np.ones(len(scales)), where=(scales > 0) & (sizes > EMPTY))
 
     def residual(self, plain: Array) -> Array:
         return plain + (self._gains * self._defects - total(self._comm, self._rows @ plain)) @ self._shares
 
     def load(self, plain: Array) -> Array:
-        """The right-hand side that stands for a plain one. What has derivatives of its own is to stay as it is."""
+        """The right-hand side that stands for a plain one. What has separate derivatives is to stay as it is."""
         return plain + (self._gains * self._is_summed - 1) * total(self._comm, self._rows @ plain) @ self._shares
 
     def _local_changes(self, direction: Array, summed: Operator) -> Array:
-        changes = self._slopes @ direction
+        changes = self._derivatives @ direction
         return changes + self._is_summed * (self._rows @ summed(direction)) if self._is_summed.any() else changes
 
     def product(self, plain: Array, direction: Array, summed: Operator) -> Array:
@@ -73,7 +79,7 @@ class Constraints:
         return plain + total(self._comm, changes - self._rows @ plain) @ self._shares
 
     def inverse(self, plain: Operator, summed: Operator, similar: "Constraints | None" = None) -> Operator:
-        """The inverse of ``product``, from that of the Jacobian without constraints, which may be nearly singular.
+        """The inverse of ``product`` by block elimination, from that of the plain Jacobian, which may be near singular.
 
         Those of a ``similar`` system save a solve for each constraint, but make the inverse inexact.
         """
@@ -89,8 +95,7 @@ class Constraints:
         def solve(rhs: Array) -> Array:
             sums = total(self._comm, self._rows @ rhs)
             solution = plain(rhs - sums @ self._shares)
-            return (
-                solution + (sums / self._gains - total(self._comm, self._local_changes(solution, summed))) @ corrections
-            )
+            missing = sums / self._gains - total(self._comm, self._local_changes(solution, summed))
+            return solution + missing @ corrections
 
         return solve

@@ -8,7 +8,7 @@ import math
 from typing import Literal, NamedTuple
 
 # Up to these sizes, by dimension, LU is used whatever it costs.
-ALWAYS_FACTORED = {1: math.inf, 2: 800, 3: 400}  # Any method is quick, and LU is right to round-off.
+ALWAYS_FACTORED = {1: math.inf, 2: 800, 3: 400}  # Every method is quick, and LU is right to round-off.
 WHOLE_FOR_ONE_SOLVE = {1: math.inf, 2: 3000, 3: 800}  # cells of a coupled system
 WHOLE_FOR_MANY_SOLVES = {1: math.inf, 2: math.inf, 3: 5000}
 FIELD_FACTORED = {1: math.inf, 2: 2e6, 3: 1e4}  # nodes of a field, whose matrix stays the same
@@ -29,10 +29,10 @@ class Costs(NamedTuple):
     factor_bytes: float  # for all unknowns, after nested dissection
 
 
-def kind_of_lu(size: int, dimension: int, ranks: int) -> Literal["own", "redundant", "mumps"]:
+def kind_of_lu(size: int, dimension: int, ranks: int) -> Literal["serial", "redundant", "mumps"]:
     if size > _LARGEST_UNBLOCKED[dimension] or (ranks > 1 and size > LARGEST_REDUNDANT):
         return "mumps"
-    return "own" if ranks == 1 else "redundant"
+    return "serial" if ranks == 1 else "redundant"
 
 
 def pace_of_ilu(stiffness: float, size: int, dimension: int) -> float:
@@ -44,6 +44,7 @@ def pace_of_ilu(stiffness: float, size: int, dimension: int) -> float:
 
 
 def costs_of(size: int, dimension: int, ranks: int) -> Costs:
+    """Fits of a + b nᵖ to timings, for n unknowns. Memory is that of nested dissection: n log n, or n^(4/3)."""
     size = max(size, 1)
     checks = 30 + _AROUND_ITERATING * ranks / size
     if dimension == 1:

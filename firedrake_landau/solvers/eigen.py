@@ -14,10 +14,20 @@ from ..support.parallel import Comm, Numbering
 from .krylov import Operator
 from .subspace import Subspace, real_parts
 
+# Bounds on the work: blocks between restarts, blocks in all, and searches for stray eigenvalues.
 _BLOCKS, _MOST_BLOCKS, _ROUNDS = 10, 120, 20
+# The relative residual that is sought, and the most that is accepted when the solves' round-off stops the progress.
 _TOLERANCE, _ROUGH = 1e-9, 1e-6
 # Between the shifts of the filter, and the most vectors with which one search for stray eigenvalues may end.
 _SHIFT_RATIO, _LONGEST_SEARCH = 8, 160
+# Such a search is judged at every so many vectors. It needs the second number of them, or of strays, to end early.
+_REVIEW_INTERVAL, _SHORTEST_SEARCH = 4, 8
+_FILTER_NOISE = 100  # The filter's many solves magnify the error of each by up to this.
+# The first pole is so many times as far out as the line. The filter is made anew if that moves by the second share.
+_FIRST_POLE, _MAX_LINE_DRIFT = 1.5, 0.1
+_LEAST_IMAGINARY = 1e-7  # Round-off can turn a repeated real eigenvalue into a pair, split by about √ε.
+_LEAST_INVERSE = 1e-11  # Smaller eigenvalues of the resolvent, relative to its largest, are those of constraints.
+_DISTINCT = 1e-5  # Eigenvectors are known to about _ROUGH, so less than this outside the span is nothing new.
 
 
 class Resolvent(Protocol):
@@ -36,8 +46,7 @@ class Pairs(NamedTuple):
 def leading(pairs: Pairs, count: int) -> Pairs:
     """The first by real part, with complex pairs whole, and with real vectors."""
     values, vectors = pairs
-    # Round-off can turn a repeated real eigenvalue into a pair.
-    is_complex = np.abs(values.imag) > 1e-7 * np.abs(values)
+    is_complex = np.abs(values.imag) > _LEAST_IMAGINARY * np.abs(values)
     upper = np.flatnonzero(values.imag >= 0)
     upper = upper[np.argsort(values.real[upper], kind="stable")]
     chosen: list[tuple[complex, Array]] = []
@@ -52,10 +61,10 @@ def leading(pairs: Pairs, count: int) -> Pairs:
 
 
 def all_pairs(comm: Comm, resolvent: Resolvent, size: int) -> Pairs:
-    """The resolvent's eigenvalues keep the slow rates accurate, however fast the others are."""
+    """λ = 1/μ − shift, from the resolvent's eigenvalues μ. Slow rates stay accurate, however fast the others are."""
     matrix, numbering = resolvent.matrix(), Numbering(comm, size)
     values, vectors = comm.bcast(linalg.eig(matrix) if comm.rank == 0 else None)
-    is_finite = np.abs(values) > 1e-11 * np.abs(values).max()
+    is_finite = np.abs(values) > _LEAST_INVERSE * np.abs(values).max()
     return Pairs(1 / values[is_finite] - resolvent.shift, vectors[numbering.first :][:size, is_finite].T)
 
 
@@ -105,7 +114,7 @@ class Search:
 
     def _keep(self, vectors: Array) -> None:
         for vector in (*vectors.real, *vectors.imag):
-            self._found.extend(vector, least=1e-5)
+            self._found.extend(vector, least=_DISTINCT)
 
     def leftmost(self, count: int, fastest: float, limit: float) -> Pairs:
         """Add any that lie to the left of the last wanted one, and of ``limit``, however far from the real axis.
@@ -117,22 +126,20 @@ class Search:
         line, filtered = np.inf, None
         for attempt in range(_ROUNDS):
             wanted = min(np.sort(self._pairs().values.real)[:count][-1], limit)
-            if filtered is None or wanted < line - 0.1 * (abs(line) + self._resolvent.shift):
+            if filtered is None or wanted < line - _MAX_LINE_DRIFT * (abs(line) + self._resolvent.shift):
                 line, filtered = wanted, self._filter(wanted, fastest)
-            known = self._pairs().values
+            bound = wanted - _ROUGH * (abs(wanted) + self._resolvent.shift)
+            known = np.sum(self._pairs().values.real < bound)
             is_decided = self._add_strays(filtered, self._random(100 + attempt))
-            margin = 1e-6 * (abs(wanted) + self._resolvent.shift)
-            if (
-                np.sum(self._pairs().values.real < wanted - margin) == np.sum(known.real < wanted - margin)
-                or is_decided is None
-            ):
+            if is_decided is None or np.sum(self._pairs().values.real < bound) == known:
                 self.is_complete &= bool(is_decided)
                 return self._pairs()
         self.is_complete = False
         return self._pairs()
 
     def _filter(self, line: float, fastest: float) -> Operator:
-        first = 1.5 * abs(line) + self._resolvent.shift
+        """The product of (p − z) / (p + z) over the poles p, and of q / (q + z), where z = A − line."""
+        first = _FIRST_POLE * abs(line) + self._resolvent.shift
         count = max(2, 1 + int(np.ceil(np.log(fastest / first) / np.log(_SHIFT_RATIO))))
         *poles, last = (first * _SHIFT_RATIO**k for k in [*range(count), count + 1])
         *resolvents, damper = (self._resolvent_at(pole - line, 1 + slot) for slot, pole in enumerate([*poles, last]))
@@ -154,14 +161,15 @@ class Search:
             if is_exhausted and size == 1:
                 return True
             vector = space.images[-1]
-            if size % 4 and not is_exhausted:
+            if size % _REVIEW_INTERVAL and not is_exhausted:
                 continue
             values, coefficients = space.ritz_pairs()
             errors = space.norms(space.residuals(values, coefficients))
-            is_known = errors <= 100 * self.error * np.maximum(np.abs(values), 1)
-            is_stray = is_known & (np.abs(values) > 1 - 1e-6)
-            is_decided = is_exhausted or (size >= 8 and (is_known | (np.abs(values) + 2 * errors < 1)).all())
-            if is_decided or is_stray.sum() >= 8 or size == _LONGEST_SEARCH:
+            is_known = errors <= _FILTER_NOISE * self.error * np.maximum(np.abs(values), 1)
+            is_stray = is_known & (np.abs(values) > 1 - _ROUGH)
+            is_clear = is_known | (np.abs(values) + 2 * errors < 1)
+            is_decided = is_exhausted or (size >= _SHORTEST_SEARCH and is_clear.all())
+            if is_decided or is_stray.sum() >= _SHORTEST_SEARCH or size == _LONGEST_SEARCH:
                 is_blurred = not (is_decided or is_stray.any())
                 # In a dense cluster no single vector converges, but the best still show where it lies.
                 is_stray[:2] |= is_blurred & (np.abs(values) - errors > 1)[:2]

@@ -10,6 +10,8 @@ from .costs import costs_of, pace_of_ilu
 from .options import SolverOptions, tolerance_of
 from .selection import Selection
 
+_ILU_SET_UP = 2  # what factoring again costs, in iterations
+
 
 def reason_name(solver: PETSc.KSP | PETSc.SNES) -> str:
     names = {value: name for name, value in vars(solver.ConvergedReason).items() if name.isupper()}
@@ -108,5 +110,5 @@ class Inverse:
         self._fresh_pace = self._fresh_pace or iterations / digits
         self._wasted += max(0.0, iterations - 1 - self._fresh_pace * digits)
         costs = self._selection.costs
-        if self._is_lagging and self._wasted > (2 if self.method == "ilu" else costs.coarsening / costs.iteration):
-            self._must_set_up = True
+        set_up = _ILU_SET_UP if self.method == "ilu" else costs.coarsening / costs.iteration
+        self._must_set_up |= self._is_lagging and self._wasted > set_up

@@ -9,9 +9,7 @@ from firedrake.petsc import PETSc
 from ..support.arrays import Array
 from ..support.duals import Columns, Dual, Values, as_dual
 from .layout import Layout
-from .matrix import sum_of_matrices
-
-_ASSEMBLY = PETSc.Log.Event("LandauAssemble")
+from .matrix import ASSEMBLY, coo_matrix, sum_of_matrices
 
 
 class LinearMap(NamedTuple):
@@ -33,15 +31,11 @@ class _Matrix:
     def __init__(self, rows: Layout, space: Layout, pattern: list[tuple[int, Columns]]) -> None:
         self.pattern, row_indices = pattern, []
         for block, columns in pattern:
-            own = rows.own_indices[rows.blocks[block]] if columns.rows is None else rows.indices(block, columns.rows)
-            row_indices.append(np.repeat(own, columns.numbers.shape[1]))
-        column_indices = [columns.numbers.ravel() for _, columns in pattern]
-        self.mat = PETSc.Mat().create(rows.comm)
-        self.mat.setSizes([(layout.size, layout.global_size) for layout in (rows, space)])
-        self.mat.setType("aij")
-        self.mat.setPreallocationCOO(
-            *(np.concatenate(indices).astype(PETSc.IntType) for indices in (row_indices, column_indices))
-        )
+            at = rows.own_indices[rows.blocks[block]] if columns.rows is None else rows.indices(block, columns.rows)
+            row_indices.append(np.repeat(at, columns.numbers.shape[1]))
+        column_indices = np.concatenate([columns.numbers.ravel() for _, columns in pattern])
+        sizes = [(layout.size, layout.global_size) for layout in (rows, space)]
+        self.mat = coo_matrix(rows.comm, sizes, np.concatenate(row_indices), column_indices, is_local=False)
         self._vector, self._product = self.mat.createVecs()
 
     def fill(self, weights: list[Array]) -> None:
@@ -53,7 +47,7 @@ class _Matrix:
         return self._product.array_r.copy()
 
 
-class _Slopes:
+class _Derivatives:
     """The derivatives of some rows, as one matrix for each space of unknowns that they depend on."""
 
     def __init__(self, rows: Layout) -> None:
@@ -85,11 +79,14 @@ class Factors(NamedTuple):
 
 
 class Jacobian:
-    """``of_residual`` and ``of_summands`` act on a direction's ``changes``."""
+    """J = ∂r/∂u + Σ (∂r/∂y) L (∂x/∂u), for maps y = L x(u).
+
+    ``of_residual`` and ``of_summands`` act on a direction's ``changes``.
+    """
 
     def __init__(self, layout: Layout) -> None:
-        self.layout, self.of_residual, self.of_summands = layout, _Slopes(layout), _Slopes(layout)
-        self._operands: dict[Layout, _Slopes] = {}
+        self.layout, self.of_residual, self.of_summands = layout, _Derivatives(layout), _Derivatives(layout)
+        self._operands: dict[Layout, _Derivatives] = {}
         self._maps: Sequence[LinearMap] = ()
         self._products: list[PETSc.Mat] = []
         self._sum: PETSc.Mat = None
@@ -97,15 +94,15 @@ class Jacobian:
 
     def assemble(self, blocks: Sequence[Values], maps: Sequence[LinearMap], summands: Sequence[Values] = ()) -> None:
         """A dense map's operand may hold the outputs of the maps before it."""
-        with _ASSEMBLY:
+        with ASSEMBLY:
             # Factorisations want every diagonal entry to be stored.
             zeros = [0.0 * unknown for unknown in self.layout.unknowns(np.zeros(self.layout.size))]
             self.of_residual.assemble([zero + block for zero, block in zip(zeros, blocks)])
             if summands:
                 self.of_summands.assemble(summands)
             self._maps = maps
-            for item in maps:
-                self._operands.setdefault(item.outputs, _Slopes(item.inputs)).assemble([item.operand])
+            for inputs, outputs, operand, _ in maps:
+                self._operands.setdefault(outputs, _Derivatives(inputs)).assemble([operand])
 
     @property
     def direct(self) -> PETSc.Mat:
@@ -117,9 +114,9 @@ class Jacobian:
         """Of the maps that are not dense, by their outputs."""
         matrices = self.of_residual.matrices
         return {
-            item.outputs: Factors(matrices[item.outputs].mat, self._operands[item.outputs].matrices[self.layout].mat)
-            for item in self._maps
-            if item.apply is None and item.outputs in matrices
+            outputs: Factors(matrices[outputs].mat, self._operands[outputs].matrices[self.layout].mat)
+            for _, outputs, _, apply in self._maps
+            if apply is None and outputs in matrices
         }
 
     def sparse(self) -> PETSc.Mat:
@@ -142,10 +139,10 @@ class Jacobian:
     def changes(self, direction: Array, with_dense: bool = True) -> dict[object, Array]:
         """Of the unknowns, and of the maps' outputs."""
         changes: dict[object, Array] = {self.layout: direction}
-        for item in self._maps:
-            if with_dense or item.apply is None:
-                operand = self._operands[item.outputs].times(changes)
-                changes[item.outputs] = item.apply(operand) if item.apply else operand
+        for _, outputs, _, apply in self._maps:
+            if with_dense or apply is None:
+                operand = self._operands[outputs].times(changes)
+                changes[outputs] = apply(operand) if apply else operand
         return changes
 
     def __call__(self, direction: Array) -> Array:

@@ -1,16 +1,19 @@
 """PETSc's GMRES, for operators that are Python functions of arrays."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ..support.arrays import Array
+from ..support.arrays import TINY, Array
+from ..support.garbage import Temporaries
 from ..support.parallel import Comm
 
 Operator = Callable[[Array], Array]
-_RESTART = 120
+_Result = TypeVar("_Result")
+_RESTART = 120  # Long, since restarts stall on dense couplings that the preconditioner leaves out.
+MAX_ITERATIONS = 2 * _RESTART
 
 
 class Guard:
@@ -19,7 +22,7 @@ class Guard:
     def __init__(self) -> None:
         self.failure: BaseException | None = None
 
-    def __call__(self, function: Callable[..., Any], *arguments: Any) -> Any:
+    def __call__(self, function: Callable[..., _Result], *arguments: object) -> _Result | None:
         try:
             return None if self.failure else function(*arguments)
         except BaseException as error:
@@ -45,9 +48,7 @@ class Shell:
 
 
 def shell_matrix(comm: Comm, shell: Shell, size: int) -> PETSc.Mat:
-    matrix = PETSc.Mat().createPython([(size, None)] * 2, shell, comm=comm)
-    matrix.setUp()
-    return matrix
+    return PETSc.Mat().createPython([(size, None)] * 2, shell, comm=comm).setUp()
 
 
 def use_gmres(ksp: PETSc.KSP, preconditioner: Shell) -> None:
@@ -60,20 +61,17 @@ def use_gmres(ksp: PETSc.KSP, preconditioner: Shell) -> None:
 def gmres(
     comm: Comm, operator: Operator, rhs: Array, tolerance: float, preconditioner: Operator
 ) -> tuple[Array, float]:
-    """The best solution found, and its relative residual."""
+    """Flexible GMRES for A x = b: the best solution found, and its ‖b − A x‖ / ‖b‖."""
     guard = Guard()
-    matrix = shell_matrix(comm, Shell(operator, guard), len(rhs))
-    ksp = PETSc.KSP().create(comm)
-    solution, vector = matrix.createVecs()
-    try:
+    with Temporaries() as temporary:
+        matrix = temporary(shell_matrix(comm, Shell(operator, guard), len(rhs)))
+        solution, vector = map(temporary, matrix.createVecs())
+        ksp = temporary(PETSc.KSP().create(comm))
         ksp.setOperators(matrix)
         use_gmres(ksp, Shell(preconditioner, guard))
-        ksp.setTolerances(rtol=tolerance, atol=1e-300, max_it=2 * _RESTART)
+        ksp.setTolerances(rtol=tolerance, atol=TINY, max_it=MAX_ITERATIONS)
         vector.array_w[:] = rhs
         ksp.solve(vector, solution)
         if guard.failure:
             raise guard.failure
         return solution.array_r.copy(), ksp.getResidualNorm() / (vector.norm() or 1.0)
-    finally:
-        for item in (ksp, matrix, solution, vector):
-            item.destroy()

@@ -23,7 +23,7 @@ class Layout:
         self.own_indices = self._starts[0, comm.rank] + np.arange(self.size)
 
     def indices(self, block: int, numbers: Array) -> Array:
-        """Where the block's items with these global numbers lie in the whole vector; -1 stays."""
+        """Where the block's unknowns with these global numbers lie in the whole vector; -1 stays."""
         numbering = self.numberings[block]
         owners = numbering.owners(np.maximum(numbers, 0))
         return np.where(numbers < 0, -1, self._starts[block, owners] + numbers - numbering.starts[owners])

@@ -14,9 +14,13 @@ from .inverse import Inverse
 from .matrix import CellMatrix, Stencil
 from .options import SolverOptions
 
-_PASSES = 12
+_PASSES = 12  # Each gains two digits or more, so a solve that needs more has failed.
 # A direct solve is refined when its round-off may exceed this fraction of the solution.
 _REFINED = 1e-12
+_LOOSEST_PASS = 1e-2  # Each pass gains two digits, so that changes far smaller than the density are not lost.
+_SLACK = 10  # The KSP's tolerance is in another norm, so the l1 residual may exceed it by this factor.
+_SIMILAR_STEPS = 2  # Within this ratio of steps, the last scale and preconditioner still suit.
+_ESTIMATE = 1e-8  # the tolerance of a solution that nothing checks
 _SOLVE = PETSc.Log.Event("LandauSolve")
 
 
@@ -55,7 +59,7 @@ class LinearSolver:
     def use(self, stencil: Stencil) -> None:
         """Take the next system's matrix. The very same stencil as before keeps the factors."""
         last, self._stencil = self._stencil, None
-        is_similar = last is not None and 0.5 < stencil.step / last.step < 2
+        is_similar = last is not None and 1 / _SIMILAR_STEPS < stencil.step / last.step < _SIMILAR_STEPS
         if stencil is not last:
             self.matrix.assemble(stencil, self.matrix.scale if is_similar else None)
         if not is_similar:
@@ -70,18 +74,19 @@ class LinearSolver:
         return 2 * stencil.step * exchanged / held if held > 0 else math.inf
 
     def residual(self, stencil: Stencil, rhs: Array, solution: Array) -> Residual:
-        values, gross = self.matrix.sums.outflow(stencil.forward, stencil.backward, solution)
+        """b − A x, from the fluxes and not from the assembled matrix, in which they would cancel."""
+        values, magnitude = self.matrix.outflow(stencil, solution)
         held = stencil.diagonal * solution
         values *= -stencil.step
         values += rhs - held
-        norm, size, gross = total(self.graph.comm, np.array([np.abs(values).sum(), np.abs(held).sum(), gross]))
-        noise = 2 * EPSILON * (size + 2 * stencil.step * gross)
+        norm, size, magnitude = total(self.graph.comm, np.array([np.abs(values).sum(), np.abs(held).sum(), magnitude]))
+        noise = 2 * EPSILON * (size + 2 * stencil.step * magnitude)
         return Residual(values, float(norm), float(noise), noise > _REFINED * size)
 
     def solve(
         self, rhs: Array, guess: Array | None = None, shape: Array | None = None, targets: Array | None = None
     ) -> tuple[Array, Residual]:
-        """Solve with the stencil in use.
+        """Solve A x = b for the stencil in use, by iterative refinement: x ← x + Ã⁻¹ (b − A x).
 
         At long steps the matrix is nearly singular, and the error lies along the equilibrium.
         Between passes it is removed along ``shape``, by default the solution itself.
@@ -104,7 +109,7 @@ class LinearSolver:
     def estimate(self, rhs: Array) -> Array:
         """A rough solution, which nothing checks."""
         with _SOLVE:
-            return self._apply_inverse(rhs, float(total(self.graph.comm, np.abs(rhs).sum())) or 1.0, 1e-8)
+            return self._apply_inverse(rhs, float(total(self.graph.comm, np.abs(rhs).sum())) or 1.0, _ESTIMATE)
 
     def _apply_inverse(self, rhs: Array, size: float, tolerance: float) -> Array:
         return self.inverse.solve(rhs * (1 / size), tolerance) * (size * self.matrix.scale)
@@ -117,6 +122,7 @@ class LinearSolver:
         solution = np.zeros_like(rhs) if guess is None else guess
         if inverse.is_direct:
             # Not solved as a correction: this way even the tiniest densities keep their relative accuracy.
+            # LU ignores the tolerance.
             solution = self._apply_inverse(rhs if padding is None else rhs + padding * solution, size, 0.5)
         if shape is None and padding is not None and guess is not None and anywhere(self.graph.comm, (rhs < 0).any()):
             # With sources of both signs the solution is not the equilibrium, which then has to be found.
@@ -127,14 +133,11 @@ class LinearSolver:
             if not math.isfinite(residual.bound):
                 return None
             wanted = inverse.tolerance * size
-            if inverse.is_direct:
-                is_settled = not residual.is_stiff or change <= _REFINED or change > last_change / 2
-            else:
-                is_settled = done > 0
-            if residual.norm == 0 or (is_settled and residual.norm <= 10 * wanted + residual.noise):
+            is_refined = not residual.is_stiff or change <= _REFINED or change > last_change / 2
+            is_settled = is_refined if inverse.is_direct else done > 0
+            if residual.norm == 0 or (is_settled and residual.norm <= _SLACK * wanted + residual.noise):
                 return solution, residual
-            # At least two digits, so that changes far smaller than the density are not lost.
-            tolerance = min(1e-2, max(inverse.tolerance, 0.5 * (wanted + residual.noise) / residual.norm))
+            tolerance = min(_LOOSEST_PASS, max(inverse.tolerance, 0.5 * (wanted + residual.noise) / residual.norm))
             corrected = solution + self._apply_inverse(residual.values, residual.norm, tolerance)
             if residual.is_stiff:
                 along = np.abs(corrected) if shape is None else shape

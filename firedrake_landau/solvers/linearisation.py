@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ..support.arrays import Array
+from ..support.arrays import EMPTY, Array
 from ..support.duals import Dual, Values
 from ..support.parallel import total
 from . import krylov
@@ -48,9 +48,9 @@ class Linearisation:
 
     @cached_property
     def weights(self) -> Array:
-        """Factors that make the equations comparable, whatever their units."""
+        """1 / (the row's magnitude + depth × its block's mean), which makes equations in any units comparable."""
         means = (self.magnitude + self.norms) / [max(numbering.total, 1) for numbering in self._layout.numberings]
-        floors = np.where(means > 1e-200, self.residual.depths * means, means.max() + 1e-200)
+        floors = np.where(means > EMPTY, self.residual.depths * means, means.max() + EMPTY)
         return 1 / (self.row_magnitudes + self._layout.spread(floors))
 
     def prepare(self, earlier: "Linearisation | None" = None) -> None:

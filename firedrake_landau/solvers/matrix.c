@@ -17,12 +17,12 @@ void matrix_entries(int64_t edges, const int32_t *tails, const int32_t *heads, c
  * Returns the sum of the one-way fluxes, which sets the size of the round-off. */
 double add_outflow(int64_t edges, const int32_t *tails, const int32_t *heads, const double *forward,
                    const double *backward, const double *values, double *restrict outflow) {
-  double gross = 0;
+  double magnitude = 0;
   for (int64_t e = 0; e < edges; e++) {
     double there = forward[e] * values[tails[e]], back = backward[e] * values[heads[e]];
     outflow[tails[e]] += there - back;
     outflow[heads[e]] -= there - back;
-    gross += fabs(there) + fabs(back);
+    magnitude += fabs(there) + fabs(back);
   }
-  return gross;
+  return magnitude;
 }

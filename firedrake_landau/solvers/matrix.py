@@ -1,4 +1,4 @@
-"""The matrix of an implicit step, as a PETSc Mat with a fixed pattern."""
+"""PETSc's matrices in terms of arrays, and the matrix of an implicit step, whose pattern is fixed."""
 
 import ctypes
 from collections.abc import Sequence
@@ -10,21 +10,36 @@ from firedrake.petsc import PETSc
 from ..geometry import Graph
 from ..support.arrays import Array
 from ..support.native import library_beside
-from ..support.parallel import anywhere, largest
+from ..support.parallel import Comm, anywhere, largest
 
 # Below this fraction of a cell's outgoing rates, its diagonal term would be lost to round-off.
 _LEAST_DOMINANCE = 1e-13
-_ASSEMBLY = PETSc.Log.Event("LandauAssemble")
+ASSEMBLY = PETSc.Log.Event("LandauAssemble")
+
+
+def coo_matrix(comm: Comm, sizes: Sequence[tuple[int, int]], rows: Array, columns: Array, is_local: bool) -> PETSc.Mat:
+    """An AIJ matrix for ``setValuesCOO``. It ``is_local`` if each rank gives entries only to its rows."""
+    matrix = PETSc.Mat().create(comm)
+    matrix.setSizes(sizes)
+    matrix.setType("aij")
+    matrix.setOption(PETSc.Mat.Option.NO_OFF_PROC_ENTRIES, is_local)
+    matrix.setPreallocationCOO(rows.astype(PETSc.IntType), columns.astype(PETSc.IntType))
+    return matrix
+
+
+def taken(vector: PETSc.Vec) -> Array:
+    """The values of a vector that is no longer needed, and is destroyed."""
+    values = vector.array_r.copy()
+    vector.destroy()
+    return values
 
 
 def multiply(matrix: PETSc.Mat, values: Array, transposed: bool = False) -> Array:
     vector, result = matrix.createVecs()[:: -1 if transposed else 1]
     vector.array_w[:] = values
     (matrix.multTranspose if transposed else matrix.mult)(vector, result)
-    product = result.array_r.copy()
     vector.destroy()
-    result.destroy()
-    return product
+    return taken(result)
 
 
 def sum_of_matrices(terms: Sequence[PETSc.Mat], result: PETSc.Mat | None = None) -> PETSc.Mat:
@@ -38,10 +53,12 @@ def sum_of_matrices(terms: Sequence[PETSc.Mat], result: PETSc.Mat | None = None)
     return result
 
 
-def scaled(matrix: PETSc.Mat, row_factors: Array | float) -> PETSc.Mat:
-    result, factors = matrix.copy(), matrix.createVecLeft()
-    factors.array_w[:] = row_factors
-    result.diagonalScale(factors)
+def scaled(matrix: PETSc.Mat, factors: Array | float, by_columns: bool = False) -> PETSc.Mat:
+    """diag(factors) A, or else A diag(factors), as a new matrix."""
+    result, vector = matrix.copy(), matrix.createVecRight() if by_columns else matrix.createVecLeft()
+    vector.array_w[:] = factors
+    result.diagonalScale(*((None, vector) if by_columns else (vector, None)))
+    vector.destroy()
     return result
 
 
@@ -55,53 +72,37 @@ class Stencil:
     step: float
 
 
-class EdgeSums:
-    def __init__(self, graph: Graph) -> None:
-        self.graph = graph
-        self._library = library_beside(__file__, graph.comm)
-        self._edges = len(graph.edges.tails), graph.edges.tails, graph.edges.heads
-
-    def outflow(self, forward: Array, backward: Array, values: Array) -> tuple[Array, float]:
-        """Each cell's net outflow, and this rank's sum of one-way fluxes."""
-        halo = self.graph.halo
-        outflow, values = np.zeros(halo.size), np.ascontiguousarray(halo.extend(values))
-        gross = self._library("add_outflow", *self._edges, forward, backward, values, outflow, returns=ctypes.c_double)
-        return outflow[: self.graph.size], gross
-
-    def entries(self, stencil: Stencil, scale: float, off_diagonal: Array) -> Array:
-        """Fill in the scaled off-diagonal entries, and return the sums that balance them."""
-        outgoing = np.zeros(self.graph.halo.size)
-        arguments = stencil.forward, stencil.backward, float(scale * stencil.step), outgoing, off_diagonal
-        self._library("matrix_entries", *self._edges, *arguments)
-        return outgoing[: self.graph.size]
-
-
 class CellMatrix:
     """``mat`` holds ``scale`` times the stencil, with ``padding`` added to keep it non-singular."""
 
     def __init__(self, graph: Graph) -> None:
-        self.graph, self.sums = graph, EdgeSums(graph)
+        self.graph, self._library = graph, library_beside(__file__, graph.comm)
         numbers, edges = graph.halo.global_numbers, graph.edges
+        self._edges = len(edges.tails), edges.tails, edges.heads
         ends = np.column_stack([edges.tails, edges.heads])
         rows = np.concatenate([numbers[: graph.size], np.where(ends < graph.size, numbers[ends], -1).ravel()])
         columns = np.concatenate([numbers[: graph.size], numbers[ends[:, ::-1]].ravel()])
-        self.mat = PETSc.Mat().create(graph.comm)
-        self.mat.setSizes([(graph.size, graph.global_size)] * 2)
-        self.mat.setType("aij")
-        self.mat.setOption(PETSc.Mat.Option.NO_OFF_PROC_ENTRIES, True)
-        self.mat.setPreallocationCOO(rows.astype(PETSc.IntType), columns.astype(PETSc.IntType))
+        self.mat = coo_matrix(graph.comm, [(graph.size, graph.global_size)] * 2, rows, columns, is_local=True)
         self.mat.setOption(PETSc.Mat.Option.STRUCTURALLY_SYMMETRIC, True)
         self._entries = np.empty(len(rows))
         self.scale = 1.0
         self.padding: Array | None = None
 
+    def outflow(self, stencil: Stencil, values: Array) -> tuple[Array, float]:
+        """Each cell's Σ (forward x_tail − backward x_head) over its edges, and this rank's sum of one-way fluxes."""
+        outflow, values = np.zeros(self.graph.halo.size), np.ascontiguousarray(self.graph.halo.extend(values))
+        arguments = *self._edges, stencil.forward, stencil.backward, values, outflow
+        magnitude = self._library("add_outflow", *arguments, returns=ctypes.c_double)
+        return outflow[: self.graph.size], magnitude
+
     def assemble(self, stencil: Stencil, scale: float | None = None) -> None:
         """Without a scale, the largest entry is brought near one, so that units play no part."""
-        size = self.graph.size
-        with _ASSEMBLY:
+        size, outgoing = self.graph.size, np.zeros(self.graph.halo.size)
+        with ASSEMBLY:
             self.scale = 1.0 if scale is None else scale
-            outgoing = self.sums.entries(stencil, self.scale, self._entries[size:])
-            diagonal = self.scale * stencil.diagonal
+            rates = stencil.forward, stencil.backward, float(self.scale * stencil.step)
+            self._library("matrix_entries", *self._edges, *rates, outgoing, self._entries[size:])
+            diagonal, outgoing = self.scale * stencil.diagonal, outgoing[:size]
             least = _LEAST_DOMINANCE * outgoing
             self.padding = None
             if anywhere(self.graph.comm, (least > diagonal).any()):

@@ -8,32 +8,42 @@ from petsctools import OptionsManager
 
 from ..errors import ConvergenceError, DomainError
 from ..geometry import Graph
-from ..support.arrays import EPSILON, Array
+from ..support.arrays import EPSILON, TINY, Array
+from ..support.garbage import Temporaries
 from ..support.parallel import everywhere, total
 from .inverse import reason_name
 from .jacobian import Jacobian
-from .krylov import Guard, Shell, shell_matrix, use_gmres
+from .krylov import MAX_ITERATIONS, Guard, Shell, shell_matrix, use_gmres
 from .layout import Layout
 from .linearisation import Linearisation, Residual
-from .options import LOOSEST, SolverOptions
+from .options import LOOSEST, SolverOptions, checked_manager
 from .preconditioner import Preconditioner
 
 _DEFAULTS = {
-    "snes_atol": 1e-12,
+    "snes_atol": 1e-12,  # relative to each block's size; errors add up over the steps
     "snes_rtol": 0.0,
     "snes_max_linear_solve_fail": 3,
     "snes_linesearch_type": "basic",
-    "snes_ksp_rtol": 1e-7,
-    "snes_ksp_atol": 1e-300,
-    "snes_ksp_max_it": 240,
+    "snes_ksp_rtol": 1e-7,  # the tightest that is asked for: two such solves reach round-off
+    "snes_ksp_atol": TINY,
+    "snes_ksp_max_it": MAX_ITERATIONS,
 }
+# A step is halved so often to stay in the domain. The second number is for a residual that merely grows.
 _HALVINGS, _HALVINGS_FOR_GROWTH = 40, 12
-_STALLED = 10  # iterations without progress
+_MAX_GROWTH = 10  # A residual so many times the magnitude of the last one's terms is an overshoot.
+_STALLED, _PROGRESS = 10, 0.99  # Give up after so many iterations that leave this share of the least residual.
+# The relative tolerance of a linear solve is at most the first, and by the second below what Newton's step needs.
+_MAX_FORCING, _FORCING_MARGIN = 1e-3, 100
+_STIFF = 100  # Round-off so far above the tolerance can hide an error in slow terms, which only the step shows.
+# Relative steps that count as zero: at once, and after they have stopped shrinking. The second pair is round-off.
+_SETTLED_STEPS, _ROUND_OFF_STEPS = (1e-7, 1e-4), (1e-13, 1e-10)
+_MAX_HIDDEN_NOISE = 1e6  # The round-off inside a compiled form can be so much more than its derivatives suggest.
 _REASON = PETSc.SNES.ConvergedReason
 
 
 def newton_options(options: SolverOptions) -> OptionsManager:
-    return options.nonlinear_manager(_DEFAULTS)
+    """Options that start with ``snes_`` go to the nonlinear solver; its Krylov method is ``snes_ksp_``."""
+    return checked_manager(_DEFAULTS | options.given, options.prefix, "landau_", is_nonlinear=True)
 
 
 class Problem(Protocol):
@@ -63,15 +73,19 @@ class Newton:
         return result
 
     def solve(self, problem: Problem, guess: Array) -> Linearisation:
-        """A ``DomainError`` means that the guess itself is outside the domain."""
+        """Damped inexact Newton: J(u) δ = r(u) by GMRES, then u ← u − 2⁻ᵏ δ for the least k that is acceptable.
+
+        A ``DomainError`` means that the guess itself is outside the domain.
+        """
         comm, guard = self.layout.comm, Guard()
         search = _Search(self, problem, self.linearise(problem, guess))
-        matrix = shell_matrix(comm, Shell(lambda values: search.base.product(values), guard), self.layout.size)
-        snes = PETSc.SNES().create(comm)
-        solution, residual = matrix.createVecs()
-        try:
+        with Temporaries() as temporary:
+            jacobian = Shell(lambda values: search.base.product(values), guard)
+            matrix = temporary(shell_matrix(comm, jacobian, self.layout.size))
+            solution, residual = map(temporary, matrix.createVecs())
+            snes = temporary(PETSc.SNES().create(comm))
             snes.setFunction(Shell(search.weighted_residual, guard).mult, residual)
-            snes.setJacobian(lambda own, *_: guard(search.prepare, own.getKSP()), matrix)
+            snes.setJacobian(lambda solver, *_: guard(search.prepare, solver.getKSP()), matrix)
             use_gmres(snes.getKSP(), Shell(lambda values: search.base.precondition(values), guard))
             snes.setOptionsPrefix(self._options.options_prefix)
             snes.getKSP().setOptionsPrefix(self._options.options_prefix + "snes_")
@@ -84,7 +98,7 @@ class Newton:
                     snes.setType("newtonls")
                     snes.getLineSearch().setType("basic")
                 snes.setLineSearchPreCheck(lambda _, step: bool(guard(search.restrain, step)))
-                snes.setConvergenceTest(lambda own, *_: guard(search.verdict, own) or guard.verdict)
+                snes.setConvergenceTest(lambda solver, *_: guard(search.verdict, solver) or guard.verdict)
                 snes.solve(None, solution)
             if guard.failure is not None and not isinstance(guard.failure, DomainError):
                 raise guard.failure
@@ -95,9 +109,6 @@ class Newton:
                     f"({reason_name(snes)}).{cause}"
                 )
             return search.here
-        finally:
-            for item in (snes, matrix, solution, residual):
-                item.destroy()
 
 
 class _Search:
@@ -124,20 +135,18 @@ class _Search:
         self.base = here
         # The linear solve need be no better than the linearisation, nor than the tolerance asks.
         self._tightest = self._tightest or ksp.getTolerances()[0]
-        enough = np.min((self._allowed + 1e-300) / (here.norms + 1e-300)) / 100
-        ksp.setTolerances(
-            rtol=max(self._tightest, min(1e-3, max(enough, 0.0 if is_first else self._steps.max() / 100)))
-        )
+        enough = max(np.min((self._allowed + TINY) / (here.norms + TINY)), 0.0 if is_first else self._steps.max())
+        ksp.setTolerances(rtol=max(self._tightest, min(_MAX_FORCING, enough / _FORCING_MARGIN)))
         self._newton.iterations += 1
 
     def restrain(self, step: PETSc.Vec) -> bool:
         """Shorten the step until the equations are defined, and have not grown out of all proportion."""
         layout, start, full = self._layout, self.base.unknown, step.array_r.copy()
         lengths, sizes = total(layout.comm, np.array([layout.sums(np.abs(full)), layout.sums(np.abs(start - full))]))
-        self._earlier_steps, self._steps = self._steps, lengths / np.maximum(sizes, 1e-300)
+        self._earlier_steps, self._steps = self._steps, lengths / np.maximum(sizes, TINY)
         # Blocks with a size are measured together, since one that is nearly empty may rightly grow by any factor.
         has_size = self.base.residual.sizes > 0
-        limits = 10 * np.where(has_size, self.base.magnitude[has_size].sum(), self.base.magnitude)
+        limits = _MAX_GROWTH * np.where(has_size, self.base.magnitude[has_size].sum(), self.base.magnitude)
         for halvings in range(_HALVINGS):
             change = start - self._problem.restrained(start, start - full / 2**halvings)
             try:
@@ -150,25 +159,24 @@ class _Search:
                 return True
         raise DomainError("No step stays inside the domain.")
 
+    def _has_steps_below(self, limit: float, limit_if_stagnant: float) -> Array:
+        return self._steps <= np.where(self._steps > self._earlier_steps / 2, limit_if_stagnant, limit)
+
     def verdict(self, snes: PETSc.SNES) -> int:
-        here, steps = self.here, self._steps
-        relative, tolerance = snes.getTolerances()[:2]
+        """Converged if in each block ‖r‖₁ ≤ max(atol × size, rtol ‖r₀‖₁) + 2 ε × magnitude, and the steps agree."""
+        here, (relative, tolerance) = self.here, snes.getTolerances()[:2]
         sizes, noise = here.residual.sizes, 2 * EPSILON * here.magnitude
         wanted = np.minimum(np.maximum(tolerance * sizes, relative * self._first_norms), LOOSEST * sizes)
         self._allowed = np.where(wanted > noise, wanted, 0.0)
-        has_stagnated = steps > self._earlier_steps / 2
-        # Round-off in fast terms can hide an error in slow ones, which only the length of the step shows.
-        is_stiff = (sizes > 0) & (noise > 100 * wanted)
-        is_settled = ~is_stiff | (steps <= 1e-7) | (has_stagnated & (steps <= 1e-4))
-        is_solved = (here.norms <= wanted + noise) & is_settled
-        # The round-off inside a compiled form can be more than its derivatives suggest.
-        is_solved |= ((steps <= 1e-13) | (has_stagnated & (steps <= 1e-10))) & (here.norms <= 1e6 * noise)
+        is_stiff = (sizes > 0) & (noise > _STIFF * wanted)
+        is_solved = (here.norms <= wanted + noise) & (~is_stiff | self._has_steps_below(*_SETTLED_STEPS))
+        is_solved |= (here.norms <= _MAX_HIDDEN_NOISE * noise) & self._has_steps_below(*_ROUND_OFF_STEPS)
         is_new = snes.getIterationNumber() > 0
         self.has_converged = here.constraints.are_met and (is_solved.all() if is_new else not here.norms.any())
         if self.has_converged:
             return _REASON.CONVERGED_FNORM_ABS
         if is_new:
-            has_improved = (here.norms < 0.99 * self._least_norms) & ~is_solved
+            has_improved = (here.norms < _PROGRESS * self._least_norms) & ~is_solved
             self._stalled = 0 if has_improved.any() else self._stalled + 1
             self._least_norms = np.minimum(self._least_norms, here.norms)
         return _REASON.DIVERGED_LOCAL_MIN if self._stalled >= _STALLED else _REASON.ITERATING

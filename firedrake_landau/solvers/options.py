@@ -11,19 +11,23 @@ from firedrake.petsc import PETSc
 
 from ..errors import InputError
 from ..geometry import Graph
+from ..support.arrays import TINY
 from ..support.memory import require_memory, share_of_memory
 from .costs import ALWAYS_FACTORED, LARGEST_REDUNDANT, Costs, kind_of_lu
 
 Parameters = dict[str, Any]
 
 # Pivots of an M-matrix are positive, but may be tiny on a graded mesh or at a long step.
-_ANY_PIVOT = {
-    f"{inner}pc_factor_zeropivot": 1e-300 for inner in ("", "sub_", "redundant_", "mg_coarse_sub_", "mg_levels_sub_")
-}
-_KRYLOV = {"ksp_rtol": 1e-11, "ksp_atol": 1e-300, "ksp_divtol": 1e100}
+_INNER_SOLVERS = "", "sub_", "redundant_", "mg_coarse_sub_", "mg_levels_sub_"
+_ANY_PIVOT = {f"{inner}pc_factor_zeropivot": TINY for inner in _INNER_SOLVERS}
+_KRYLOV = {"ksp_rtol": 1e-11, "ksp_atol": TINY, "ksp_divtol": 1e100}
 # Whatever the options say, equations are solved at least this well. Errors add up over the steps.
 LOOSEST = 1e-8
 _METHOD = ("ksp_type", "pc_type")
+# Factors fit with ease if they take fewer bytes than the first, or less than the second share of what is free.
+_FEW_BYTES, _MAX_MEMORY_SHARE = 1e7, 0.5
+_MUMPS = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+_LU = {"serial": {"pc_type": "lu"}, "redundant": {"pc_type": "redundant"}, "mumps": _MUMPS}
 
 
 def _factor_bytes(graph: Graph, costs: Costs, blocks: int) -> float:
@@ -34,24 +38,17 @@ def _factor_bytes(graph: Graph, costs: Costs, blocks: int) -> float:
 def can_factor(graph: Graph, costs: Costs, blocks: int = 1) -> bool:
     """Whether the factors fit in memory with ease."""
     size = _factor_bytes(graph, costs, blocks)
-    return size < 1e7 or share_of_memory(graph.comm, size) <= 0.5
+    return size < _FEW_BYTES or share_of_memory(graph.comm, size) <= _MAX_MEMORY_SHARE
 
 
-def _pivoted_parameters(graph: Graph, blocks: int) -> Parameters:
-    """A coupled system is no M-matrix, and PETSc's own LU does not pivot."""
-    mumps = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
+def _lu_parameters(graph: Graph, blocks: int) -> Parameters:
+    if not blocks:
+        return _LU[kind_of_lu(graph.global_size, graph.dimension, graph.comm.size)]
+    # A coupled system is no M-matrix, and PETSc's LU does not pivot. Pivoting needs more room than MUMPS foresees.
+    mumps = _MUMPS | {"mat_mumps_icntl_14": 200}
     if graph.comm.size > 1 and blocks * graph.global_size <= LARGEST_REDUNDANT:
-        mumps = {"pc_type": "redundant"} | {f"redundant_{key}": value for key, value in mumps.items()}
-    return {"ksp_type": "preonly"} | mumps
-
-
-def direct_parameters(graph: Graph) -> Parameters:
-    kinds = {
-        "own": {"pc_type": "lu"},
-        "redundant": {"pc_type": "redundant"},
-        "mumps": {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"},
-    }
-    return {"ksp_type": "preonly"} | kinds[kind_of_lu(graph.global_size, graph.dimension, graph.comm.size)]
+        return _LU["redundant"] | {f"redundant_{key}": value for key, value in mumps.items()}
+    return mumps
 
 
 _ILU = {"ksp_type": "bcgs", "ksp_max_it": 150}
@@ -62,7 +59,7 @@ _MULTIGRID = {
     "ksp_max_it": 300,
     "ksp_gmres_restart": 50,
     "pc_type": "gamg",
-    "pc_gamg_threshold": 0.02,
+    "pc_gamg_threshold": 0.02,  # Weaker couplings, as on stretched cells, do not join aggregates.
     "pc_gamg_aggressive_coarsening": 1,
     "pc_gamg_reuse_interpolation": False,
     "pc_mg_type": "kaskade",  # Smoothing only on the way up costs more iterations but less time.
@@ -75,7 +72,7 @@ _MULTIGRID = {
 class SolverOptions:
     """A user's ``solver_parameters`` and ``options_prefix``."""
 
-    parameters: Mapping[str, Any] | str | None = None
+    parameters: Mapping[str, object] | str | None = None
     prefix: str | None = None
     blocks: int = 0  # If set, the matrix couples so many kinds of unknown, and is factored with pivoting.
     prefers_factors: bool = False  # whatever they cost
@@ -86,8 +83,7 @@ class SolverOptions:
 
     @property
     def given(self) -> Parameters:
-        is_mapping = isinstance(self.parameters, Mapping)
-        return dict(petsctools.flatten_parameters(self.parameters)) if is_mapping else {}
+        return dict(petsctools.flatten_parameters(self.parameters)) if isinstance(self.parameters, Mapping) else {}
 
     @property
     def chooses_method(self) -> bool:
@@ -117,20 +113,17 @@ class SolverOptions:
             require_memory(graph.comm, _factor_bytes(graph, costs, self.blocks), "A direct solve", remedy)
         # Without the overlap, two ranks need half as many iterations again.
         by_rank = "asm" if graph.comm.size > 1 else "bjacobi"
-        presets = {"direct": direct_parameters(graph), "ilu": _ILU | {"pc_type": by_rank}}
-        presets["multigrid"] = _MULTIGRID | {
-            "mg_levels_pc_type": by_rank,
+        if method == "ilu":
+            preset = _ILU | {"pc_type": by_rank}
+        elif method == "multigrid":
             # With few entries in a row, a smoother with more fill saves more than it costs.
-            "mg_levels_sub_pc_factor_levels": 2 if graph.dimension == 2 else 0,
-        }
-        presets["pivoted"] = _pivoted_parameters(graph, self.blocks)
-        preset = presets.get(method, direct_parameters(graph) if given == {"ksp_type": "preonly"} else {})
+            fill = 2 if graph.dimension == 2 else 0
+            preset = _MULTIGRID | {"mg_levels_pc_type": by_rank, "mg_levels_sub_pc_factor_levels": fill}
+        else:
+            is_lu = method != "custom" or given == {"ksp_type": "preonly"}
+            preset = {"ksp_type": "preonly"} | _lu_parameters(graph, self.blocks) if is_lu else {}
         parameters = {**_ANY_PIVOT, **_KRYLOV, **preset, **(_RECYCLING if recycles else {}), **given}
         return checked_manager(parameters, self.prefix, "landau_", is_nonlinear=False)
-
-    def nonlinear_manager(self, defaults: Parameters) -> petsctools.OptionsManager:
-        """Options that start with ``snes_`` go to the nonlinear solver; its Krylov method is ``snes_ksp_``."""
-        return checked_manager(defaults | self.given, self.prefix, "landau_", is_nonlinear=True)
 
 
 def checked_manager(

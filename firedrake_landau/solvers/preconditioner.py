@@ -21,6 +21,10 @@ from .screening import Screening
 _PADDING = 1e-13
 # After so many uses for one system, blocks and old factors are checked, and replaced if they are to blame.
 _PATIENCE = 12
+# The rough Schur complement is given up, and old factors are renewed in any case, after so many uses.
+_MAX_SCREENED_USES, _MAX_USES_OF_FACTORS = 3 * _PATIENCE, 8 * _PATIENCE
+_POOR_DEFECT = 0.05  # A sweep that leaves more of the right-hand side is to blame for slow convergence.
+_ITERATIONS_A_SWEEP = 8  # about what the blocks' solves take together
 # Blocks are solved to the first tolerance, or to the second beside a Schur complement, which is itself rough.
 _BLOCK_TOLERANCE, _ROUGH_TOLERANCE = 1e-4, 1e-2
 
@@ -81,7 +85,7 @@ class Preconditioner:
             self._is_whole = len(groups) > 1 and self._wants_factors
         is_same = self._pattern == (self._jacobian.direct, self._jacobian.factors)
         self._is_stale = is_same and self._is_whole and not self._is_small
-        if not self._is_stale or self._uses_of_factors > 8 * _PATIENCE:
+        if not self._is_stale or self._uses_of_factors > _MAX_USES_OF_FACTORS:
             self._renew(is_same)
 
     def _renew(self, has_same_pattern: bool) -> None:
@@ -115,7 +119,7 @@ class Preconditioner:
         return PETSc.IS().createStride(stop - start, first + start, 1, self._graph.comm)
 
     def _matrices(self, index: int) -> list[PETSc.Mat]:
-        """The group's own block or, for a field that the species screen, the two parts of its Schur complement."""
+        """The group's diagonal block or, for a field that the species screen, the two parts of its Schur complement."""
         group = self._groups[index]
         indices = self._indices(group.unknowns.start, group.unknowns.stop)
         if group.averages in self._jacobian.factors:
@@ -129,12 +133,13 @@ class Preconditioner:
         return [self._parts[index]]
 
     def _pad(self) -> None:
+        """Add ``_PADDING``, and double the first diagonal entry of each floating group, which fixes its constant."""
         diagonal, comm = self._matrix.getDiagonal(), self._graph.comm
         values = diagonal.array_r * (1 + _PADDING)
         for group in self._groups:
             if group.floats:
-                own = values[group.unknowns]
-                own[: comm.rank == comm.allgather(len(own) > 0).index(True)] *= 2
+                block = values[group.unknowns]
+                block[: comm.rank == comm.allgather(len(block) > 0).index(True)] *= 2
         diagonal.array_w[:] = values
         self._matrix.setDiagonal(diagonal)
         diagonal.destroy()
@@ -155,31 +160,30 @@ class Preconditioner:
             if self._options.chooses_method or not self._escalate():
                 raise
             return self(rhs)
-        if (
-            self._uses % _PATIENCE == 0
-            and self._is_poor(rhs, solution)
-            and self._are_factors_due()
-            and self._escalate()
-        ):
+        is_checked = self._uses % _PATIENCE == 0
+        if is_checked and self._is_poor(rhs, solution) and self._are_factors_due() and self._escalate():
             return self(rhs)
         return solution
 
     def _is_poor(self, rhs: Array, solution: Array) -> bool:
         if self._is_screened:
-            return self._uses > 3 * _PATIENCE
+            return self._uses > _MAX_SCREENED_USES
         defect = self._jacobian.sparse_times(solution) - rhs
         left, size = total(self._graph.comm, np.abs([defect, rhs]) @ self._weights)
-        return not left < 0.05 * size
+        return not left < _POOR_DEFECT * size
 
     def _are_factors_due(self) -> bool:
         """Once poor sweeps have wasted what the factors of the whole would cost, which in 3D soon is very much."""
         self._poor_uses += _PATIENCE
         costs, count = self._costs, len(self._groups)
         is_cheap = self._is_stale or self._graph.dimension < 3
-        return is_cheap or self._poor_uses * 8 * costs.iteration >= count**1.5 * costs.factoring
+        return is_cheap or self._poor_uses * _ITERATIONS_A_SWEEP * costs.iteration >= count**1.5 * costs.factoring
 
     def _solve(self, rhs: Array) -> Array:
-        """Blocks take one Gauss-Seidel sweep. A Schur complement allows for the species, and so comes before them."""
+        """One block Gauss-Seidel sweep, xᵢ = Jᵢᵢ⁻¹ (b − J x)ᵢ.
+
+        A Schur complement allows for the species, and so comes before them.
+        """
         solution, tolerance = np.zeros_like(rhs), _ROUGH_TOLERANCE if self._is_screened else _BLOCK_TOLERANCE
         for index, (unknowns, inverses) in enumerate(sorted(self._blocks, key=lambda block: -len(block.inverses))):
             left = rhs - self._jacobian.sparse_times(solution) if index else rhs

@@ -12,8 +12,11 @@ _SHORTEST = 16
 _CHANGES, _REPEATS = 3, 8
 # Iterations for each digit. ILU's depend on the step, and this is their least.
 _PACES = {"ilu": 0.4, "multigrid": 1.6}
-_FIRST_DIGITS = 6.0
+_FIRST_DIGITS = 6.0  # what a solve is expected to gain, before any has been seen
 _MEMORY = 0.7  # the weight of the past in the running means
+_PREFERENCE = 0.85  # The present method is kept unless another is clearly better, and LU wins a tie by its accuracy.
+# ILU gets so many iterations, and so many times the price of the next method, since its work is lost if it stops.
+_GRACE, _PATIENCE = 10, 1.5
 
 
 class Selection:
@@ -55,7 +58,7 @@ class Selection:
         return bool(self._failed)
 
     def _price(self, method: str, is_set_up: bool) -> float:
-        """Of each solve to come."""
+        """Of each solve to come: its work, plus any set-up spread over the solves that are expected."""
         costs, share = self.costs, 0.0 if is_set_up else 1 / max(_SHORTEST, self._solves)
         if method == "direct":
             return costs.substitution + share * costs.analysis + (share if self.is_reused else 1) * costs.factoring
@@ -66,12 +69,11 @@ class Selection:
         methods = [method for method in self.methods if method not in self._failed]
         if len(methods) < 2:
             return methods[0]
-        # The present one is kept unless another is clearly better, and LU wins a tie by its accuracy.
-        return min(
-            methods, key=lambda own: self._price(own, own == current) * (0.85 if own in (current, "direct") else 1)
-        )
+        discounts = {current: _PREFERENCE, "direct": _PREFERENCE}
+        return min(methods, key=lambda method: self._price(method, method == current) * discounts.get(method, 1))
 
     def patience(self, digits: float) -> float:
         """The iterations of ILU after which it pays to start again with another method."""
-        others = [self._price(own, False) for own in self.methods if own != "ilu" and own not in self._failed]
-        return 10 + 1.5 * max(1, digits / self._digits) * min(others, default=math.inf) / self.costs.iteration
+        others = [self._price(method, False) for method in set(self.methods) - self._failed - {"ilu"}]
+        price = min(others, default=math.inf)
+        return _GRACE + _PATIENCE * max(1, digits / self._digits) * price / self.costs.iteration

@@ -7,6 +7,8 @@ from ..support.arrays import Array
 from ..support.parallel import Comm, total
 from .krylov import Operator
 
+_INDEPENDENT = 1e-10  # A vector with a smaller share outside the span would add only round-off.
+
 
 def real_parts(values: Array, vectors: Array) -> Array:
     """The two members of a complex pair give the real and the imaginary part."""
@@ -30,11 +32,12 @@ class Subspace:
         return np.sqrt(total(self._comm, np.sum(np.abs(vectors) ** 2, axis=-1)))
 
     def outside(self, vector: Array) -> Array:
+        """(I − Vᵀ V) x, by classical Gram-Schmidt, twice."""
         for _ in range(2):
             vector = vector - total(self._comm, self.basis @ vector) @ self.basis
         return vector
 
-    def extend(self, vector: Array, least: float = 1e-10) -> bool:
+    def extend(self, vector: Array, least: float = _INDEPENDENT) -> bool:
         """Add the vector, unless all but this fraction of it is in the span already."""
         before, vector = self.norms(vector), self.outside(vector)
         if not (after := self.norms(vector)) > least * before:
@@ -46,16 +49,18 @@ class Subspace:
         return True
 
     def ritz_pairs(self) -> tuple[Array, Array]:
-        """Values by falling size, and their vectors as rows of coefficients."""
+        """Rayleigh-Ritz: the eigenvalues of V A Vᵀ by falling size, and their vectors as rows of coefficients."""
         projected = total(self._comm, self.basis @ self.images.T)
         values, vectors = self._comm.bcast(np.linalg.eig(projected) if self._comm.rank == 0 else None)
         order = np.argsort(-np.abs(values), kind="stable")
         return values[order], vectors.T[order]
 
     def residuals(self, values: Array, coefficients: Array) -> Array:
+        """A x − θ x for each Ritz pair."""
         return coefficients @ self.images - (values[:, None] * coefficients) @ self.basis
 
     def shrink(self, coefficients: Array) -> None:
+        """A thick restart: keep only the real span of these combinations."""
         rotation = linalg.orth(np.vstack([coefficients.real, coefficients.imag]).T).T
         self._rows[:, : len(rotation)] = rotation @ self.basis, rotation @ self.images
         self._size = len(rotation)
