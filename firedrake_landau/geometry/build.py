@@ -12,18 +12,17 @@ from ..support.parallel import Delivery, Halo, Numbering, everywhere, largest, t
 from . import orthogonal, topology
 from .graph import Boundary, Edges, Graph
 from .patch import Patch, patch_of
-from .tags import BoundaryNames
+from .tags import BoundaryNames, require_mesh
 from .voronoi import voronoi_interfaces
 
-CLOSURE_TOLERANCE = 1e-6
+CLOSURE_TOLERANCE = 1e-6  # Round-off stays far below this share of a perimeter, and a lost interface far above.
 # Interfaces this much smaller than their cells' perimeters are the round-off of a tie.
 _NEGLIGIBLE = 1e-12
 
 
 def graph_of(mesh: internals.Mesh) -> Graph:
     """The mesh's cell graph. It is built once, and again if the coordinates have changed."""
-    if not isinstance(mesh, internals.Mesh):
-        raise MeshError(f"Expected a Firedrake mesh, not {type(mesh).__name__}.")
+    require_mesh(mesh)
     cache = internals.cache_of(mesh)
     if "graph" not in cache or not _fits(mesh, cache["graph"]):
         with PETSc.Log.Event("LandauGeometry"):
@@ -44,7 +43,7 @@ class Faces(NamedTuple):
     interfaces: Array  # with an owned tail
     near: Array  # the distances from them to the tails
     far: Array
-    pieces: Array
+    pieces: Array  # the boundary faces
 
 
 def _build(mesh: internals.Mesh) -> Graph:
@@ -60,23 +59,29 @@ def _build(mesh: internals.Mesh) -> Graph:
 def faces_of(patch: Patch, is_orthogonal: bool, metrics: Array | None = None) -> Faces:
     if is_orthogonal:
         return Faces(*orthogonal.facet_interfaces(patch))
-    interfaces, pieces = _without_slivers(patch.numbering, *voronoi_interfaces(patch, metrics), metrics is not None)
+    interfaces, boundary_faces = voronoi_interfaces(patch, metrics)
+    if metrics is None:
+        interfaces, boundary_faces = _without_slivers(patch.numbering, interfaces, boundary_faces)
+    else:  # The interfaces' areas are scaled, and cannot be compared with those of the boundary faces.
+        interfaces = _without_slivers(patch.numbering, interfaces, boundary_faces[:0])[0]
+        boundary_faces = _without_slivers(patch.numbering, interfaces[:0], boundary_faces)[1]
     halves = norms(interfaces["offset"]) / 2
-    return Faces(interfaces, halves, halves, pieces)
+    return Faces(interfaces, halves, halves, boundary_faces)
 
 
 def assembled(
     mesh: internals.Mesh, patch: Patch, faces: Faces, is_orthogonal: bool, labels: Array
 ) -> tuple[Graph, Array]:
-    """The graph, and the interfaces' labels in the order of its edges."""
-    numbering, dimension, (interfaces, near, far, pieces) = patch.numbering, mesh.geometric_dimension, faces
+    """The graph, with two-point weights |σ| / (d_tail + d_head); and the interfaces' labels in its edges' order."""
+    numbering, dimension = patch.numbering, mesh.geometric_dimension
+    interfaces, near, far, boundary_faces = faces
     cut = np.flatnonzero(~numbering.owns(interfaces["head"]))
     delivery = Delivery(mesh.comm, numbering.owners(interfaces["head"][cut]))
     tails, heads, areas, offsets, near, far, labels = (
         np.concatenate([rows, delivery.send(rows[cut])])
         for rows in (*(interfaces[name] for name in ("tail", "head", "area", "offset")), near, far, labels)
     )
-    halo = Halo(numbering, np.concatenate([tails[len(interfaces) :], heads[cut], pieces["cell"]]))
+    halo = Halo(numbering, np.concatenate([tails[len(interfaces) :], heads[cut], boundary_faces["cell"]]))
     tails, heads = halo.local_numbers(tails), halo.local_numbers(heads)
     order = np.argsort(tails * halo.size + heads)
     edges = Edges(
@@ -87,14 +92,14 @@ def assembled(
         (near / (near + far))[order],
     )
     boundary = Boundary(
-        halo.local_numbers(pieces["cell"]),
-        pieces["host"].copy(),
-        pieces["facet"].copy(),
-        pieces["area"].copy(),
-        pieces["centre"][:, :dimension].copy(),
-        pieces["normal"][:, :dimension].copy(),
-        pieces["arm"][:, :dimension].copy(),
-        topology.boundary_masks(mesh, patch.cells.shape, pieces["host"], pieces["facet"]),
+        halo.local_numbers(boundary_faces["cell"]),
+        boundary_faces["host"].copy(),
+        boundary_faces["facet"].copy(),
+        boundary_faces["area"].copy(),
+        boundary_faces["centre"][:, :dimension].copy(),
+        boundary_faces["normal"][:, :dimension].copy(),
+        boundary_faces["arm"][:, :dimension].copy(),
+        topology.boundary_masks(mesh, patch.cells.shape, boundary_faces["host"], boundary_faces["facet"]),
     )
     graph = Graph(
         halo,
@@ -111,20 +116,15 @@ def assembled(
     return graph, labels[order]
 
 
-def _without_slivers(numbering: Numbering, interfaces: Array, pieces: Array, is_scaled: bool) -> tuple[Array, Array]:
-    """In a metric the interfaces' areas are scaled, and cannot be compared with those of the pieces."""
-    if is_scaled:
-        return _without_slivers(numbering, interfaces, pieces[:0], False)[0], _without_slivers(
-            numbering, interfaces[:0], pieces, False
-        )[1]
-    ends = np.concatenate([interfaces["tail"], interfaces["head"], pieces["cell"]])
-    areas = np.concatenate([interfaces["area"], interfaces["area"], pieces["area"]])
+def _without_slivers(numbering: Numbering, interfaces: Array, boundary_faces: Array) -> tuple[Array, Array]:
+    ends = np.concatenate([interfaces["tail"], interfaces["head"], boundary_faces["cell"]])
+    areas = np.concatenate([interfaces["area"], interfaces["area"], boundary_faces["area"]])
     halo = Halo(numbering, ends)
     ends = halo.local_numbers(ends)
     perimeters = halo.extend(halo.collect(sum_into(ends, areas, halo.size)))
     count = len(interfaces)
     at_tail, at_head, on_boundary = np.split(areas > _NEGLIGIBLE * perimeters[ends], [count, 2 * count])
-    return interfaces.compress(at_tail | at_head), pieces.compress(on_boundary)
+    return interfaces.compress(at_tail | at_head), boundary_faces.compress(on_boundary)
 
 
 def _check_closure(graph: Graph) -> None:

@@ -1,7 +1,6 @@
 """The vertices, volumes and centroids of a mesh's cells, and the map from the reference cell."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import firedrake
 import numpy as np
@@ -12,9 +11,13 @@ from ..support.arrays import EPSILON, Array, chunks, norms
 from ..support.parallel import require
 from .shapes import Shape, mean_of, shape_of
 
+# The inverse of a cell's map converges linearly, and is iterated to round-off.
+_MAX_ITERATIONS, _CONVERGED_STEP = 40, 1e-13
+_REFERENCE_RANGE = -2, 3  # Further outside the cell a multilinear map may fold, and the iteration diverge.
+
 
 def measures(frames: Array) -> Array:
-    """The measure of the parallelotope spanned by the last two axes (vector, component)."""
+    """√det(F Fᵀ), the measure of the parallelotope spanned by the last two axes (vector, component)."""
     count, dimension = frames.shape[-2:]
     if count == 0:
         return np.ones(frames.shape[:-2])
@@ -26,6 +29,7 @@ def measures(frames: Array) -> Array:
 
 
 def determinants(frames: Array) -> Array:
+    """By cofactors, which for such small matrices is far quicker than LAPACK."""
     if frames.shape[-1] == 1:
         return frames[..., 0, 0]
     if frames.shape[-1] == 2:
@@ -41,7 +45,7 @@ class Cells:
     shape: Shape
     vertices: Array
 
-    def __getitem__(self, which: Any) -> "Cells":
+    def __getitem__(self, which: Array | slice) -> "Cells":
         return Cells(self.shape, self.vertices[which])
 
     def __len__(self) -> int:
@@ -65,6 +69,7 @@ class Cells:
         return flat.reshape(len(self), len(points), self.shape.dimension, self.vertices.shape[-1])
 
     def volumes_and_centroids(self) -> tuple[Array, Array]:
+        """|K| and ∫_K x dx / |K|, by a Gauss rule that is exact for flat multilinear cells."""
         if self.shape.is_simplex:
             return self.shape.volume * measures(self._relative()[:, 1:]), mean_of(self.vertices)
         points, weights = self.shape.quadrature(3)
@@ -78,20 +83,20 @@ class Cells:
         return volumes, centroids
 
     def reference_points(self, targets: Array) -> Array:
-        """The reference coordinates of one point in or near each cell."""
+        """The reference coordinates ξ of one point x in or near each cell, by the chord method: ξ += J⁺ (x − F(ξ))."""
         points = np.tile(self.shape.vertices.mean(axis=0), (len(self), 1))
         relative = self._relative()
         if not len(self):
             return points
         # The Jacobian is frozen at the centre, since it may be singular outside the cell.
         inverse = np.linalg.pinv(self.frames(points[:1])[:, 0])
-        for _ in range(1 if self.shape.is_simplex else 40):
+        for _ in range(1 if self.shape.is_simplex else _MAX_ITERATIONS):
             reached = np.einsum("cv,cvx->cx", self.shape.basis(points), relative)
             step = np.einsum("cx,cxr->cr", targets - self.vertices[:, 0] - reached, inverse)
             points += step
             if not self.shape.is_simplex:
-                points = np.clip(points, -2, 3)
-            if np.abs(step).max() < 1e-13:
+                points = np.clip(points, *_REFERENCE_RANGE)
+            if np.abs(step).max() < _CONVERGED_STEP:
                 break
         return points
 

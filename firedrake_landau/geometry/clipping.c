@@ -12,7 +12,8 @@ typedef struct { int count, is_periodic; const double *metric, *vertex[4]; } Sim
 typedef struct { Lanes x[3], id; } Rivals; /* sites, side by side; spare lanes are too far away to matter */
 typedef struct { Lanes at[4], distance; } Excess; /* of one site over such rivals: at each vertex, and |a - b|² */
 
-static const double FAR = 1e60;
+/* FAR is beyond any mesh, and can still be raised to the fourth power. TIE is below the round-off of any excess. */
+static const double FAR = 1e60, TIE = 1e-40;
 enum { FEW = 32 }; /* More rivals than this are worth searching and sifting. */
 
 /* ---- Sites ---- */
@@ -53,7 +54,7 @@ INLINE void excess(const Simplex *s, int vertices, const Site *a, const Rivals *
   Lanes order = b->id - (double)a->id;
   /* Periodic copies of one site are ordered by position. */
   for (int i = 0; i < 3 && s->is_periodic; i++) order = CHOOSE(order == 0, plain[i], order);
-  Lanes tie = 1e-40 * (metric ? dots(step, step) : result->distance);
+  Lanes tie = TIE * (metric ? dots(step, step) : result->distance);
   tie = CHOOSE(order > 0, -tie, tie);
   for (int v = 0; v < vertices; v++) {
     for (int i = 0; i < 3; i++) sums[i] = (s->vertex[v][i] - a->x[i]) + (s->vertex[v][i] - b->x[i]);
@@ -81,7 +82,7 @@ static void add_corner(Cut *cut, int inside, int outside) {
   cut->count++;
 }
 
-/* The part of a segment or a convex polygon where the function is not positive. */
+/* Sutherland-Hodgman: the part of a segment or a convex polygon where the function is not positive. */
 static Cut clip_with(int corners, unsigned positive) {
   Cut cut = {{0}};
   for (int c = 0, last = corners - 1; c < corners; last = c++) {
@@ -283,9 +284,9 @@ INLINE void add_region(Batch *batch, const Simplex *side, const Rivals *sites, i
   const int is_settled = !is_measured && (!lost[0] | !lost[1] | !lost[2]), has_few = batch->blocks <= FEW / LANES;
   p->is_complete = is_settled | has_few;
   p->likely = has_few & !is_settled ? lost[0] | lost[1] | lost[2] : 0;
-  const unsigned own = (1 << side->count) - 1;
+  const unsigned corners = (1 << side->count) - 1;
   for (int v = 0; v < 4; v++)
-    for (int h = 0; h < PARTS; h++) p->weight[v].part[h] = filled(UNIT[v].part[h], own >> h * LANES, v == 0);
+    for (int h = 0; h < PARTS; h++) p->weight[v].part[h] = filled(UNIT[v].part[h], corners >> h * LANES, v == 0);
   p->count = side->count;
   p->labels[0] = k;
   p->labels[1] = label;
@@ -316,9 +317,9 @@ INLINE double measure(const Simplex *s, const Polygon *p, double *centre) {
       w[i] = picked(&x[i], NEXT + h * LANES) - picked(&x[i], FIRST);
     }
     const Lanes n[3] = {u[1] * w[2] - u[2] * w[1], u[2] * w[0] - u[0] * w[2], u[0] * w[1] - u[1] * w[0]};
-    const Lanes own = roots(dots(n, n)) / 2;
-    areas += own;
-    for (int i = 0; i < 3; i++) moments[i] += own * (u[i] + w[i]);
+    const Lanes triangles = roots(dots(n, n)) / 2;
+    areas += triangles;
+    for (int i = 0; i < 3; i++) moments[i] += triangles * (u[i] + w[i]);
   }
   const double area = sum_of(areas);
   for (int i = 0; i < 3 && centre; i++) centre[i] = area > 0 ? x[i].at[0] + sum_of(moments[i]) / (3 * area) : 0;

@@ -1,7 +1,5 @@
 """Users' cell data: the checks that every entry point makes, and where the values lie."""
 
-from typing import Any
-
 import firedrake
 import numpy as np
 
@@ -12,7 +10,7 @@ from ..support.parallel import require
 from . import graph_of
 
 
-def is_cell_space(space: Any) -> bool:
+def is_cell_space(space: firedrake.FunctionSpace) -> bool:
     """Whether this is scalar DG0, under any of Firedrake's names for it."""
     if len(space) > 1 or space.value_shape:
         return False
@@ -22,7 +20,7 @@ def is_cell_space(space: Any) -> bool:
     return is_plain and space.finat_element.space_dimension() == 1
 
 
-def mesh_of(rho: Any) -> internals.Mesh:
+def mesh_of(rho: firedrake.Function) -> internals.Mesh:
     if not isinstance(rho, firedrake.Function) or not is_cell_space(rho.function_space()):
         found = f"one in {rho.ufl_element()}" if isinstance(rho, firedrake.Function) else type(rho).__name__
         raise InputError(
@@ -31,7 +29,7 @@ def mesh_of(rho: Any) -> internals.Mesh:
     return rho.function_space().mesh()
 
 
-def values_of(rho: Any, may_be_negative: bool = False) -> Array:
+def values_of(rho: firedrake.Function, may_be_negative: bool = False) -> Array:
     """A copy of the owned values."""
     comm = mesh_of(rho).comm
     values = rho.dat.data_ro.copy()
@@ -42,9 +40,40 @@ def values_of(rho: Any, may_be_negative: bool = False) -> Array:
 
 
 def cell_centroids(mesh: internals.Mesh) -> Array:
-    """This rank's centroids, in the order of a DG0 function's ``dat.data``. Potentials are taken there."""
+    """The centroid x_K = ∫_K x dx / |K| of each of this rank's cells. Potentials are taken there.
+
+    Parameters
+    ----------
+    mesh
+        A Firedrake mesh with straight-sided cells.
+
+    Returns
+    -------
+    numpy.ndarray
+        One row for each cell, in the order of a DG0 function's ``dat.data``.
+
+    Examples
+    --------
+    >>> rho.dat.data[:] = np.exp(-cell_centroids(mesh)[:, 0])
+    """
     return graph_of(mesh).centroids.copy()
 
 
 def cell_volumes(mesh: internals.Mesh) -> Array:
+    """The volume |K| of each of this rank's cells.
+
+    Parameters
+    ----------
+    mesh
+        A Firedrake mesh with straight-sided cells.
+
+    Returns
+    -------
+    numpy.ndarray
+        In the order of a DG0 function's ``dat.data``.
+
+    Examples
+    --------
+    >>> mass = mesh.comm.allreduce(cell_volumes(mesh) @ rho.dat.data_ro)
+    """
     return graph_of(mesh).volumes.copy()

@@ -1,4 +1,4 @@
-"""Interfaces from the mesh's own facets, where its cells are intervals, rectangles or boxes."""
+"""Interfaces from the mesh's facets, where its cells are intervals, rectangles or boxes."""
 
 import itertools
 
@@ -7,7 +7,10 @@ import numpy as np
 from ..support.arrays import EPSILON, Array, dots, norms, padded
 from ..support.parallel import everywhere
 from .patch import Patch
-from .records import INTERFACE, PIECE
+from .records import BOUNDARY_FACE, INTERFACE
+
+# Of a cell's side. Mesh generators leave noise of about 1e-12 of the domain in coordinates that should be equal.
+_SLACK = 1e-9
 
 
 def sides_of(patch: Patch) -> Array:
@@ -22,8 +25,7 @@ def is_orthogonal(patch: Patch) -> bool:
     sides = sides_of(patch)
     lengths = norms(sides)
     shortest = lengths.min(axis=1)
-    # Mesh generators leave noise of about 1e-12 of the domain in coordinates that should be equal.
-    slack = 1e-9 + 8 * EPSILON * np.abs(vertices[:, 0]).max(axis=1) / shortest
+    slack = _SLACK + 8 * EPSILON * np.abs(vertices[:, 0]).max(axis=1) / shortest
     warp = norms(vertices - vertices[:, :1] - shape.vertices @ sides).max(axis=1) / shortest
     square = warp <= slack
     for a, b in itertools.combinations(range(shape.dimension), 2):
@@ -32,25 +34,25 @@ def is_orthogonal(patch: Patch) -> bool:
 
 
 def facet_interfaces(patch: Patch) -> tuple[Array, Array, Array, Array]:
-    """The interfaces with an owned tail, the distances from them to tail and head, and the pieces."""
+    """The interfaces with an owned tail, the distances from them to tail and head, and the boundary faces."""
     sides = sides_of(patch)
     lengths = norms(sides)
     areas = np.repeat(patch.volumes[:, None] / lengths, 2, axis=1)
     arms = np.stack([-sides / 2, sides / 2], axis=2).reshape(*areas.shape, sides.shape[-1])
-    own = patch.numbering.first + np.arange(len(sides))
+    numbers = patch.numbering.first + np.arange(len(sides))
 
-    cells, facets = np.nonzero(patch.neighbours > own[:, None])
+    cells, facets = np.nonzero(patch.neighbours > numbers[:, None])
     interfaces = np.zeros(len(cells), INTERFACE)
-    interfaces["tail"], interfaces["head"] = own[cells], patch.neighbours[cells, facets]
+    interfaces["tail"], interfaces["head"] = numbers[cells], patch.neighbours[cells, facets]
     interfaces["offset"] = padded(patch.across[cells, facets] - patch.centroids[cells])
     interfaces["area"] = areas[cells, facets]
     near, far = lengths[cells, facets // 2] / 2, patch.reach[cells, facets]
 
     cells, facets = np.nonzero(patch.neighbours < 0)
-    pieces = np.zeros(len(cells), PIECE)
-    pieces["cell"], pieces["host"], pieces["facet"] = own[cells], cells, facets
-    pieces["area"] = areas[cells, facets]
-    pieces["arm"] = padded(arms[cells, facets])
-    pieces["centre"] = padded(patch.centroids[cells]) + pieces["arm"]
-    pieces["normal"] = pieces["arm"] / norms(pieces["arm"])[:, None]
-    return interfaces, near, far, pieces
+    boundary = np.zeros(len(cells), BOUNDARY_FACE)
+    boundary["cell"], boundary["host"], boundary["facet"] = numbers[cells], cells, facets
+    boundary["area"] = areas[cells, facets]
+    boundary["arm"] = padded(arms[cells, facets])
+    boundary["centre"] = padded(patch.centroids[cells]) + boundary["arm"]
+    boundary["normal"] = boundary["arm"] / norms(boundary["arm"])[:, None]
+    return interfaces, near, far, boundary

@@ -2,18 +2,18 @@
 #include <stdint.h>
 #include <string.h>
 
+static const double ON_FACET = 1e-9; /* Smaller barycentric coordinates are the round-off of a shared vertex. */
+
 /* A part of the first simplex. Each vertex has its barycentric coordinates in the second one, and then its position. */
-typedef struct {
-  double vertices[4][7];
-} Part;
+typedef struct { double vertices[4][7]; } Part;
 
 /* Adds the share and the first moment of what lies inside the facets from `facet` on. */
 static void clip(int count, int facet, const Part *part, double share, double *sums) {
   for (; facet < count; facet++) {
     int in = -1, out = -1;
     for (int v = 0; v < count; v++) {
-      if (part->vertices[v][facet] > 1e-9) in = v;
-      if (part->vertices[v][facet] < -1e-9) out = v;
+      if (part->vertices[v][facet] > ON_FACET) in = v;
+      if (part->vertices[v][facet] < -ON_FACET) out = v;
     }
     if (out < 0) continue;
     if (in < 0) return;

@@ -9,8 +9,8 @@ from ..support.parallel import Halo, Numbering, gather_all, total
 
 
 def components(size: int, tails: Array, heads: Array) -> tuple[int, Array]:
-    links = coo_array((np.ones(len(tails), bool), (tails, heads)), shape=(size, size))
-    return connected_components(links, directed=False)
+    edges = coo_array((np.ones(len(tails), bool), (tails, heads)), shape=(size, size))
+    return connected_components(edges, directed=False)
 
 
 class Parts:
@@ -20,10 +20,10 @@ class Parts:
         self._comm, size = halo.numbering.comm, halo.numbering.size
         inner = (tails < size) & (heads < size)
         count, labels = components(size, tails[inner], heads[inner])
-        pieces = Numbering(self._comm, count)
-        labels = halo.extend(pieces.first + labels.astype(float)).astype(np.int64)
-        links = np.unique(np.column_stack([labels[tails[~inner]], labels[heads[~inner]]]), axis=0)
-        self.count, merged = components(pieces.total, *gather_all(self._comm, links).T)
+        local_parts = Numbering(self._comm, count)
+        labels = halo.extend(local_parts.first + labels.astype(float)).astype(np.int64)
+        edges = np.unique(np.column_stack([labels[tails[~inner]], labels[heads[~inner]]]), axis=0)
+        self.count, merged = components(local_parts.total, *gather_all(self._comm, edges).T)
         self.labels = merged[labels[:size]]
         self._order = np.argsort(self.labels, kind="stable") if self.count > 1 else slice(None)
         sizes = np.bincount(self.labels, minlength=self.count)

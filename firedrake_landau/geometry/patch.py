@@ -75,25 +75,25 @@ def _refuse_degenerate(numbering: Numbering, cells: Cells, volumes: Array) -> No
 
 
 def _refuse_tangled(patch: Patch) -> None:
-    """A cell is folded if its simplices differ in orientation, or a neighbour lies on its own side."""
+    """A cell is folded if its simplices differ in orientation, or a neighbour lies on its side of a facet."""
     shape = patch.cells.shape
-    pieces, facet_of = shape.subdivision.facet_simplices, shape.subdivision.facet_of
+    simplices, facet_of = shape.subdivision.facet_simplices, shape.subdivision.facet_of
 
     def sides(nodes: Array, points: Array) -> Array:
         # NumPy is slow along short axes, so the cells' axis goes last for the subtraction.
-        arms = np.ascontiguousarray(np.moveaxis(nodes, 0, -1))[pieces] - np.moveaxis(points, 0, -1)[:, None]
+        arms = np.ascontiguousarray(np.moveaxis(nodes, 0, -1))[simplices] - np.moveaxis(points, 0, -1)[:, None]
         return determinants(np.moveaxis(arms, -1, 0))
 
     outward = np.sign(sides(shape.subdivision.nodes(shape.vertices[None]), shape.vertices.mean(axis=0)[None, None]))
     by_facet = np.eye(len(shape.facets))[facet_of]
     valid = np.ones(len(patch.cells), bool)
-    for chunk in chunks(len(valid), 36 * len(pieces)):
+    for chunk in chunks(len(valid), 36 * len(simplices)):
         vertices = patch.cells.vertices[chunk]
         nodes = shape.subdivision.nodes(vertices)
-        own = outward * sides(nodes, vertices.mean(axis=1)[:, None])
+        inner = outward * sides(nodes, vertices.mean(axis=1)[:, None])
         other = (outward * sides(nodes, patch.across[chunk][:, facet_of])) @ by_facet
-        apart = (other * np.sign(own[:, :1]) < 0) | (patch.neighbours[chunk] < 0)
-        valid[chunk] = (np.sign(own) == np.sign(own[:, :1])).all(axis=1) & apart.all(axis=1)
+        apart = (other * np.sign(inner[:, :1]) < 0) | (patch.neighbours[chunk] < 0)
+        valid[chunk] = (np.sign(inner) == np.sign(inner[:, :1])).all(axis=1) & apart.all(axis=1)
     count = total(patch.numbering.comm, int(np.sum(~valid)))
     if count:
         raise MeshError(f"The mesh is tangled: {count} cells are folded or overlap a neighbour.")

@@ -6,9 +6,13 @@ import numpy as np
 from ..errors import MeshError
 from ..support import internals
 from ..support.arrays import Array, norms
-from ..support.parallel import Comm, anywhere, bounding_box, gather_all, largest, require
+from ..support.parallel import Comm, anywhere, bounding_box, gather_all, largest
 from .cells import Cells
 from .shapes import mean_of
+
+_NOISE = 1e-8  # Of the domain's shortest side: above the rounding in mesh files, and below any cell.
+_NOISE_MARGIN = 10  # Sums of a few noisy shifts stay within so many times the noise.
+_GRID_BITS = 51  # Two fewer than a double has, so that the sum of a position and a period is exact.
 
 
 def facet_shifts(cells: Cells, neighbours: Array, mirrors: Array) -> Array:
@@ -30,7 +34,7 @@ def _lattice(comm: Comm, shifts: Array, noise: float) -> Array:
     basis = shifts[:0]
     for shift in shifts[np.lexsort([*shifts.T, np.rint(norms(shifts) / noise)])]:
         wider = np.vstack([basis, shift])
-        if np.linalg.matrix_rank(wider, tol=10 * noise) > len(basis):
+        if np.linalg.matrix_rank(wider, tol=_NOISE_MARGIN * noise) > len(basis):
             basis = wider
     return basis
 
@@ -52,17 +56,15 @@ def unwrap(mesh: internals.Mesh, cells: Cells, neighbours: Array, mirrors: Array
         return cells, np.zeros((0, dimension)), 0.0
 
     low, high = bounding_box(comm, cells.vertices.reshape(-1, dimension))
-    noise = 1e-8 * (high - low).min(where=high > low, initial=np.inf)
+    noise = _NOISE * (high - low).min(where=high > low, initial=np.inf)
     periods = _lattice(comm, facet_shifts(cells, neighbours, mirrors).reshape(-1, dimension), noise)
     images = np.rint((cells.vertices - homes) @ np.linalg.pinv(periods))
-    require(
-        comm,
-        largest(comm, np.abs(homes + images @ periods - cells.vertices), 0.0) <= 10 * noise,
-        "The mesh's coordinates jump between cells by something other than a translation. "
-        "Rotational periodicity and torn meshes are not supported.",
-        MeshError,
-    )
-    grid = 2.0 ** (np.ceil(np.log2(np.abs([low, high]).max())) - 51)
+    if not largest(comm, np.abs(homes + images @ periods - cells.vertices), 0.0) <= _NOISE_MARGIN * noise:
+        raise MeshError(
+            "The mesh's coordinates jump between cells by something other than a translation. "
+            "Rotational periodicity and torn meshes are not supported."
+        )
+    grid = 2.0 ** (np.ceil(np.log2(np.abs([low, high]).max())) - _GRID_BITS)
     periods = rounded(periods, 4 * grid)
     return Cells(cells.shape, rounded(homes, 4 * grid) + images @ periods), periods, grid
 

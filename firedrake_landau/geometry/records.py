@@ -6,8 +6,8 @@ import numpy as np
 INTERFACE = np.dtype([("tail", "i8"), ("head", "i8"), ("offset", "f8", 3), ("area", "f8")])
 
 # A part of the exterior facet ``facet`` of the local cell ``host``, nearest to the centroid of ``cell``.
-# ``arm`` runs from that centroid to the piece's centre.
-PIECE = np.dtype(
+# ``arm`` runs from that centroid to the face's centre.
+BOUNDARY_FACE = np.dtype(
     [
         ("cell", "i8"),
         ("host", "i8"),

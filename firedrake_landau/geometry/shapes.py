@@ -2,9 +2,9 @@
 
 import itertools
 from functools import cache, cached_property, reduce
-from typing import Any
 
 import numpy as np
+import ufl
 from scipy.special import roots_jacobi
 
 from ..errors import MeshError
@@ -14,7 +14,7 @@ _FACTORS = {"interval": (1,), "triangle": (2,), "tetrahedron": (3,), "quadrilate
 
 
 def _simplex_rule(dimension: int, count: int) -> tuple[Array, Array]:
-    """A collapsed Gauss rule, exact to degree ``2 count - 1``, whose weights sum to one."""
+    """A collapsed Gauss-Jacobi rule, exact to degree ``2 count - 1``, whose weights sum to one."""
     points, weights = np.zeros((1, 0)), np.ones(1)
     for axis in range(dimension):
         nodes, node_weights = roots_jacobi(count, axis, 0)
@@ -55,9 +55,8 @@ class Shape:
         return np.stack([self.basis(points + step) - values for step in np.eye(self.dimension)], axis=-1)
 
     def quadrature(self, degree: int) -> tuple[Array, Array]:
-        rules = [_simplex_rule(d, degree // 2 + 1) for d in self.factors]
-        points = reduce(_product, [rule[0] for rule in rules])
-        return points, self.volume * reduce(np.kron, [rule[1] for rule in rules])
+        points, weights = zip(*(_simplex_rule(d, degree // 2 + 1) for d in self.factors))
+        return reduce(_product, points), self.volume * reduce(np.kron, weights)
 
     @cached_property
     def facet_weights(self) -> Array:
@@ -77,7 +76,7 @@ class Subdivision:
 
     def __init__(self, shape: Shape) -> None:
         self.centres: list[Array] = []
-        pieces, facet_of = [], []
+        simplices, facet_of = [], []
         for index, facet in enumerate(shape.facets):
             if len(facet) == 4:
                 centre = len(shape.vertices) + len(self.centres)
@@ -85,15 +84,15 @@ class Subdivision:
                 new = [[a, b, centre] for a, b in itertools.pairwise(facet[[0, 1, 3, 2, 0]])]
             else:
                 new = [list(facet)]
-            pieces += new
+            simplices += new
             facet_of += [index] * len(new)
-        self.facet_simplices = np.array(pieces, np.int64)
+        self.facet_simplices = np.array(simplices, np.int64)
         self.facet_of = np.array(facet_of, np.int64)
         vertices = np.arange(len(shape.vertices), dtype=np.int64)
         if shape.is_simplex:
             self.simplices = vertices[None]
         else:
-            middle = np.full(len(pieces), len(vertices) + len(self.centres))
+            middle = np.full(len(simplices), len(vertices) + len(self.centres))
             self.simplices = np.column_stack([self.facet_simplices, middle])
             self.centres.append(vertices)
 
@@ -111,7 +110,7 @@ def shape_with(factors: tuple[int, ...]) -> Shape:
     return Shape(factors)
 
 
-def shape_of(cell: Any) -> Shape:
+def shape_of(cell: ufl.AbstractCell) -> Shape:
     names = [part.cellname for part in getattr(cell, "sub_cells", None) or [cell]]
     if not all(name in _FACTORS for name in names):
         raise MeshError(f"Cells of type {cell} are not supported.")

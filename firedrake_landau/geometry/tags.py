@@ -26,6 +26,11 @@ class MeshTags(NamedTuple):
     regions: dict[str, int]
 
 
+def require_mesh(mesh: object) -> None:
+    if not isinstance(mesh, internals.Mesh):
+        raise MeshError(f"Expected a Firedrake mesh, not {type(mesh).__name__}.")
+
+
 def store_names(plex: PETSc.DMPlex, names: Mapping[tuple[int, int], str]) -> None:
     """``names`` are by the dimension and the number of a tag."""
     for (dimension, number), name in names.items():
@@ -35,12 +40,27 @@ def store_names(plex: PETSc.DMPlex, names: Mapping[tuple[int, int], str]) -> Non
 
 
 def mesh_tags(mesh: internals.Mesh) -> MeshTags:
-    """The names of a mesh from ``read_mesh``. ``boundaries`` has those of interior facets too."""
-    if not isinstance(mesh, internals.Mesh):
-        raise MeshError(f"Expected a Firedrake mesh, not {type(mesh).__name__}.")
+    """The names that a mesh file gives to its boundaries and regions.
+
+    Parameters
+    ----------
+    mesh
+        A mesh from ``read_mesh``, or a refinement or a checkpoint of one.
+
+    Returns
+    -------
+    MeshTags
+        Dictionaries from names to Firedrake's numbers. ``boundaries`` has those of interior facets too.
+
+    Examples
+    --------
+    >>> inlet = mesh_tags(mesh).boundaries["inlet"]
+    >>> length = assemble(1 * ds(inlet, domain=mesh))
+    """
+    require_mesh(mesh)
     plex = mesh.topology_dm
     labels = (plex.getLabelName(index).split(",") for index in range(plex.getNumLabels()))
-    found = sorted((int(own[2]), int(own[1]), unquote(own[3])) for own in labels if own[0] == _PREFIX)
+    found = sorted((int(parts[2]), int(parts[1]), unquote(parts[3])) for parts in labels if parts[0] == _PREFIX)
 
     def of_dimension(wanted: int) -> dict[str, int]:
         return {name: number for number, dimension, name in found if dimension == wanted}
@@ -49,7 +69,7 @@ def mesh_tags(mesh: internals.Mesh) -> MeshTags:
 
 
 class BoundaryNames:
-    """Turns ids as the user gives them into those of Firedrake. Its own words keep their meaning."""
+    """Turns ids as the user gives them into those of Firedrake. Firedrake's reserved words keep their meaning."""
 
     def __init__(self, mesh: internals.Mesh) -> None:
         self.tags = mesh_tags(mesh)
@@ -66,7 +86,7 @@ class BoundaryNames:
         return name if name in self._reserved else number
 
     def unknown(self, given: object, known: list[int | str]) -> str:
-        """The message for an id that marks no piece of the boundary."""
+        """The message for an id that marks no boundary face."""
         boundaries, regions = self.tags
         for name, number in boundaries.items():
             if isinstance(given, int) and given == number:

@@ -1,8 +1,8 @@
 """Which cell lies across each facet, and which facets carry each boundary id."""
 
 import operator
+from collections.abc import Iterable
 from functools import reduce
-from typing import Any
 
 import numpy as np
 import ufl
@@ -10,7 +10,7 @@ import ufl
 from ..support import internals
 from ..support.arrays import Array
 from .shapes import Shape
-from .tags import BoundaryNames
+from .tags import BoundaryNames, Ids
 
 
 def neighbours_of(mesh: internals.Mesh, shape: Shape, size: int) -> tuple[Array, Array]:
@@ -47,27 +47,21 @@ def boundary_masks(mesh: internals.Mesh, shape: Shape, hosts: Array, facets: Arr
     return masks
 
 
-def _workable(mesh: internals.Mesh, degree: int | None) -> int | None:
-    """Firedrake cannot compile a rule of one point on the facets of hexahedra."""
-    return 2 if degree in (0, 1) and mesh.ufl_cell().cellname == "hexahedron" else degree
+def _sum_of(mesh: internals.Mesh, degree: int | None, measures: Iterable[ufl.Measure]) -> ufl.Measure:
+    if degree in (0, 1) and mesh.ufl_cell().cellname == "hexahedron":
+        degree = 2  # Firedrake cannot compile a rule of one point on their facets.
+    return reduce(operator.add, (measure(domain=mesh, degree=degree) for measure in measures))
 
 
-def facet_measures(mesh: internals.Mesh, degree: int | None) -> tuple[Any, Any]:
+def facet_measures(mesh: internals.Mesh, degree: int | None) -> tuple[ufl.Measure, ufl.Measure]:
     """Measures over all interior facets, and over all exterior ones."""
-    interior, exterior, degree = ["dS"], ["ds"], _workable(mesh, degree)
-    if mesh.extruded:
-        interior, exterior = (["dS_v", "dS_h"], ["ds_v"] if mesh.extruded_periodic else ["ds_v", "ds_b", "ds_t"])
-    measures = ([getattr(ufl, name)(domain=mesh, degree=degree) for name in names] for names in (interior, exterior))
-    return tuple(reduce(operator.add, group) for group in measures)
+    interior, exterior = ([ufl.dS_v, ufl.dS_h], [ufl.ds_v]) if mesh.extruded else ([ufl.dS], [ufl.ds])
+    ends = [ufl.ds_b, ufl.ds_t] if mesh.extruded and not mesh.extruded_periodic else []
+    return _sum_of(mesh, degree, interior), _sum_of(mesh, degree, exterior + ends)
 
 
-def boundary_measure(mesh: internals.Mesh, ids: Any, degree: int | None = None) -> Any:
+def boundary_measure(mesh: internals.Mesh, ids: Ids, degree: int | None = None) -> ufl.Measure:
     """The measure of the boundaries with these ids, given as for ``DirichletBC``."""
-
-    def one(name: Any) -> Any:
-        measure = {"top": ufl.ds_t, "bottom": ufl.ds_b}.get(name, ufl.ds_v if mesh.extruded else ufl.ds)
-        return measure(
-            "everywhere" if isinstance(name, str) else int(name), domain=mesh, degree=_workable(mesh, degree)
-        )
-
-    return reduce(operator.add, map(one, dict.fromkeys(BoundaryNames(mesh)(ids))))
+    sides, names = ufl.ds_v if mesh.extruded else ufl.ds, dict.fromkeys(BoundaryNames(mesh)(ids))
+    ends = {"top": ufl.ds_t, "bottom": ufl.ds_b}
+    return _sum_of(mesh, degree, (ends.get(n, sides) if isinstance(n, str) else sides(int(n)) for n in names))

@@ -9,17 +9,17 @@
 
 typedef struct { int64_t cell; Site site; } Offer;
 typedef struct { int64_t tail, head; double offset[3], area; } Interface;
-typedef struct { int64_t cell, host, facet; double area, centre[3], arm[3], normal[3]; } Piece;
+typedef struct { int64_t cell, host, facet; double area, centre[3], arm[3], normal[3]; } BoundaryFace;
 typedef struct { Rivals *sites; int count, capacity, visible, offered; } Candidates;
 
 typedef struct {
   int64_t dim, cells, first, nodes_per_cell, facets, simplex_count, side_count;
   const double *nodes, *shifts;
-  const double *metrics; /* for each cell its own, then its neighbours'; NULL for the Euclidean one */
+  const double *metrics; /* for each cell its metric, then its neighbours'; NULL for the Euclidean one */
   const int64_t *neighbours, *simplices, *sides, *facet_of_side;
   Candidates *candidates;
   Buffer first_sites; /* where each list of candidates lies, until it outgrows its share */
-  Buffer offers, interfaces, pieces;
+  Buffer offers, interfaces, boundary;
   Buffer sites, rivals, excesses, indices, adjacent; /* work space for one cell */
   Batch batch;
   int64_t *table, table_size; /* open addressing; holds 1 + an index into interfaces */
@@ -46,6 +46,7 @@ INLINE int contains(const Diagram *d, const Candidates *list, const Site *site) 
   return bits_of(found) != 0;
 }
 
+/* Few cells have more candidates than this, so their lists need no allocation. */
 INLINE int usual_blocks(const Diagram *d) { return blocks_of(d->dim == 2 ? 4 : 24); }
 
 static void release(const Diagram *d, Candidates *list) {
@@ -114,8 +115,8 @@ static void make_offers(Diagram *d, int64_t cell, const Rivals *visible) {
 }
 
 INLINE void prefetch_around(const Diagram *d, int64_t cell) {
-  const Candidates *own = &d->candidates[cell];
-  for (int line = 0; line < 4 * blocks_of(own->count); line++) __builtin_prefetch((const Lanes *)own->sites + line);
+  const Candidates *list = &d->candidates[cell];
+  for (int line = 0; line < 4 * blocks_of(list->count); line++) __builtin_prefetch((const Lanes *)list->sites + line);
   for (int facet = 0; facet < d->facets; facet++) {
     const Candidates *other = list_across(d, cell * d->facets + facet);
     for (int b = 0; other && b < usual_blocks(d); b++) __builtin_prefetch(&other->sites[b].id);
@@ -168,6 +169,7 @@ static int64_t *slot_of(const Diagram *d, const Interface *e) {
 
 static void add_interface(Diagram *d, const Interface *e) {
   if (3 * d->interfaces.count >= d->table_size) {
+    /* At most a third full, so that probing stays short. */
     free(d->table);
     d->table_size = d->table_size ? 2 * d->table_size : 1024;
     while (d->table_size < (d->dim == 2 ? 8 : 32) * d->cells) d->table_size *= 2;
@@ -257,7 +259,7 @@ INLINE void record_interface(Diagram *d, const Simplex *s, const Polygon *p, con
 }
 
 static void measure_interfaces(Diagram *d, const Simplex *s, const Candidates *list) {
-  enum { AT_ONCE = 64 };
+  enum { AT_ONCE = 64 }; /* Enough polygons to hide latency, and few enough for the cache. */
   Batch *batch = &d->batch;
   const int count = list->count, blocks = batch->blocks = blocks_of(count);
   Site *sites = reserve(&d->sites, count, sizeof *sites, &d->failed);
@@ -295,6 +297,7 @@ static void measure_interfaces(Diagram *d, const Simplex *s, const Candidates *l
   }
 }
 
+/* Gram-Schmidt: v - (v·d / d·d) d. */
 static void remove_component(double *vector, const double *direction) {
   /* Twice, because once loses digits in thin cells. */
   for (int pass = 0; pass < 2; pass++) {
@@ -317,7 +320,7 @@ static void outward_normal(const Simplex *side, const double *inside, double *no
   for (int i = 0; i < 3; i++) normal[i] /= length;
 }
 
-static void measure_pieces(Diagram *d, int64_t cell, int side) {
+static void measure_boundary(Diagram *d, int64_t cell, int side) {
   const Candidates *list = &d->candidates[cell];
   const Simplex s = simplex_of(d, cell, d->sides + side * d->dim, d->dim);
   Batch *batch = &d->batch;
@@ -326,19 +329,19 @@ static void measure_pieces(Diagram *d, int64_t cell, int side) {
   if (!has_room(batch, list->count)) return;
   for (int k = 0; k < list->count; k++) add_region(batch, &s, list->sites, k, side, 1);
   clip_all(batch);
-  Piece piece = {.host = cell, .facet = d->facet_of_side[side]};
-  const Site own = site_in(list->sites, 0);
-  outward_normal(&s, own.x, piece.normal);
+  BoundaryFace face = {.host = cell, .facet = d->facet_of_side[side]};
+  const Site inside = site_in(list->sites, 0);
+  outward_normal(&s, inside.x, face.normal);
   for (const Polygon *p = polygon_in(batch, 0); p < polygon_in(batch, batch->count); p++) {
     if (!p->count) continue;
     const Site site = site_in(list->sites, p->labels[0]);
-    piece.cell = site.id;
-    piece.area = measure(&s, p, piece.centre);
+    face.cell = site.id;
+    face.area = measure(&s, p, face.centre);
     for (int i = 0; i < 3; i++) {
-      piece.arm[i] = (s.vertex[0][i] - site.x[i]) + piece.centre[i];
-      piece.centre[i] += s.vertex[0][i];
+      face.arm[i] = (s.vertex[0][i] - site.x[i]) + face.centre[i];
+      face.centre[i] += s.vertex[0][i];
     }
-    if (piece.area > 0) append(&d->pieces, &piece, sizeof piece, &d->failed);
+    if (face.area > 0) append(&d->boundary, &face, sizeof face, &d->failed);
   }
 }
 
@@ -351,7 +354,7 @@ void diagram_measure(Diagram *d) {
       measure_interfaces(d, &s, &near);
     }
     for (int side = 0; side < d->side_count; side++)
-      if (d->neighbours[facet_of(d, cell, side)] < 0) measure_pieces(d, cell, side);
+      if (d->neighbours[facet_of(d, cell, side)] < 0) measure_boundary(d, cell, side);
     release(d, list);
   }
   free(d->first_sites.memory);
@@ -381,7 +384,7 @@ Diagram *diagram_create(int64_t dim, int64_t cells, int64_t first, const double 
 
 int64_t diagram_failed(Diagram *d) { return d->failed; }
 int64_t diagram_take_offers(Diagram *d, Offer *out) { return take(&d->offers, out, sizeof *out); }
-int64_t diagram_take_pieces(Diagram *d, Piece *out) { return take(&d->pieces, out, sizeof *out); }
+int64_t diagram_take_boundary(Diagram *d, BoundaryFace *out) { return take(&d->boundary, out, sizeof *out); }
 
 int64_t diagram_take_interfaces(Diagram *d, Interface *out) {
   if (out && d->table) memset(d->table, 0, d->table_size * sizeof *d->table);
@@ -390,7 +393,7 @@ int64_t diagram_take_interfaces(Diagram *d, Interface *out) {
 
 void diagram_destroy(Diagram *d) {
   for (int64_t cell = 0; cell < d->cells; cell++) release(d, &d->candidates[cell]);
-  const Buffer buffers[] = {d->first_sites, d->offers,  d->interfaces, d->pieces,         d->sites,      d->rivals,
+  const Buffer buffers[] = {d->first_sites, d->offers,  d->interfaces, d->boundary,       d->sites,      d->rivals,
                             d->excesses,    d->indices, d->adjacent,   d->batch.polygons, d->batch.rows, d->batch.queue};
   for (size_t i = 0; i < sizeof buffers / sizeof *buffers; i++) free(buffers[i].memory);
   free(d->candidates);

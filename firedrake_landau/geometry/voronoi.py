@@ -1,7 +1,7 @@
 """Interfaces from the Voronoi diagram of the centroids, restricted to the mesh. See voronoi.c."""
 
+from ctypes import c_void_p
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -9,22 +9,21 @@ from ..support.arrays import Array, padded
 from ..support.native import Library, lanes_source, source_beside
 from ..support.parallel import Delivery, anywhere, require
 from .patch import Patch
-from .records import INTERFACE, PIECE
+from .records import BOUNDARY_FACE, INTERFACE
 
 _SOURCES = "vectors", "clipping", "voronoi"
 _OFFER = np.dtype([("cell", "i8"), ("position", "f8", 3), ("site", "i8")])
 
 
-def _take(library: Library, name: str, diagram: Any, layout: np.dtype) -> Array:
+def _take(library: Library, name: str, diagram: c_void_p, layout: np.dtype) -> Array:
     rows = np.empty(library(name, diagram, None), layout)
     library(name, diagram, rows)
     return rows
 
 
 def voronoi_interfaces(patch: Patch, metrics: Array | None = None) -> tuple[Array, Array]:
-    """The interfaces with an owned tail, and the boundary pieces in owned cells."""
-    numbering, comm = patch.numbering, patch.numbering.comm
-    shape = patch.cells.shape
+    """The interfaces with an owned tail, and the boundary faces in owned cells."""
+    numbering, comm, shape = patch.numbering, patch.numbering.comm, patch.cells.shape
     split = shape.subdivision
     nodes, centroids = padded(split.nodes(patch.cells.vertices)), padded(patch.centroids)
     shifts = None if patch.shifts is None else padded(patch.shifts)
@@ -49,6 +48,6 @@ def voronoi_interfaces(patch: Patch, metrics: Array | None = None) -> tuple[Arra
             library("diagram_add_interfaces", diagram, len(interfaces), interfaces)
         require(comm, not library("diagram_failed", diagram), "Out of memory for the cell graph.", MemoryError)
         interfaces = _take(library, "diagram_take_interfaces", diagram, INTERFACE)
-        return interfaces, _take(library, "diagram_take_pieces", diagram, PIECE)
+        return interfaces, _take(library, "diagram_take_boundary", diagram, BOUNDARY_FACE)
     finally:
         library("diagram_destroy", diagram)
