@@ -7,11 +7,13 @@
 #include <stdint.h>
 #include <stdlib.h>
 
+static const double ROUND_OFF = 1e-13; /* This margin keeps the order of summation from deciding a tie. */
+
 /* What is known of a set; limiter.py adds these up over the ranks. Zeros are crossed but not counted. */
-typedef struct { double sum, gross, weight, count, least; } Totals;
+typedef struct { double sum, magnitude, weight, count, least; } Totals;
 
 typedef struct {
-  Totals own, whole;
+  Totals local, whole;
   int64_t parent, first, last, round; /* first and last are members: the ring not yet grown from */
   int is_shared;
 } Set;
@@ -36,10 +38,9 @@ static int64_t root(Limiter *l, int64_t set) {
   return set;
 }
 
-/* A margin of round-off keeps the order of summation from deciding a tie. */
-static int is_deficient(const Totals *t) { return t->sum <= 1e-13 * t->gross; }
+static int is_deficient(const Totals *t) { return t->sum <= ROUND_OFF * t->magnitude; }
 
-static const Totals *totals_of(const Set *set) { return set->is_shared ? &set->whole : &set->own; }
+static const Totals *totals_of(const Set *set) { return set->is_shared ? &set->whole : &set->local; }
 
 static void join_rings(Limiter *l, Set *set, int64_t first, int64_t last) {
   if (first < 0) return;
@@ -57,11 +58,11 @@ static void take(Limiter *l, int64_t index, int64_t cell) {
   join_rings(l, set, l->member_count, l->member_count);
   l->member_count++;
   if (value == 0) return;
-  set->own.sum += weight * value;
-  set->own.gross += weight * fabs(value);
-  set->own.weight += weight;
-  set->own.count++;
-  set->own.least = fmin(set->own.least, value);
+  set->local.sum += weight * value;
+  set->local.magnitude += weight * fabs(value);
+  set->local.weight += weight;
+  set->local.count++;
+  set->local.least = fmin(set->local.least, value);
 }
 
 static int64_t start_set(Limiter *l, int64_t cell) {
@@ -76,8 +77,9 @@ static void merge(Limiter *l, int64_t kept, int64_t dropped) {
   Set *a = &l->sets[kept], *b = &l->sets[dropped];
   b->parent = kept;
   a->is_shared |= b->is_shared;
-  a->own = (Totals){a->own.sum + b->own.sum, a->own.gross + b->own.gross, a->own.weight + b->own.weight,
-                    a->own.count + b->own.count, fmin(a->own.least, b->own.least)};
+  a->local = (Totals){a->local.sum + b->local.sum, a->local.magnitude + b->local.magnitude,
+                      a->local.weight + b->local.weight, a->local.count + b->local.count,
+                      fmin(a->local.least, b->local.least)};
   join_rings(l, a, b->first, b->last);
 }
 
@@ -131,8 +133,8 @@ void limiter_roots(Limiter *l, int64_t count, int64_t *sets) {
   for (int64_t i = 0; i < count; i++) sets[i] = root(l, sets[i]);
 }
 
-void limiter_own_totals(Limiter *l, int64_t count, const int64_t *roots, Totals *totals) {
-  for (int64_t i = 0; i < count; i++) totals[i] = l->sets[roots[i]].own;
+void limiter_local_totals(Limiter *l, int64_t count, const int64_t *roots, Totals *totals) {
+  for (int64_t i = 0; i < count; i++) totals[i] = l->sets[roots[i]].local;
 }
 
 void limiter_set_whole_totals(Limiter *l, int64_t count, const int64_t *roots, const Totals *totals) {
@@ -148,12 +150,13 @@ double limiter_deficit(Limiter *l) {
   double deficit = 0;
   for (int64_t index = 0; index < l->set_count; index++) {
     const Totals *t = totals_of(&l->sets[root(l, index)]);
-    if (t->sum < -1e-13 * t->gross) deficit = fmin(deficit, t->sum);
+    if (t->sum < -ROUND_OFF * t->magnitude) deficit = fmin(deficit, t->sum);
   }
   return deficit;
 }
 
-/* θc + (1 - θ) mean, written as θ(c - least) so that it cannot round below zero.
+/* Linear scaling about the mean: θc + (1 - θ) mean with θ = mean / (mean - least).
+ * It is written as θ(c - least), so that it cannot round below zero.
  * The report is the number of cells changed, the mass moved, and the largest set. */
 void limiter_apply(Limiter *l, const double *volumes, double *report) {
   for (int64_t m = 0; m < l->member_count; m++) {

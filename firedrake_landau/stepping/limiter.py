@@ -2,7 +2,7 @@
 
 import ctypes
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import firedrake
 import numpy as np
@@ -14,7 +14,7 @@ from ..geometry.density import mesh_of
 from ..geometry.parts import components
 from ..support.arrays import Array, sum_into
 from ..support.native import Library, library_beside
-from ..support.parallel import Delivery, anywhere, gather_all, largest, require, smallest, total
+from ..support.parallel import Comm, Delivery, anywhere, gather_all, largest, require, smallest, total
 
 WEIGHTINGS = ("volume", "paper")
 _TOTALS = 5  # the numbers in a Totals of limiter.c; the last is a minimum
@@ -22,6 +22,18 @@ _LIMITING = PETSc.Log.Event("LandauLimiter")
 
 
 class LimiterReport(NamedTuple):
+    """What the limiter did, on all ranks together.
+
+    Attributes
+    ----------
+    cells_limited
+        The number of cells whose values changed.
+    largest_set
+        The most cells that were scaled about one mean.
+    mass_moved
+        Σ |K| |change in ρ_K| / 2.
+    """
+
     cells_limited: int = 0
     largest_set: int = 0
     mass_moved: float = 0.0
@@ -33,10 +45,32 @@ def require_weighting(weighting: str) -> None:
 
 
 def limit_positivity(rho: firedrake.Function, *, weighting: str = "volume") -> LimiterReport:
-    """Make a DG0 function non-negative in place, by drawing on the cells around each negative one.
+    """Make a DG0 function non-negative in place, and keep its mass.
 
-    ``weighting="volume"`` scales densities about their volume-weighted mean, and makes no new
-    maximum. ``"paper"`` scales the cells' masses about their plain mean.
+    Around each negative cell a set of cells grows until its mean c̄ is positive. Its values are then scaled about
+    that mean: c ← θ c + (1 − θ) c̄, with θ = c̄ / (c̄ − min c).
+
+    Parameters
+    ----------
+    rho
+        A scalar DG0 function.
+    weighting
+        ``"volume"`` scales densities about their volume-weighted mean, and makes no new maximum.
+        ``"paper"`` scales the cells' masses about their plain mean.
+
+    Returns
+    -------
+    LimiterReport
+
+    Raises
+    ------
+    PositivityError
+        If a connected part of the mesh has negative mass.
+
+    Examples
+    --------
+    >>> rho = cell_average(cos(2 * pi * SpatialCoordinate(mesh)[0]) + 0.9, mesh)
+    >>> moved = limit_positivity(rho).mass_moved
     """
     require_weighting(weighting)
     mesh = mesh_of(rho)
@@ -47,7 +81,7 @@ def limit_positivity(rho: firedrake.Function, *, weighting: str = "volume") -> L
     return report
 
 
-def _is_non_negative(comm: Any, values: Array) -> bool:
+def _is_non_negative(comm: Comm, values: Array) -> bool:
     """One reduction, which also finds values that are not finite."""
     least = smallest(comm, values.min(initial=0.0) if np.isfinite(values).all() else -math.inf)
     if least == -math.inf:
@@ -63,9 +97,8 @@ def limited(graph: Graph, values: Array, weighting: str) -> tuple[Array, Limiter
         library, values, seeds = library_beside(__file__, comm), values.copy(), np.flatnonzero(values < 0)
         requests = np.empty((len(graph.edges.tails) * (comm.size > 1), 2), np.int64)
         weights = (graph.volumes, None) if weighting == "volume" else (None, graph.volumes)
-        sets = library.handle(
-            "limiter_create", graph.size, *graph.adjacency, *weights, values, requests, len(seeds), seeds
-        )
+        arguments = graph.size, *graph.adjacency, *weights, values, requests, len(seeds), seeds
+        sets = library.handle("limiter_create", *arguments)
         require(comm, sets.value, "Out of memory for the limiter.", MemoryError)
         try:
             if comm.size == 1:
@@ -73,10 +106,8 @@ def limited(graph: Graph, values: Array, weighting: str) -> tuple[Array, Limiter
             else:
                 _grow_together(graph, library, sets, requests)
             if (deficit := smallest(comm, library("limiter_deficit", sets, returns=ctypes.c_double))) < 0:
-                raise PositivityError(
-                    f"A connected part of the mesh has negative total mass ({deficit:.3g}), "
-                    f"which no limiter can repair."
-                )
+                message = f"A connected part of the mesh has negative total mass ({deficit:.3g})"
+                raise PositivityError(f"{message}, which no limiter can repair.")
             report = np.zeros(3)
             library("limiter_apply", sets, graph.volumes, report)
         finally:
@@ -94,34 +125,34 @@ def limited_rows(graph: Graph, densities: Array, weighting: str) -> tuple[Array,
     return np.stack(rows), LimiterReport(sum(cells), max(sizes), sum(masses))
 
 
-def _grow_together(graph: Graph, library: Library, sets: Any, requests: Array) -> None:
+def _grow_together(graph: Graph, library: Library, sets: ctypes.c_void_p, requests: Array) -> None:
     """Only the sets that cross between ranks are known to all. Their names are index × ranks + rank."""
     comm, numbering = graph.comm, graph.halo.numbering
-    links = np.zeros((0, 2), np.int64)
+    pairs = np.zeros((0, 2), np.int64)
     while anywhere(comm, library("limiter_review", sets)):
         ghosts, askers = requests[: library("limiter_grow", sets)].T
         cells = graph.halo.ghosts[ghosts - graph.size]
         asked = Delivery(comm, numbering.owners(cells)).send(np.column_stack([cells, askers * comm.size + comm.rank]))
         holders = asked[:, 0] - numbering.first
         library("limiter_grant", sets, len(holders), holders)
-        links = np.vstack([links, gather_all(comm, np.column_stack([asked[:, 1], holders * comm.size + comm.rank]))])
-        if len(links):
-            links = _share_totals(graph, library, sets, links)
+        pairs = np.vstack([pairs, gather_all(comm, np.column_stack([asked[:, 1], holders * comm.size + comm.rank]))])
+        if len(pairs):
+            pairs = _share_totals(graph, library, sets, pairs)
 
 
-def _share_totals(graph: Graph, library: Library, sets: Any, links: Array) -> Array:
-    """Tell each linked set the totals of its whole, and return links that say the same more briefly."""
-    comm, names = graph.comm, np.unique(links)
-    own = names[names % comm.size == comm.rank]
-    roots = own // comm.size
+def _share_totals(graph: Graph, library: Library, sets: ctypes.c_void_p, pairs: Array) -> Array:
+    """Tell each joined set the totals of its whole, and return pairs that say the same more briefly."""
+    comm, names = graph.comm, np.unique(pairs)
+    local = names[names % comm.size == comm.rank]
+    roots = local // comm.size
     library("limiter_roots", sets, len(roots), roots)
-    links = np.vstack([links, gather_all(comm, np.column_stack([own, roots * comm.size + comm.rank]))])
-    names, ends = np.unique(links, return_inverse=True)
+    pairs = np.vstack([pairs, gather_all(comm, np.column_stack([local, roots * comm.size + comm.rank]))])
+    names, ends = np.unique(pairs, return_inverse=True)
     count, wholes = components(len(names), *ends.reshape(-1, 2).T)
 
     roots = np.unique(roots)
     totals = np.empty((len(roots), _TOTALS))
-    library("limiter_own_totals", sets, len(roots), roots, totals)
+    library("limiter_local_totals", sets, len(roots), roots, totals)
     root_names = roots * comm.size + comm.rank
     mine = wholes[np.searchsorted(names, root_names)]
     all_names, all_wholes, all_totals = (gather_all(comm, rows) for rows in (root_names, mine, totals))
