@@ -37,14 +37,17 @@ def _with_present_coordinates(mesh: Mesh) -> Iterator[None]:
 @guarded
 def uniformly_refined(mesh: Mesh) -> tuple[Mesh, Array]:
     """With the parent of each owned cell, which is on the same rank. Any hierarchy that the mesh is in stays."""
-    level = getattr(mesh.topological, _LEVEL, (None, None))
+    level = getattr(mesh.topological, _LEVEL, None)
     with _with_present_coordinates(mesh):
         hierarchy = firedrake.MeshHierarchy(mesh, 1, reorder=True)
     fine = hierarchy[1]
     if hasattr(mesh, "_radius"):
         fine._radius = mesh._radius
-    setattr(mesh.topological, _LEVEL, level)
-    setattr(fine.topological, _LEVEL, (None, None))
+    # Firedrake takes a mesh with this attribute, whatever its value, to be in a hierarchy.
+    for member in hierarchy:
+        delattr(member.topological, _LEVEL)
+    if level is not None:
+        setattr(mesh.topological, _LEVEL, level)
     return fine, hierarchy.fine_to_coarse_cells[1][: fine.cell_set.size, 0].astype(np.int64)
 
 
