@@ -1,6 +1,6 @@
 """Diffusion with interaction potentials on Firedrake meshes: positive, conservative, energy-decreasing."""
 
-from .support import environment  # noqa: F401  (the environment is checked first)
+from . import support  # noqa: F401  (it checks the environment first)
 
 # isort: split
 from . import kernels

@@ -12,7 +12,7 @@ class MeshError(InputError):
 
 
 class DomainError(InputError):
-    """The model is not defined at these densities. Solvers step back from this, so users see it only for their own."""
+    """The model is not defined at these densities. Solvers step back from it, so only given densities raise it."""
 
 
 class StepError(RuntimeError):

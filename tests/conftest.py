@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 
 RANKS = int(os.environ.get("OMPI_COMM_WORLD_SIZE", os.environ.get("PMI_SIZE", "1")))
+LATE_FOLDERS = ("tests", "geometry", "interaction", "meshfiles", "output")
 
 if RANKS > 1:  # On one rank these checks that all ranks agree would only cost time.
     os.environ.setdefault("PYOP2_SPMD_STRICT", "1")
@@ -60,11 +61,13 @@ def pytest_addoption(parser):
     parser.addoption(
         "--stride", type=int, default=1, help="take every so many cases of each test, backwards if negative"
     )
+    parser.addoption("--cases", type=int, help="run so many generated cases, instead of the quick set")
 
 
 def pytest_collection_modifyitems(config, items):
-    # One worker takes test_mpi.py, once most kernels are compiled. With this file last, the other finishes with it.
-    items.sort(key=lambda item: item.path.name == "test_many_ranks.py")
+    # One worker takes test_mpi.py, once most kernels are compiled. The other has as much left to do.
+    late = {"test_mpi.py": 1, "test_many_ranks.py": 3}
+    items.sort(key=lambda item: late.get(item.path.name, 2 * (item.path.parent.name in LATE_FOLDERS)))
     if (stride := config.getoption("stride")) != 1:
         cases = groupby(items, key=lambda item: (item.path, item.originalname))
         items[:] = [item for _, group in cases for item in list(filter(is_for_these_ranks, group))[::stride]]

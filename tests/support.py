@@ -189,7 +189,7 @@ def launch(*arguments, ranks=1, timeout=600, variables=None, **options):
 def assert_marked_tests_pass(marker, ranks, stride, timeout):
     """A hang at exit runs into the time limit."""
     options = ["-q", "-x", "-m", marker, "--color=no", "--timeout-method=thread", "-p", "no:cacheprovider"]
-    files = [path for path in sorted(ROOT.glob("tests/test_*.py")) if f"mark.{marker}" in path.read_text("utf-8")]
+    files = [path for path in sorted(ROOT.glob("tests/**/test_*.py")) if f"mark.{marker}" in path.read_text("utf-8")]
     arguments = ["-m", "pytest", *options, f"--stride={stride}", *files]
     result = launch(*arguments, ranks=ranks, timeout=timeout, variables={"PYTHONHASHSEED": "0"}, cwd=ROOT)
     text = result.stdout + result.stderr
@@ -239,3 +239,21 @@ def written(folder, name, contents):
             contents.write(folder / name, file_format="gmsh22" if name.endswith(".msh") else None)
     WORLD.barrier()
     return folder / name
+
+
+def gaussian(x, centre, variance):
+    offset = x - fd.Constant(centre)
+    height = fd.Constant((2 * np.pi * variance) ** (-len(x) / 2))
+    return height * fd.exp(-fd.dot(offset, offset) / fd.Constant(2 * variance))
+
+
+def box(kind, n, half_width):
+    return moved(make(kind, n), lambda x: half_width * (2 * x - 1))
+
+
+def spiralling(x, t):
+    return gaussian(x, np.exp(-t / 2) * np.array([np.cos(1.5 * t), np.sin(1.5 * t)]), 0.002 + 0.038 * np.exp(-t))
+
+
+def spiral(x, t):
+    return {"diffusivity": 1e-3, "drift": -x / 2 + 1.5 * fd.as_vector([-x[1], x[0]])}

@@ -260,5 +260,7 @@ def test_the_mass_that_a_condition_leaves(model, mass):
 
 
 def test_robin_with_nonlinear_diffusion_takes_in_mass_at_its_rate():
-    rho = landau.cell_average(1, shared("interval", 20))
-    assert stepper_for(rho, 1.0, internal_energy=lambda r: r**2, bcs=Robin(3, 2.5, 1)).outflow(1) == pytest.approx(-4.5)
+    """The face's value u solves 3 (2.5 − u) = (u² − 1) / (h / 2) = 40 (u² − 1)."""
+    rho, face_value = landau.cell_average(1, fd.UnitIntervalMesh(20)), np.roots([40, 3, -47.5]).max()
+    stepper = stepper_for(rho, 1.0, internal_energy=lambda r: r**2, bcs=Robin(3, 2.5, 1))
+    assert stepper.outflow(1) == pytest.approx(3 * (face_value - 2.5))

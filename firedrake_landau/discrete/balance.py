@@ -1,120 +1,111 @@
-"""The semi-discrete equations at a point: what each cell of each species gains, and through which terms."""
+"""The sum of one density's terms at a state: with derivatives for Newton's method, or frozen as an M-matrix."""
 
-from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from ..support.arrays import Array
-from ..support.duals import Values, value_of
-from ..support.parallel import largest
-from .places import Place
-from .point import Point
-from .potential import Felt, sum_of
+from ..support import Array, Values, largest, value_of
+from .faces import Elimination, face_fluxes, face_values
+from .potential import ZERO, sum_of
+from .state import State
 from .system import System
-from .transport import SurfaceBalance, Transport
+from .term import Source, sources_of, total_sink, total_source
+from .unknowns import Density
 
 
-class Fluxes(NamedTuple):
-    """What changed one species' mass, as masses in unit time. Reactions count as sources and inflows."""
+class MassRates(NamedTuple):
+    """What changes one density's mass in unit time, by cell or by boundary face: the lines of its budget."""
 
-    density: Array  # that the fluxes acted on
-    source: Array | None
-    decay: Array | None
-    inflow: Array
-    leaving: Array  # through each piece, net of the inflow
+    values: Array  # of the density that the terms acted on
+    gained: Array
+    lost: Array
+    entering: Array  # from the sources on faces
+    leaving: Array  # through the faces, net of all terms there
+
+    def drawn(self, density: Density) -> Array:
+        """What negative sources take from each cell."""
+        return density.places.sum_by_cell(np.maximum(-self.entering, 0)) + np.maximum(-self.gained, 0)
 
 
 class Balance(NamedTuple):
     change: Values  # |K| dρ/dt
-    gain: Values  # the same without the fluxes between cells
-    surface_residual: Values | None
-    fluxes: Fluxes
-    # The terms that change the species' mass, but for Reactions.
+    gain: Values  # the same without the fluxes along edges
+    rates: MassRates
+    # The terms that change the mass: those of this density alone, and those that it shares with others.
     cell_gains: list[Values]
-    piece_gains: list[Values]
+    face_gains: list[Values]
+    exchanges: list[Source]
 
 
-class Balances:
-    def __init__(self, system: System, point: Point, felt: Sequence[Felt]) -> None:
-        self._system, self._point, self._felt = system, point, felt
-        self.reactions = [(term, term.changes(), term.turnover(point)) for term in system.reactions]
-
-    def _reacted(self, species: int, on_surface: bool) -> list[tuple[float, Values]]:
-        return [
-            (changes[species], turnover)
-            for term, changes, turnover in self.reactions
-            if species in term.species and (term.pieces is not None) == on_surface
-        ]
-
-    def surface(self, species: Transport) -> SurfaceBalance:
-        point, index = self._point, species.index
-        entering = species.conditions.inflow(point) + sum_of(self._reacted(index, on_surface=True))
-        return species.surface_balance(point, species.own_potential(point), self._felt[index], entering)
-
-    def of(self, species: Transport) -> Balance:
-        point, index, graph = self._point, species.index, self._system.graph
-        density, own, felt = point.densities[index], species.own_potential(point), self._felt[index]
-        if species.energy:
-            species.energy.require_convex(value_of(density))
-        outflow = graph.net_outflow(species.flux(species.flux_link(point, own, felt), *graph.ends(density)))
-
-        (source, inflow), decay = species.supply(point), species.decay(point)
-        if decay is not None:
-            # A sink must see the same density as the source that matches it.
-            seen = self._system.symbols.densities[index].at(point, Place.CELLS)
-            decay = decay * (seen if self._system.has_live_supplies else density)
-        cell_gains = [term for term in (source, None if decay is None else -decay) if term is not None]
-        if reacted := self._reacted(index, on_surface=False):
-            source = sum_of(reacted) + (0.0 if source is None else source)
-        gain = (np.zeros(graph.size) if source is None else source) - (0.0 if decay is None else decay)
-
-        entering = inflow + sum_of(self._reacted(index, on_surface=True))
-        leaving, piece_gains, residual = entering, [], None
-        if species.is_open:
-            leaving, exchange, residual = species.surface_balance(point, own, felt, entering)
-            gain, piece_gains = gain - self._system.places.sum_by_cell(leaving), [inflow, -exchange]
-        made, lost = (None if term is None else value_of(term) for term in (source, decay))
-        fluxes = Fluxes(value_of(density), made, lost, value_of(entering), value_of(leaving))
-        return Balance(gain - outflow, gain, residual, fluxes, cell_gains, piece_gains)
+def further_fluxes(density: Density, state: State) -> Values:
+    return sum_of((1, flux) for term in density.terms for flux in term.edge_fluxes(density, state))
 
 
-def balances_at(system: System, point: Point, felt: Sequence[Felt] | None = None) -> list[Balance]:
-    """By default every term sees the point's own densities."""
-    balances = Balances(system, point, felt or system.present(point))
-    return [balances.of(species) for species in system.species]
+def balance_of(system: System, density: Density, state: State) -> Balance:
+    values, graph = state[density], density.graph
+    outflow = graph.net_outflow(sum_of([(1, density.flux.along_edges(state)), (1, further_fluxes(density, state))]))
+    sources = sources_of(density, state)
+    gained, lost = total_source(sources, density, on_faces=False), total_sink(density, state, on_faces=False)
+    alone = [(source.factors[density] * source.rate, source.on_faces) for source in sources if len(source.factors) == 1]
+    cell_gains, face_gains = ([gain for gain, on_faces in alone if on_faces == kind] for kind in (False, True))
+    if lost is not ZERO:
+        # A sink must see the same density as the source that matches it, and coefficients see no negative one.
+        lost = lost * (np.maximum(values, 0.0) if system.exchanges_mass else values)
+        cell_gains.append(-lost)
+    gain, faces = sum_of([(1, gained), (-1, lost)]), face_fluxes(density, state)
+    if density.faces.any_open:
+        gain = gain - density.places.sum_by_cell(faces.leaving)
+        face_gains.append(-faces.absorbed)
+    rates = MassRates(*map(value_of, (values, gained, lost, faces.source, faces.leaving)))
+    exchanges = [source for source in sources if len(source.factors) > 1]
+    return Balance(gain - outflow, gain, rates, cell_gains, face_gains, exchanges)
 
 
-def require_defined(system: System, point: Point) -> None:
-    """Evaluate all but the boundary's terms, which raise ``DomainError`` where they are not defined."""
-    for species, density in zip(system.species, point.densities):
-        if species.energy:
-            species.energy.require_convex(value_of(density))
-        if species.holds_state:
-            species.inner_link(point, species.own_potential(point), [])
-            species.source(point), species.decay(point)
-    for term in system.reactions:
-        if term.pieces is None:
-            term.turnover(point)
+def balances_at(system: System, state: State) -> dict[Density, Balance]:
+    return {density: balance_of(system, density, state) for density in system.densities}
 
 
-def rate_of_change(system: System, balances: Sequence[Balance]) -> Array:
-    return np.stack([value_of(balance.change) for balance in balances]) / system.graph.volumes
+def rate_of_change(system: System, balances: dict[Density, Balance]) -> Array:
+    """dρ/dt, as a vector."""
+    return system.densities.join({d: value_of(balance.change) / d.storage for d, balance in balances.items()})
 
 
-def outgoing_rates(system: System, point: Point, felt: Sequence[Felt] | None = None) -> Array:
-    """The fraction of its mass that each cell gives away in unit time, but to sources without state."""
-    graph, felt = system.graph, felt or system.present(point)
-    rates = [species.rates(point, own) for species, own in zip(system.species, felt)]
-    outgoing = np.stack([graph.sum_at_cells(r.forward, r.backward) + (0 if r.loss is None else r.loss) for r in rates])
-    for row, balance in zip(outgoing, balances_at(system, point, felt) if system.has_live_supplies else ()):
-        density, source, _, inflow, _ = balance.fluxes
-        drawn = system.places.sum_by_cell(np.maximum(-inflow, 0)) + (0 if source is None else np.maximum(-source, 0))
-        row += np.divide(drawn, density, out=np.zeros(graph.size), where=density > 0)
-    return outgoing / graph.volumes
+@dataclass(frozen=True, eq=False)
+class FrozenRates:
+    """With frozen coefficients and no sources, |K| dρ/dt = −loss ρ − the net outflow of forward ρ_K − backward ρ_L."""
+
+    forward: Array
+    backward: Array
+    loss: Array
+    sink: Array  # the part of the loss that is not through faces
+    faces: Elimination | None
 
 
-def explicit_bound(system: System, point: Point, felt: Sequence[Felt] | None = None) -> float:
+def frozen_rates(density: Density, state: State) -> FrozenRates:
+    """At a plain state. All are non-negative, so an implicit step with them has an M-matrix."""
+    (forward, backward), sink = density.flux.edge_rates(state), total_sink(density, state, on_faces=False)
+    if not density.faces.any_open:
+        return FrozenRates(forward, backward, sink, sink, None)
+    faces = Elimination(density, state, *density.flux.face_rates(state, face_values(density, state)))
+    lost, *crossing = faces.matrix_entries()
+    forward, backward = (sum_of([(1, rates), (1, more)]) for rates, more in zip((forward, backward), crossing))
+    return FrozenRates(forward, backward, sink + density.places.sum_by_cell(lost), sink, faces)
+
+
+def outgoing_rates(system: System, state: State) -> Array:
+    """The fraction of its mass that each cell gives away in unit time, but to sources that do not depend on it."""
+    outgoing = {}
+    for density in system.densities:
+        rates, values = frozen_rates(density, state), state[density]
+        outgoing[density] = density.graph.sum_at_cells(rates.forward, rates.backward) + rates.loss
+        if system.exchanges_mass:
+            drawn = balance_of(system, density, state).rates.drawn(density)
+            outgoing[density] += np.divide(drawn, values, out=np.zeros(density.size), where=values > 0)
+    return system.densities.join(outgoing) / system.densities.storage
+
+
+def explicit_bound(system: System, state: State) -> float:
     """The longest explicit step with which no cell gives away more than it has."""
-    fastest = largest(system.graph.comm, outgoing_rates(system, point, felt), 0.0)
+    fastest = largest(system.comm, outgoing_rates(system, state), 0.0)
     return 1 / fastest if fastest else np.inf

@@ -1,31 +1,33 @@
-"""Finding the sums of masses that no density or field can change, in each connected part of the mesh.
+"""Finding the sums of masses that no unknown can change, in each connected part of the mesh.
 
-The sum Σ c_s mass_s is one if c cancels every slope of the sources, sinks and boundary fluxes, cell by cell and
-piece by piece. The slopes decide, not the way the model is written, so a ``source`` that matches a ``decay`` counts
-just as a ``Reaction`` does. A sum that passes only at this one point does a step no harm: its balance is true anyway.
+Σ c_s mass_s is such a sum if c is orthogonal to the factors of every source that densities share, and cancels the
+derivatives of all their other gains, cell by cell and face by face. So a source that matches a sink counts however it
+is written. A sum that passes only at this one state does a step no harm: its balance is true anyway.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
-from ..support.arrays import EPSILON, Array, sum_into
+from ..support import EPSILON, Array, sum_into, total
 from ..support.duals import Columns, Dual, Values, as_dual
-from ..support.parallel import total
-from .balance import Balance, Balances
+from .balance import Balance
 from .system import System
+from .unknowns import Density
 
 _ROUND_OFF = 32 * EPSILON
+_UNDERFLOW = 1e-280  # Smaller derivatives have lost digits, and say nothing.
+_PREFERENCE = 1e6  # The pivoting prefers the largest density to the smallest by this factor, which round-off allows.
 
 
 class Conserved(NamedTuple):
     part: int
-    weights: Array  # of the species
-    supply: float  # the rate at which the sum changes all the same
-    gross_supply: float
-    pivot: int  # the species that appears in no other sum
+    weights: Array  # of the densities
+    source: float  # the rate at which the sum changes all the same
+    source_magnitude: float
+    pivot: int  # the density that appears in no other sum
 
 
 def _triangle(rows: Array) -> Array:
@@ -33,72 +35,70 @@ def _triangle(rows: Array) -> Array:
     return np.asarray(np.linalg.qr(rows, mode="r")) if len(rows) > rows.shape[1] else rows
 
 
-def _slopes(gains: Sequence[Sequence[Values]], labels: Array) -> list[tuple[Array, Array]]:
-    """Rows with each species' slope by one unknown in one cell or piece, scaled to one; and their parts."""
+def _derivative_rows(gains: Sequence[Sequence[Values]], labels: Array) -> list[tuple[Array, Array]]:
+    """Rows with each density's derivative by one unknown in one cell or face, scaled to one; and their parts."""
     tables: dict[Columns, Array] = {}
-    for species, terms in enumerate(gains):
-        for columns, weights in (item for term in terms for item in as_dual(term).derivatives.items()):
-            tables.setdefault(columns, np.zeros((*weights.shape, len(gains))))[..., species] += weights
+    for position, terms in enumerate(gains):
+        for columns, weights in (entry for term in terms for entry in as_dual(term).derivatives.items()):
+            tables.setdefault(columns, np.zeros((*weights.shape, len(gains))))[..., position] += weights
     found = []
     for table in tables.values():
         sizes = np.abs(table).max(axis=-1)
-        places = np.nonzero(sizes > 1e-280)
+        places = np.nonzero(sizes > _UNDERFLOW)
         found.append((table[places] / sizes[places][:, None], labels[places[0]]))
     return found
 
 
 def _null_space(rows: Array, sizes: Array) -> list[tuple[int, Array]]:
-    """A basis in echelon form, with the largest species first, so that a trace species keeps a sum of its own."""
+    """A basis in echelon form, with the largest densities first, so that a trace species keeps a sum of its own."""
     _, values, vectors = np.linalg.svd(np.vstack([rows, np.zeros(len(sizes))]))
     basis = vectors[np.sum(values > _ROUND_OFF * values[0]) :]
     if not len(basis):
         return []
     basis[:, np.abs(basis).max(axis=0) < _ROUND_OFF] = 0
-    # Sizes only order the species; their true ratios would magnify round-off.
-    pivots = linalg.qr(basis * 10.0 ** (np.argsort(np.argsort(sizes)) * 6 / len(sizes)), pivoting=True)[2][: len(basis)]
+    ranks = np.argsort(np.argsort(sizes)) / len(sizes)
+    pivots = linalg.qr(basis * _PREFERENCE**ranks, pivoting=True)[2][: len(basis)]
     basis = np.linalg.solve(basis[:, pivots], basis)
-    return list(
-        zip(pivots, np.where(np.abs(basis) > _ROUND_OFF * np.abs(basis).max(axis=1, keepdims=True), basis, 0.0))
-    )
+    is_kept = np.abs(basis) > _ROUND_OFF * np.abs(basis).max(axis=1, keepdims=True)
+    return list(zip(pivots, np.where(is_kept, basis, 0.0)))
 
 
-def conserved_sums(system: System, source: Balances, balances: Sequence[Balance], masses: Array) -> list[Conserved]:
-    graph, count = system.graph, len(balances)
-    parts, piece_parts = graph.parts, system.places.parts
-    if all(species.keeps_mass for species in system.species) and not system.reactions:
+def conserved_sums(system: System, balances: Mapping[Density, Balance], masses: Array) -> list[Conserved]:
+    """``masses`` are by density and part."""
+    parts, count = system.graph.parts, len(balances)
+    cell_gains, face_gains, shared = zip(*((b.cell_gains, b.face_gains, b.exchanges) for b in balances.values()))
+    if not any((*cell_gains, *face_gains, *shared)):
         return [Conserved(part, np.eye(count)[s], 0.0, 0.0, s) for part in range(parts.count) for s in range(count)]
 
-    found = _slopes([own.cell_gains for own in balances], parts.labels)
-    found += _slopes([own.piece_gains for own in balances], piece_parts)
-    for reaction, changes, turnover in source.reactions:
-        rate = as_dual(turnover)
+    labels = parts.labels, system.symbols.places.face_parts
+    found = _derivative_rows(cell_gains, labels[0]) + _derivative_rows(face_gains, labels[1])
+    for source in {id(source): source for some in shared for source in some}.values():
+        rate, factors = as_dual(source.rate), np.array([source.factors.get(density, 0.0) for density in balances])
         is_active = np.any([rate.value != 0, *(weights.any(axis=1) for weights in rate.derivatives.values())], axis=0)
-        active = np.unique((parts.labels if reaction.pieces is None else piece_parts)[is_active])
-        found.append((np.tile(changes / (np.abs(changes).max() or 1.0), (len(active), 1)), active))
+        active = np.unique(labels[source.on_faces][is_active])
+        found.append((np.tile(factors / (np.abs(factors).max() or 1.0), (len(active), 1)), active))
     nothing = np.zeros((0, count))
-    own_rows = [
-        _triangle(np.vstack([nothing, *(rows[labels == part] for rows, labels in found)]))
-        for part in range(parts.count)
+    local_rows = [
+        _triangle(np.vstack([nothing, *(rows[where == part] for rows, where in found)])) for part in range(parts.count)
     ]
-    all_rows = graph.comm.allgather(own_rows)
+    all_rows = system.comm.allgather(local_rows)
 
-    # The sum and the gross of terms with and without state, by species and part.
+    # The sum and the magnitude of the gains without and with derivatives, by density and part.
     sums = np.zeros((2, 2, count, parts.count))
-    for species, own in enumerate(balances):
-        for terms, labels in ((own.cell_gains, parts.labels), (own.piece_gains, piece_parts)):
-            for term in terms:
-                both = as_dual(term).value, as_dual(term).magnitude
-                sums[int(isinstance(term, Dual)), :, species] += [_sums(labels, side, parts.count) for side in both]
-    (fixed, fixed_gross), (live, live_gross) = total(graph.comm, sums)
+    for gains, where in zip((cell_gains, face_gains), labels):
+        for position, gain in ((position, gain) for position, some in enumerate(gains) for gain in some):
+            both = as_dual(gain).value, as_dual(gain).magnitude
+            sums[int(isinstance(gain, Dual)), :, position] += [_sums(where, side, parts.count) for side in both]
+    (fixed, fixed_magnitude), (varying, varying_magnitude) = total(system.comm, sums)
 
     conserved = []
     for part in range(parts.count):
         for pivot, weights in _null_space(np.vstack([rows[part] for rows in all_rows]), masses[:, part]):
-            supply, gross = weights @ fixed[:, part], np.abs(weights) @ fixed_gross[:, part]
-            noise, made = _ROUND_OFF * (np.abs(weights) @ live_gross[:, part]), weights @ live[:, part]
-            if abs(made) > noise:
-                supply, gross = supply + made, gross + abs(made)
-            conserved.append(Conserved(part, weights, supply * (abs(supply) > _ROUND_OFF * gross), gross, pivot))
+            gain, magnitude = weights @ fixed[:, part], np.abs(weights) @ fixed_magnitude[:, part]
+            noise, rest = _ROUND_OFF * (np.abs(weights) @ varying_magnitude[:, part]), weights @ varying[:, part]
+            if abs(rest) > noise:
+                gain, magnitude = gain + rest, magnitude + abs(rest)
+            conserved.append(Conserved(part, weights, gain * (abs(gain) > _ROUND_OFF * magnitude), magnitude, pivot))
     return conserved
 
 
@@ -114,7 +114,7 @@ class Ledger:
         self._booked: Array | None = None
 
     def targets(self, conserved: Sequence[Conserved], masses: Array) -> Array:
-        """The masses to conserve, by species and part."""
+        """The masses to conserve, by density and part."""
         booked = self._booked
         if booked is None or any(
             abs(weights @ (masses - booked)[:, part]) > 2 * _ROUND_OFF * (np.abs(weights) @ np.abs(masses[:, part]))

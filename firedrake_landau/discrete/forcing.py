@@ -10,12 +10,20 @@ import numpy as np
 import ufl
 
 from ..expressions import Live, Program, Watch
+from ..expressions.program import Input
 from ..interaction.cloud import Cloud
-from ..support.arrays import EPSILON, Array
+from ..support import EPSILON, Array
 from ..support.parallel import gather_all
 from .system import System
 
-_SAMPLES = 65
+_SAMPLES = 65  # in time. Closing in on one of them shortens the interval 32 to 64 times.
+_PEAK_ROUNDS, _ROOT_ROUNDS = 5, 14  # So many rounds of that reach a millionth of a step, and round-off.
+_MOST_SWITCHES = 50  # Each search finds an earlier one, and a step with so many is too long anyway.
+_SAMPLE_POINTS = 64, 80  # in space: so many are drawn, with this seed.
+_ORDINARY = 0.7  # Any such number will do for a Function, or for a point other than the mesh's.
+_LARGEST_EXPONENT = 300  # Its square stays finite.
+# The future is searched at so many times, evenly and geometrically, from the first to the second multiple of its scale.
+_FUTURE_SAMPLES, _NEAREST, _FURTHEST = 513, 1e-9, 1e6
 # Data that is further from a parabola than this fraction of its range is not resolved by a step.
 _SMOOTH = 5e-3
 
@@ -34,30 +42,23 @@ class Forcing:
     def was_changed(self) -> bool:
         """Whether the user has changed any data since the last call."""
         last, self._seen = self._seen, [self._data_version()]
-        self._seen += [value for term in self._system.fields for value in term.equation.boundary_values()]
+        self._seen += [value for term in self._system.algebraic for value in term.replaceable_data()]
         return not last or any(new is not old for new, old in zip(self._seen, last))
 
     @cached_property
     def _points(self) -> Array:
         graph = self._system.graph
-        return gather_all(graph.comm, graph.centroids[Cloud(graph.comm, graph.centroids, graph.volumes).sample(64, 80)])
+        chosen = Cloud(graph.comm, graph.centroids, graph.volumes).sample(*_SAMPLE_POINTS)
+        return gather_all(graph.comm, graph.centroids[chosen])
 
     def _run(self, program: Program, times: Array, steps: list[int]) -> list[Array]:
-        def value(node: ufl.core.expr.Expr, component: tuple[int, ...]) -> Array | float:
-            # Any ordinary number will do for a function, or for a kernel's argument.
-            return self._points[:, component[0]] if isinstance(node, ufl.SpatialCoordinate) else 0.7
+        def value(source: Input) -> Array | float:
+            if source.is_parameter:
+                return times[:, None] if self._symbols.is_clock(source.node) else source.parameter_value()
+            return self._points[:, source.component[0]] if isinstance(source.node, ufl.SpatialCoordinate) else _ORDINARY
 
-        inputs = [
-            times[:, None]
-            if self._symbols.is_clock(own.node)
-            else own.parameter_value()
-            if own.is_parameter
-            else value(*own)
-            for own in program.inputs
-        ]
-        return [
-            np.nan_to_num(result + 0.0 * times[:, None], posinf=0, neginf=0) for result in program.run(inputs, steps)
-        ]
+        results = program.run([value(source) for source in program.inputs], steps)
+        return [np.nan_to_num(result + 0.0 * times[:, None], posinf=0, neginf=0) for result in results]
 
     def _all_programs(self) -> list[Program]:
         self._programs += [Program(expression) for expression in self._symbols.timed[len(self._programs) :]]
@@ -75,12 +76,9 @@ class Forcing:
 
     def _with_peaks(self, times: Array) -> Array:
         """A narrow pulse underflows to zero at all the samples, but its exponent still points to it."""
-        peaks = [
-            _highest(partial(self._signal, program, step, np.asarray), times)
-            for program in self._all_programs()
-            for step, is_exponential in program.steep_steps()
-            if is_exponential
-        ]
+        steps = [(program, *step) for program in self._all_programs() for step in program.steep_steps()]
+        exponents = [partial(self._signal, program, step, np.asarray) for program, step, is_exp in steps if is_exp]
+        peaks = [_highest(exponent, times) for exponent in exponents]
         return np.unique([*times, *peaks])
 
     def _switches(self) -> Iterator[Signal]:
@@ -94,14 +92,14 @@ class Forcing:
 
     def next_switch(self, start: float, end: float) -> float:
         """The last instant before the first jump or kink that happens everywhere at once, or else the end."""
-        for _ in range(50):
+        for _ in range(_MOST_SWITCHES):
             found = min((_sign_change(switch, start, end) for switch in self._switches()), default=end)
             if found >= end:
                 break
             end = found
         return end
 
-    def surprises(self, start: float, end: float) -> list[float]:
+    def unresolved_times(self, start: float, end: float) -> list[float]:
         """The times at which data that a step does not resolve are furthest from a parabola."""
         if not self._all_programs():
             return []
@@ -116,17 +114,18 @@ class Forcing:
 
     def changes(self, start: float, end: float) -> list[float]:
         """Later times at which the data differ most from the present ones."""
-        span = min(end - start, 1e6 * max(abs(start), 1.0))
-        times = self._with_peaks(start + span * np.unique([*np.linspace(0, 1, 513), *np.geomspace(1e-9, 1, 513)]))
+        span = min(end - start, _FURTHEST * max(abs(start), 1.0))
+        fractions = [*np.linspace(0, 1, _FUTURE_SAMPLES), *np.geomspace(_NEAREST, 1, _FUTURE_SAMPLES)]
+        times = self._with_peaks(start + span * np.unique(fractions))
         found = {_furthest(signal, times, signal(times[:1])[0]) for signal in self._signals()}
         first = self.next_switch(start, start + span)
         if first < start + span:
-            found.add((first + self.next_switch(first + 1e-9 * max(abs(first), first - start), start + span)) / 2)
+            found.add((first + self.next_switch(first + _NEAREST * max(abs(first), first - start), start + span)) / 2)
         return sorted(found - {start})
 
 
 def _bounded_exp(values: Array) -> Array:
-    return np.exp(np.minimum(values, 300))
+    return np.exp(np.minimum(values, _LARGEST_EXPONENT))
 
 
 def _around(times: Array, index: int) -> Array:
@@ -135,7 +134,7 @@ def _around(times: Array, index: int) -> Array:
 
 def _highest(signal: Signal, times: Array) -> float:
     """Closing in finds the peak of a pulse of which the samples see only the tail."""
-    for _ in range(5):
+    for _ in range(_PEAK_ROUNDS):
         index = int(signal(times).max(axis=1).argmax())
         best, times = times[index], _around(times, index)
     return float(best)
@@ -150,7 +149,7 @@ def _sign_change(switch: Signal, start: float, end: float) -> float:
     if (first := switch(times[:1])).shape[1] > 1:
         return end
     found = None
-    for _ in range(14):
+    for _ in range(_ROOT_ROUNDS):
         values = switch(times)[:, 0]
         nearest = int(np.abs(values).argmin())
         if (changed := np.flatnonzero((values > 0) != (first[0, 0] > 0))).size:

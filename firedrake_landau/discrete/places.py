@@ -1,4 +1,4 @@
-"""Where coefficients are evaluated: in cells, on faces, and on the pieces of the boundary that are in use."""
+"""Where coefficients are evaluated: in cells, on edges and on boundary faces; and the maps between those."""
 
 from enum import Enum, auto
 from functools import cached_property
@@ -7,28 +7,30 @@ import numpy as np
 
 from ..expressions import Sites
 from ..geometry import Graph, gradients
-from ..support.arrays import Array, sum_into
-from ..support.duals import Dual, Values
+from ..geometry.joints import Joints
+from ..support import Array, Dual, Values
+from ..support.internals import Mesh
+from ..support.native import library_beside
 from ..support.sparse import Gather
 
 
 class Place(Enum):
     CELLS = auto()
-    FACES = auto()  # where edges cross their interfaces
-    CENTRES = auto()  # of the pieces
-    FEET = auto()  # of the perpendiculars from the centroids to the pieces
-    INSIDE = auto()  # the centroids of the mesh cells that hold the pieces
+    EDGES = auto()  # where they cross their interfaces
+    CENTRES = auto()  # of the boundary faces
+    FEET = auto()  # of the perpendiculars from the centroids to the boundary faces
+    HOSTS = auto()  # the centroids of the mesh cells that hold the boundary faces
 
 
 class Places:
-    """Arrays for the surface run over the pieces that ``is_used`` marks. All species share them."""
-
-    def __init__(self, graph: Graph, is_used: Array) -> None:
-        self.graph, self.is_used, boundary = graph, is_used, graph.boundary
-        self.cells, self.hosts = boundary.cells[is_used], boundary.hosts[is_used]
-        self.areas = (boundary.areas * boundary.shares)[is_used]
-        self.weights = (boundary.areas * boundary.conductivities / boundary.distances)[is_used]
-        self._rows = graph.halo.global_numbers[self.cells]
+    def __init__(self, mesh: Mesh, graph: Graph) -> None:
+        self.mesh, self.graph, boundary = mesh, graph, graph.boundary
+        self.cells = boundary.cells
+        # Each side of an interior facet takes half of what is put in there.
+        self.areas = np.where(boundary.is_inside, boundary.areas / 2, boundary.areas)
+        # The weights T of the half edges from the centroids to the faces.
+        self.weights = boundary.areas * boundary.conductivities / boundary.distances
+        self._rows, self._library = graph.halo.global_numbers[self.cells], library_beside(__file__, graph.comm)
         self._sites: dict[Place, Sites] = {}
 
     def sites(self, place: Place) -> Sites:
@@ -38,37 +40,53 @@ class Places:
 
     def _new_sites(self, place: Place) -> Sites:
         graph, boundary = self.graph, self.graph.boundary
-        if place in (Place.CELLS, Place.FACES):
+        if place in (Place.CELLS, Place.EDGES):
             return Sites.centroids(graph) if place is Place.CELLS else Sites.faces(graph)
         points = {Place.CENTRES: boundary.centres, Place.FEET: boundary.feet}
-        return Sites.on_boundary(graph, self.is_used, points.get(place, graph.centroids[boundary.hosts]))
+        return Sites.on_boundary(graph, points.get(place, graph.centroids[boundary.hosts]))
 
     def behind(self, values: Values) -> Values:
-        """The value in the cell of each piece."""
+        """The value in the cell of each boundary face."""
         return self.graph.halo.extend(values)[self.cells]
 
-    def on_faces(self, values: Values) -> Values:
+    def differences(self, values: Values) -> Values:
+        """f_L − f_K for each edge from K to L."""
+        if isinstance(values, Dual):
+            return self.graph.differences(values)
+        edges, values = self.graph.edges, np.ascontiguousarray(self.graph.halo.extend(values))
+        result = np.empty(len(edges.tails))
+        self._library("differences", len(result), edges.tails, edges.heads, values, result)
+        return result
+
+    def on_edges(self, values: Values) -> Values:
+        """The linear interpolant, where each edge crosses its interface."""
         tails, heads = self.graph.ends(values)
         return tails + self.graph.edges.fractions * (heads - tails)
 
     def sum_by_cell(self, values: Values) -> Values:
-        return values.summed(self._rows, self._add_up) if isinstance(values, Dual) else self._add_up(values)
-
-    def _add_up(self, values: Array) -> Array:
-        return self.graph.halo.collect(sum_into(self.cells, values, self.graph.halo.size))
+        """For each cell, the sum over its boundary faces."""
+        add_up = self.graph.sum_faces
+        return values.summed(self._rows, add_up) if isinstance(values, Dual) else add_up(values)
 
     @cached_property
-    def rise_to_feet(self) -> Gather:
-        """Extrapolates cell data: its value at each foot, less that in the cell."""
-        boundary = self.graph.boundary
-        steps = (boundary.arms + (boundary.feet - boundary.centres))[self.is_used]
-        return gradients.slope_along(self.graph, self.cells, steps)
+    def differences_to_feet(self) -> Gather:
+        return gradients.differences_to_feet(self.graph)
 
     @cached_property
     def gradient(self) -> list[Gather]:
         return gradients.gradient_maps(self.graph)
 
     @cached_property
-    def parts(self) -> Array:
-        """The connected part that each piece bounds."""
+    def joints(self) -> Joints:
+        return Joints(self.graph)
+
+    @cached_property
+    def face_fractions(self) -> Array:
+        """How far along its joint's edge an interior face lies from its own cell."""
+        distances = self.graph.boundary.distances
+        return distances / (distances + self.joints.opposite(distances))
+
+    @cached_property
+    def face_parts(self) -> Array:
+        """The connected part that each face bounds."""
         return self.behind(self.graph.parts.labels).astype(np.int64)

@@ -1,72 +1,47 @@
 """Potentials, by the differences that drive fluxes."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 
 import numpy as np
 
-from ..support.arrays import Array
-from ..support.duals import Values, value_of, where
-from .flux import LinearFlux
-from .formulas import Formula, cached
-from .places import Place, Places
-from .point import Point
-from .variables import Slope
+from ..support import Array, Values
+from .places import Places
+from .state import State
 
-_ZERO = np.zeros(())
+ZERO = np.zeros(())  # It broadcasts against any array, and costs nothing.
+
+
+def sum_of(terms: Iterable[tuple[float, Values]]) -> Values:
+    """Σ weight × values."""
+    scaled = [values if weight == 1 else float(weight) * values for weight, values in terms if values is not ZERO]
+    return sum(scaled[1:], scaled[0]) if scaled else ZERO
 
 
 class Potential:
-    """Values at the centroids, and at the faces for pointwise face values. Else it is linear along edges."""
+    """Φ at the centroids. Unless its values on the edges are given too, it is linear along them."""
 
-    def __init__(self, places: Places, flux: LinearFlux, cells: Values, faces: Values | None = None) -> None:
-        self._places, self._flux, self.cells, self._faces = places, flux, cells, faces
-
-    @cached_property
-    def jumps(self) -> Values:
-        return self._flux.jumps(self.cells)
+    def __init__(self, places: Places, cells: Values, edges: Values | None = None) -> None:
+        self.places, self.cells, self._edges = places, cells, edges
 
     @cached_property
-    def sags(self) -> Values:
-        return _ZERO if self._faces is None else self._faces - self._places.on_faces(self.cells)
+    def differences(self) -> Values:
+        """Φ_L − Φ_K for each edge from K to L."""
+        return self.places.differences(self.cells)
 
     @cached_property
-    def rises(self) -> Values:
-        """From the centroids to the feet."""
-        return self._places.rise_to_feet(self.cells)
+    def deviations(self) -> Values:
+        """Φ where each edge crosses its interface, less the linear interpolant."""
+        return ZERO if self._edges is None else self._edges - self.places.on_edges(self.cells)
+
+    def differences_to_feet(self, state: State) -> Values:
+        """Φ(x_f) − Φ(x_K) for each boundary face f of cell K, by default from a least-squares gradient."""
+        return self.places.differences_to_feet(self.cells)
+
+    def derivatives_at_faces(self, state: State, directions: Array, fit: Callable[[Values], Values]) -> Values:
+        """direction·∇Φ at the centre of each boundary face. ``fit`` gives that from cell values."""
+        return fit(self.cells)
 
 
-# Potentials that a species feels, each with a factor.
-Felt = Sequence[tuple[float, Potential]]
-
-
-def sum_of(terms: Sequence[tuple[float, Values]]) -> Values:
-    scaled = [values if weight == 1 else float(weight) * values for weight, values in terms]
-    return sum(scaled[1:], scaled[0]) if scaled else _ZERO
-
-
-class OwnPotential:
-    """A species' ``potential``, with its share of a joint energy."""
-
-    def __init__(self, formula: Formula, flux: LinearFlux, is_pointwise: bool) -> None:
-        self.formula, self._flux, self._is_pointwise = formula, flux, is_pointwise
-        # Cell data has no value of its own at the boundary, and is extrapolated instead.
-        self.is_extrapolated = any(not field.degree for field in formula.program.fields.values()) or any(
-            isinstance(variable, Slope) and variable.field is None for variable in formula.variables.values()
-        )
-        self.inside = cached(formula.mesh.comm, [formula], self._inside)
-        self._rises = cached(formula.mesh.comm, [formula], self._rises_to_feet)
-
-    def _inside(self, point: Point) -> Potential:
-        places = [Place.CELLS, Place.FACES][: 1 + self._is_pointwise]
-        return Potential(point.places, self._flux, *(self.formula.checked(self.formula.at(point, p)) for p in places))
-
-    def rises(self, point: Point, inside: Potential, is_needed: Array) -> Values:
-        return inside.rises if self.is_extrapolated else self._rises(point, inside, is_needed)
-
-    def _rises_to_feet(self, point: Point, inside: Potential, is_needed: Array) -> Values:
-        behind, formula = point.places.behind(inside.cells), self.formula
-        at_centres = formula.checked(where(is_needed, formula.at(point, Place.CENTRES), behind))
-        # Near a corner a foot may lie beyond the boundary, where the potential need not make sense.
-        at_feet = formula.at(point, Place.FEET)
-        return where(is_needed & np.isfinite(value_of(at_feet)), at_feet, at_centres) - behind
+# The potential of one density is the sum of these, each times its factor.
+Potentials = Sequence[tuple[float, Potential]]

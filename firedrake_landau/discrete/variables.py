@@ -1,9 +1,9 @@
-"""What a coefficient can hold besides plain data: densities, fields, convolutions and gradients."""
+"""What a coefficient can depend on besides plain data: unknowns, their convolutions, and gradients of cell data."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Protocol
+from typing import TYPE_CHECKING
 
 import firedrake
 import numpy as np
@@ -11,183 +11,216 @@ from ufl.core.expr import Expr
 
 from ..expressions import terminals_of
 from ..expressions.program import Input
-from ..geometry import Graph
 from ..interaction.convolution import Convolution
-from ..solvers.layout import Layout
-from ..support import internals
-from ..support.arrays import dots, sum_into
-from ..support.duals import Values, value_of
+from ..solvers import Layout
+from ..support import Values, dots, internals, sum_into, value_of
 from ..support.parallel import Numbering
 from ..support.sparse import Gather, entries_of
 from .places import Place, Places
-from .point import Point
+from .state import State
+from .unknowns import Density, Unknown
+
+if TYPE_CHECKING:
+    from .formulas import Formula
 
 
 class Variable(ABC):
-    holds_state = True
-    terminals: Sequence[Expr] = ()  # the Constants and Functions that it follows
-    field: int | None = None
-    species: int | None = None
+    """By default it is cell data, which is interpolated to edges and extrapolated to boundary faces."""
 
-    def at(self, point: Point, place: Place) -> Values:
-        compute = {Place.CELLS: self.at_cells, Place.FACES: self.at_faces}.get(place)
-        return point.derived((self, place), lambda: compute(point) if compute else self.at_surface(point, place))
+    depends_on_unknowns = True
+    is_cached = False  # whether it changes only with its ``terminals``, the Constants and Functions that it follows
+    terminals: Sequence[Expr] = ()
+    unknown: Unknown | None = None  # the one whose values it reads in every place
+    is_smooth = False  # whether it has derivatives of its own, and not only those of a least-squares fit
+    is_uniform = False  # whether it is one number
+    has_face_values = True  # False if it can only be extrapolated to boundary faces
+    as_data: firedrake.Function | None = None  # a function with its values, if nothing differentiates by it
+
+    def __init__(self, places: Places) -> None:
+        self.places = places
+        self._derivatives: dict[tuple[int, ...], Variable] = {}
+
+    def at(self, state: State, place: Place) -> Values:
+        return state.derived((self, place), lambda: self._at(state, place))
 
     @abstractmethod
-    def at_cells(self, point: Point) -> Values: ...
+    def in_cells(self, state: State) -> Values: ...
 
-    def at_faces(self, point: Point) -> Values:
-        return point.places.on_faces(self.at(point, Place.CELLS))
+    def _at(self, state: State, place: Place) -> Values:
+        if place is Place.CELLS:
+            return self.in_cells(state)
+        return self.on_edges(state) if place is Place.EDGES else self.on_faces(state, place)
 
-    def at_surface(self, point: Point, place: Place) -> Values:
-        values = self.at(point, Place.CELLS)
-        return point.places.behind(values) + point.places.rise_to_feet(values)
+    def on_edges(self, state: State) -> Values:
+        return self.places.on_edges(self.at(state, Place.CELLS))
 
+    def on_faces(self, state: State, place: Place) -> Values:
+        values = self.at(state, Place.CELLS)
+        return self.places.behind(values) + self.places.differences_to_feet(values)
 
-class CellFormula(Protocol):
-    holds_state: bool
-    terminals: list[Expr]
+    def derivative(self, axes: tuple[int, ...]) -> "Variable":
+        """Along these axes. All formulas get the same object, and so share its evaluation."""
+        if axes and axes not in self._derivatives:
+            self._derivatives[axes] = self._new_derivative(axes)
+        return self._derivatives[axes] if axes else self
 
-    def at(self, point: Point, place: Place) -> Values: ...
+    def _new_derivative(self, axes: tuple[int, ...]) -> "Variable":
+        return Gradient(self, axes[0])
 
-
-class Density(Variable):
-    """Coefficients never see a negative density, which a scheme without its limiter may have."""
-
-    species: int
-
-    def __init__(self, species: int) -> None:
-        self.species = species
-
-    def at_cells(self, point: Point) -> Values:
-        return np.maximum(point.densities[self.species], 0.0)
-
-    def at_surface(self, point: Point, place: Place) -> Values:
-        return np.maximum(point.surfaces[self.species], 0.0)
+    def gradient(self, state: State, axis: int, place: Place) -> Values:
+        """One component, in the cells or on the boundary faces."""
+        values = state.derived((self, axis), lambda: self.places.gradient[axis](self.at(state, Place.CELLS)))
+        return values if place is Place.CELLS else self.places.behind(values)
 
 
-class Switching(Variable):
-    """A variable within a condition. If the point says so, it is taken at another one."""
+class DensityValue(Variable):
+    """max(ρ, 0). Coefficients never see the negative density that a scheme without its limiter may have."""
+
+    unknown: Density
+
+    def __init__(self, density: Density, places: Places) -> None:
+        super().__init__(places)
+        self.unknown = density
+
+    def in_cells(self, state: State) -> Values:
+        return np.maximum(state[self.unknown], 0.0)
+
+    def on_faces(self, state: State, place: Place) -> Values:
+        faces = self.unknown.faces
+        return np.maximum(state[faces] if faces.any_solved else self.places.behind(state[self.unknown]), 0.0)
+
+
+class Switch(Variable):
+    """A variable within a condition. A coefficient that jumps may allow no solution, so Picard iteration freezes it."""
 
     def __init__(self, variable: Variable) -> None:
-        self._variable, self.terminals, self.field, self.species = (
-            variable,
-            variable.terminals,
-            variable.field,
-            variable.species,
-        )
+        super().__init__(variable.places)
+        self._variable, self.terminals, self.unknown = variable, variable.terminals, variable.unknown
 
-    def at(self, point: Point, place: Place) -> Values:
-        return value_of(self._variable.at(point.cautious_from or point, place))
+    def _at(self, state: State, place: Place) -> Values:
+        return value_of(self._variable.at(state.frozen_at or state, place))
 
-    def at_cells(self, point: Point) -> Values:
-        return self.at(point, Place.CELLS)
+    def in_cells(self, state: State) -> Values:
+        return self.at(state, Place.CELLS)
 
 
 class CellData(Variable):
     """A DG0 function of the user's, whose gradient is wanted."""
 
-    holds_state = False
+    depends_on_unknowns, is_cached = False, True
 
-    def __init__(self, formula: CellFormula) -> None:
+    def __init__(self, formula: "Formula", places: Places) -> None:
+        super().__init__(places)
         self._formula, self.terminals = formula, formula.terminals
 
-    def at_cells(self, point: Point) -> Values:
-        return self._formula.at(point, Place.CELLS)
+    def in_cells(self, state: State) -> Values:
+        return self._formula.at(state, Place.CELLS)
 
 
 class Convolved(Variable):
-    """Without the kernel's strength, which stays in the expression."""
+    """W∗f without the strength of W, which stays in the expression."""
 
-    def __init__(self, convolution: Convolution, operand: CellFormula, graph: Graph) -> None:
-        self._convolution, self._operand, self.holds_state = convolution, operand, operand.holds_state
+    def __init__(self, convolution: Convolution, operand: "Formula", places: Places) -> None:
+        super().__init__(places)
+        self._convolution, self._operand = convolution, operand
+        self.depends_on_unknowns, self.is_cached = operand.depends_on_unknowns, operand.is_cached
         self.terminals = operand.terminals + terminals_of(convolution.expressions[1])
-        self._layout = Layout(graph.comm, [graph.size])
+        self._layout = Layout(places.graph.comm, [places.graph.size])
 
-    def at_cells(self, point: Point) -> Values:
-        operand = self._operand.at(point, Place.CELLS)
-        return point.convolved(self._convolution.operator(), operand, self._layout, self._layout)
-
-
-class Nodal(Variable):
-    """A field's own degrees of freedom, for the forms that Firedrake assembles."""
-
-    field: int
-
-    def __init__(self, field: int) -> None:
-        self.field = field
-
-    def at_cells(self, point: Point) -> Values:
-        return point.fields[self.field]
+    def in_cells(self, state: State) -> Values:
+        operand = self._operand.at(state, Place.CELLS)
+        return state.convolved(self._convolution.operator(), operand, self._layout, self._layout)
 
 
-class FieldValue(Variable):
-    """A field, or its derivative along some axes, at points."""
+class FiniteElementValue(Variable):
+    """An unknown in a continuous space, or its derivative along some axes."""
 
-    field: int
+    unknown: Unknown
+    is_smooth = True
 
-    def __init__(self, field: int, function: firedrake.Function, axes: tuple[int, ...]) -> None:
-        self.field, self._function, self._axes = field, function, axes
+    def __init__(self, unknown: Unknown, places: Places, axes: tuple[int, ...] = ()) -> None:
+        super().__init__(places)
+        self.unknown, self._axes = unknown, axes
         self._gathers: dict[Place, Gather] = {}
 
-    def at_cells(self, point: Point) -> Values:
-        return self.at_surface(point, Place.CELLS)
+    def in_cells(self, state: State) -> Values:
+        return self.on_faces(state, Place.CELLS)
 
-    def at_surface(self, point: Point, place: Place) -> Values:
+    def on_faces(self, state: State, place: Place) -> Values:
         if place not in self._gathers:
-            self._gathers[place] = self._gather(point.places, place)
-        return self._gathers[place](point.fields[self.field])
+            self._gathers[place] = self._gather(place)
+        return self._gathers[place](state[self.unknown])
+
+    def _new_derivative(self, axes: tuple[int, ...]) -> Variable:
+        return Gradient(self, axes[0]) if len(axes) == 1 else FiniteElementValue(self.unknown, self.places, axes)
+
+    def gradient(self, state: State, axis: int, place: Place) -> Values:
+        return self._components[axis].at(state, place)
+
+    @cached_property
+    def _components(self) -> list[Variable]:
+        axes = range(self.places.graph.centroids.shape[1])
+        return [FiniteElementValue(self.unknown, self.places, (axis,)) for axis in axes]
 
     @cached_property
     def _polynomials(self) -> tuple[firedrake.FunctionSpace, firedrake.Matrix]:
         """A discontinuous space that can be tabulated anywhere, and the interpolation into it."""
-        source = self._function.function_space().collapse()
-        mesh, trial = source.mesh(), firedrake.TrialFunction(source)
-        space = firedrake.FunctionSpace(
-            mesh, "DG" if mesh.ufl_cell().is_simplex else "DQ", Input(self._function, ()).degree
-        )
+        source = self.unknown.function.function_space().collapse()  # type: ignore[union-attr]
+        space = broken_space(source.mesh(), Input(self.unknown.function, ()).degree)
+        trial = firedrake.TrialFunction(source)
         return space, internals.assemble(firedrake.interpolate(trial.dx(*self._axes) if self._axes else trial, space))
 
-    def _gather(self, places: Places, place: Place) -> Gather:
-        (space, matrix), graph = self._polynomials, places.graph
-        ((cells, points),) = places.sites(place).anchors
-        basis = internals.tabulate(space, graph.cells[cells].reference_points(points))
+    def _gather(self, place: Place) -> Gather:
+        (space, matrix), numbering = self._polynomials, Numbering(self.places.graph.comm, self.unknown.size)
+        (cells,), (basis,) = self.places.sites(place).basis(space)
         rows, nodes, values = entries_of(matrix.petscmat, internals.cell_nodes(space)[cells].ravel())
-        numbering = Numbering(graph.comm, len(self._function.dat.data_ro))
         keys, merged = np.unique(rows // basis.shape[1] * numbering.total + nodes, return_inverse=True)
         weights = sum_into(merged, values * basis.ravel()[rows], len(keys))
         return Gather(numbering, len(cells), keys // numbering.total, keys % numbering.total, weights)
 
 
-class Slope(Variable):
-    """One component of a gradient: a field's own if its ``parts`` are given, and otherwise by least squares.
+class NodalValues(Variable):
+    """The degrees of freedom of such an unknown, for forms that Firedrake assembles."""
 
-    Along an edge it is the difference quotient, so that a drift along a gradient acts just as the potential does.
+    unknown: Unknown
+
+    def __init__(self, unknown: Unknown, places: Places) -> None:
+        super().__init__(places)
+        self.unknown = unknown
+
+    def in_cells(self, state: State) -> Values:
+        return state[self.unknown]
+
+
+class Gradient(Variable):
+    """One component of a variable's gradient.
+
+    Along an edge it is the difference quotient, so that a velocity ∇f acts just as the potential −f does. With the unit
+    vector e along the edge and the interpolated gradient g, it is (f_L − f_K) e / |x_L − x_K| + g − (g·e) e there.
     """
 
-    def __init__(self, base: Variable, axis: int, parts: Sequence[Variable] = ()) -> None:
-        self.base, self.axis, self._parts = base, axis, parts
-        self.holds_state, self.terminals, self.field = base.holds_state, base.terminals, base.field
+    def __init__(self, base: Variable, axis: int) -> None:
+        super().__init__(base.places)
+        self.base, self.axis, self.terminals = base, axis, base.terminals
+        self.depends_on_unknowns, self.is_cached = base.depends_on_unknowns, base.is_cached
+        self.unknown, self.has_face_values = base.unknown if base.is_smooth else None, base.is_smooth
 
-    def _component(self, point: Point, axis: int) -> Values:
-        if self._parts:
-            return self._parts[axis].at(point, Place.CELLS)
-        return point.derived((self.base, axis), lambda: point.places.gradient[axis](self.base.at(point, Place.CELLS)))
+    def in_cells(self, state: State) -> Values:
+        return self.base.gradient(state, self.axis, Place.CELLS)
 
-    def at_cells(self, point: Point) -> Values:
-        return self._component(point, self.axis)
-
-    def at_faces(self, point: Point) -> Values:
-        graph = point.places.graph
+    def on_edges(self, state: State) -> Values:
+        graph = self.places.graph
         offsets = graph.edges.offsets
         shares = offsets[:, self.axis] / dots(offsets, offsets)
-        result = shares * graph.differences(self.base.at(point, Place.CELLS))
+        result = shares * graph.differences(self.base.at(state, Place.CELLS))
         for axis in range(offsets.shape[1] if graph.dimension > 1 else 0):
             across = (axis == self.axis) - shares * offsets[:, axis]
-            result = result + across * point.places.on_faces(self._component(point, axis))
+            result = result + across * self.places.on_edges(self.base.gradient(state, axis, Place.CELLS))
         return result
 
-    def at_surface(self, point: Point, place: Place) -> Values:
-        if self._parts:
-            return self._parts[self.axis].at(point, place)
-        return point.places.behind(self.at(point, Place.CELLS))
+    def on_faces(self, state: State, place: Place) -> Values:
+        return self.base.gradient(state, self.axis, place)
+
+
+def broken_space(mesh: internals.Mesh, degree: int) -> firedrake.FunctionSpace:
+    return firedrake.FunctionSpace(mesh, "DG" if mesh.ufl_cell().is_simplex else "DQ", degree)

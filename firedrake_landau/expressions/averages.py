@@ -11,10 +11,9 @@ from pyadjoint import annotate_tape
 from ..errors import InputError, MeshError
 from ..geometry.cells import Cells, cells_of, measures, volumes_of
 from ..geometry.revolution import require_meridian, require_symmetry, shell, solid_volumes
-from ..support import internals
+from ..support import Comm, internals, require, total
 from ..support.arrays import Array, chunks, dots
 from ..support.duals import partials
-from ..support.parallel import Comm, require, total
 from .bound import BoundProgram, Sampler
 from .cutting import Simplices
 from .program import filled

@@ -12,8 +12,7 @@ from ufl.domain import extract_domains
 
 from ..errors import InputError
 from ..geometry.density import is_cell_space
-from ..support import internals
-from ..support.arrays import Array
+from ..support import Array, internals
 from .program import Input, Program
 
 Sampler = Callable[[int], Array | None]  # from the position of an input to its values

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..geometry.cells import measures
-from ..support.arrays import Array, norms
+from ..support import Array, norms
 
 # Unequal weights for the axes choose among equally long edges, whatever the order of the vertices.
 _SKEW, _TILT = np.array([1, 1.001, 1.0027]), 1e-3  # near enough to 1 and 0 that a longest edge is still chosen

@@ -5,7 +5,7 @@ import numpy as np
 from ..geometry import Graph
 from ..geometry.cells import Cells
 from ..geometry.shapes import shape_with
-from ..support.arrays import Array, sum_into
+from ..support import Array, sum_into
 from .averages import Evaluation
 from .bound import BoundProgram
 from .cutting import Simplices

@@ -7,10 +7,7 @@ import numpy as np
 from ufl.core.expr import Expr
 
 from ..errors import InputError
-from ..support import internals
-from ..support.arrays import Array
-from ..support.duals import Values, value_of
-from ..support.parallel import Comm, anywhere, largest
+from ..support import Array, Comm, Values, anywhere, internals, largest, value_of
 from .bound import BoundProgram
 from .sites import Sites
 from .symbolic import terminals_of

@@ -19,8 +19,7 @@ from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.core.expr import Expr
 
-from ..support.arrays import Array
-from ..support.duals import Dual, Values, where
+from ..support import Array, Dual, Values, where
 from .symbolic import block_of, is_parameter
 from .walk import Walker
 

@@ -10,8 +10,8 @@ import numpy as np
 from ..errors import AccuracyWarning
 from ..geometry.cells import Cells
 from ..geometry.shapes import Shape, shape_with
+from ..support import Comm, total
 from ..support.arrays import Array, chunks, sum_into
-from ..support.parallel import Comm, total
 from .cutting import Simplices, bisected, cut_at_switches, joined, may_be_cut
 from .program import Program
 

@@ -2,13 +2,15 @@
 
 from dataclasses import dataclass, field
 
+import firedrake
 import numpy as np
 
 from ..geometry import Graph
 from ..geometry.cells import Cells
-from ..support import internals
-from ..support.arrays import Array, dots
-from .bound import BoundProgram, Polynomials
+from ..support import Array, internals
+from ..support.parallel import Numbering
+from ..support.sparse import Gather
+from .bound import BoundProgram
 from .program import filled
 
 
@@ -20,7 +22,7 @@ class Sites:
     points: Array
     anchors: list[tuple[Array, Array]]  # local cells, and the points in those cells' coordinates
     normals: Array | None = None
-    _bases: dict[int, list[Array]] = field(default_factory=dict)
+    _samplers: dict[int, Gather] = field(default_factory=dict)
 
     @classmethod
     def centroids(cls, graph: Graph) -> "Sites":
@@ -33,14 +35,14 @@ class Sites:
         return cls(graph, graph.face_points, [(edges.tails, graph.face_points), (edges.heads, from_head)])
 
     @classmethod
-    def on_boundary(cls, graph: Graph, chosen: Array, points: Array) -> "Sites":
-        boundary = graph.boundary
-        return cls(graph, points[chosen], [(boundary.hosts[chosen], points[chosen])], boundary.normals[chosen])
+    def on_boundary(cls, graph: Graph, points: Array) -> "Sites":
+        return cls(graph, points, [(graph.boundary.hosts, points)], graph.boundary.normals)
 
     def inputs(self, program: BoundProgram) -> list[Array | float | None]:
         """The program's inputs here, with None for those that are given."""
-        sampled = {i: self._sample(program.fields[i], nodal) for i, nodal in program.nodal_values().items()}
-        return program.inputs_at(self.points, sampled.get, self.normals)
+        nodal = program.nodal_values()
+        values = {position: self.sampler(program.fields[position].space)(nodal[position].ravel()) for position in nodal}
+        return program.inputs_at(self.points, values.get, self.normals)
 
     def evaluate(self, program: BoundProgram) -> Array:
         """One value for each point, or one row for a vector."""
@@ -48,15 +50,22 @@ class Sites:
         columns = [filled(result, (len(self.points),)) for result in results]
         return np.column_stack(columns) if program.shape else columns[0]
 
-    def _sample(self, source: Polynomials, nodal: Array) -> Array:
-        nodal = self.graph.halo.extend(nodal)
-        if not source.degree:
-            return np.mean([nodal[cells, 0] for cells, _ in self.anchors], axis=0)
-        if source.degree not in self._bases:
-            mesh_cells = Cells(self.graph.cells.shape, self.graph.halo.extend(self.graph.cells.vertices))
-            self._bases[source.degree] = [
-                internals.tabulate(source.space, mesh_cells[cells].reference_points(points))
-                for cells, points in self.anchors
-            ]
-        pairs = zip(self._bases[source.degree], self.anchors)
-        return np.mean([dots(basis, nodal[cells]) for basis, (cells, _) in pairs], axis=0)
+    def basis(self, space: firedrake.FunctionSpace) -> tuple[Array, Array]:
+        """For each anchor and point: the local cell, and the values there of its basis of a discontinuous space."""
+        cells, points = map(np.array, zip(*self.anchors))
+        if space.finat_element.space_dimension() == 1:
+            return cells, np.ones((*cells.shape, 1))
+        shapes = Cells(self.graph.cells.shape, self.graph.halo.extend(self.graph.cells.vertices))
+        bases = [internals.tabulate(space, shapes[some].reference_points(at)) for some, at in zip(cells, points)]
+        return cells, np.array(bases)
+
+    def sampler(self, space: firedrake.FunctionSpace) -> Gather:
+        """The map to the points from the nodal values of a discontinuous space, which are listed cell by cell."""
+        width, graph = space.finat_element.space_dimension(), self.graph
+        if width not in self._samplers:
+            cells, basis = self.basis(space)
+            nodes = width * graph.halo.global_numbers[cells][..., None] + np.arange(width)
+            rows = np.broadcast_to(np.arange(len(self.points))[:, None], nodes.shape)
+            entries = rows.ravel(), nodes.ravel(), basis.ravel() / len(cells)
+            self._samplers[width] = Gather(Numbering(graph.comm, width * graph.size), len(self.points), *entries)
+        return self._samplers[width]

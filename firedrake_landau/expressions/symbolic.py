@@ -159,9 +159,9 @@ def factored(expression: Expr, varies: Predicate) -> Factors:
     return Walker(partial(_factor, _holds(varies))).visit(expression)
 
 
-def separated(expression: Expr, varies: Predicate, is_live: Predicate) -> list[Factors]:
-    """As ``factored``, but into a sum Σ aᵢ fᵢ, where that takes the terminals that are ``is_live`` out of the fᵢ."""
-    factoring, must_split = Walker(partial(_factor, _holds(varies))), _holds(is_live)
+def separated(expression: Expr, varies: Predicate, is_variable: Predicate) -> list[Factors]:
+    """As ``factored``, but into a sum Σ aᵢ fᵢ, where that takes the ``is_variable`` terminals out of the fᵢ."""
+    factoring, must_split = Walker(partial(_factor, _holds(varies))), _holds(is_variable)
 
     def separate(node: Expr, visit: Callable[[Expr], list[Factors]]) -> list[Factors]:
         factor, rest = factoring.visit(node)

@@ -1,46 +1,44 @@
 """Choosing how the form is written on a given mesh."""
 
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import fields, replace
 
 import firedrake
-import numpy as np
 import ufl
 from pyadjoint import annotate_tape
 from ufl.algorithms import expand_derivatives, extract_arguments, extract_coefficients
+from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
-from ..discrete.materials import split, tensor_values, unchanged
 from ..errors import InputError
 from ..expressions import Program, as_expression, terminals_of
-from ..expressions.symbolic import block_of, differentiated_cell_data
+from ..expressions.symbolic import Coefficient, block_of, rewritten
 from ..geometry import graph_of
-from ..geometry.gradients import gradient_maps
-from ..geometry.media import graphs_with
 from ..interaction.convolution import Convolution
-from ..kernels import Kernel
-from ..model.conditions import Inflow
+from ..interaction.kernels import Kernel
+from ..model.conditions import Condition, Membrane
 from ..model.species import Model
 from ..support import internals
-from ..support.parallel import anywhere
-from . import facets
-from .cell_maps import Convolving, Divergence, Gradient
+from . import integrals
+from .cell_maps import Convolving
 from .operator import apply_map
+from .terms import Terms
 
 METHODS = ("auto", "graph", "circumcentres")
 
 
-def _mesh_of(*expressions: Any) -> internals.Mesh:
+def _mesh_of(*expressions: Expr) -> internals.Mesh:
     domains = {mesh for expression in expressions for domain in extract_domains(expression) for mesh in domain.meshes}
     if len(domains) != 1:
         raise InputError("The density, the test function and the coefficients must all be on one mesh.")
     return domains.pop()
 
 
-def _block_of(expression: Any, name: str) -> int | None:
+def _block_of(expression: Expr, name: str) -> int | None:
     """The place in a mixed space of a density or test function, which is checked to be DG0."""
     block = None
     for source in (source for source in Program(expression).inputs if not source.is_parameter):
-        space: Any = source.node.function_space() if hasattr(source.node, "function_space") else ()
+        space: firedrake.FunctionSpace = source.node.function_space() if hasattr(source.node, "function_space") else ()
         if len(space) > 1:
             block = block_of(space, source.component[0])[0]
             space = space[block]
@@ -49,8 +47,13 @@ def _block_of(expression: Any, name: str) -> int | None:
     return block
 
 
-def convolve(interaction: Kernel | Convolution, rho: Any) -> Any:
-    """W∗ρ as a UFL expression that follows ``rho``, for potentials and other terms of a form."""
+def convolve(interaction: Kernel | Convolution, rho: Expr) -> Expr:
+    """(W∗ρ)(x) = ∫ W(x − y) ρ(y) dy as a UFL expression that follows ``rho``, for any coefficient or form.
+
+    Examples
+    --------
+    >>> model = Model(decay=convolve(kernels.Gaussian(-1.0, 0.1), rho))
+    """
     rho = as_expression(rho, "The density")
     mesh = _mesh_of(rho)
     convolution = interaction if isinstance(interaction, Convolution) else Convolution(interaction, mesh)
@@ -61,74 +64,83 @@ def convolve(interaction: Kernel | Convolution, rho: Any) -> Any:
     return strength * apply_map(Convolving(convolution, graph_of(mesh)), [rho], mesh, _block_of(rho, "The density"))
 
 
-def _through_graph(
-    rho: Any, v: Any, potential: Any, diffusivity: Any, mesh: internals.Mesh, centroids: Any, divergence: Divergence
-) -> Any:
-    data = [facets.at_points(term, mesh, centroids, shifts_functions=False) for term in (potential, diffusivity)]
-    block = _block_of(v, "The test function")
-    if not (trials := extract_arguments(rho)):
-        return apply_map(divergence, [rho, *data], mesh, block) * v * ufl.dx
-    stand_in = firedrake.Function(trials[0].function_space())
-    if extract_coefficients(rho):
-        raise InputError(
-            "On this mesh lhs() and rhs() cannot split the form. Call form() once for the trial function and "
-            "once for the known part, or write the problem as F == 0."
-        )
-    residual = apply_map(divergence, [ufl.replace(rho, {trials[0]: stand_in}), *data], mesh, block) * v * ufl.dx
-    return expand_derivatives(firedrake.derivative(residual, stand_in, trials[0]))
+def form(
+    rho: Expr,
+    v: Expr,
+    potential: Coefficient | None = 0.0,
+    *,
+    diffusivity: Coefficient | None = 1.0,
+    drift: Expr | Sequence[Coefficient] | None = None,
+    bcs: Condition | Membrane | Sequence[Condition | Membrane] = (),
+    method: str = "auto",
+    **coefficients: Coefficient | None,
+) -> ufl.BaseForm:
+    """The weak form of −∇·(D (∇ρ + ρ∇Φ) − u ρ), so that ``Dt(rho) * v * dx + form(rho, v, potential)`` is a residual.
 
+    Parameters
+    ----------
+    rho, v
+        DG0, possibly components of a mixed space.
+    potential, diffusivity, drift, bcs
+        As in ``Model``. They may depend on any of the problem's unknowns.
+    method
+        "graph" applies the stepper's own terms through an external operator. "auto" gives plain facet integrals
+        where those have the same values, and otherwise does as "graph". "circumcentres" gives plain integrals on
+        Delaunay triangles, at first order.
+    coefficients
+        Any other coefficient of a ``Model``, such as ``source`` or ``decay``.
 
-def form(rho: Any, v: Any, potential: Any = 0.0, *, diffusivity: Any = 1.0, bcs: Any = (), method: str = "auto") -> Any:
-    """The weak form of -∇·(D (∇ρ + ρ∇Φ)), so that ``Dt(rho) * v * dx + form(rho, v, potential)`` is a residual.
-
-    ``rho`` and ``v`` are DG0, possibly components of a mixed space. The potential and the diffusivity
-    may be any scalar expressions, of other unknowns too, the latter times a fixed symmetric matrix.
-    ``bcs`` are this package's conditions.
-
-    "auto" gives plain facet integrals on orthogonal meshes, and elsewhere does as "graph", which
-    applies the stepper's fluxes through an external operator. "circumcentres" gives plain integrals
-    on Delaunay triangles, at first order.
+    Examples
+    --------
+    >>> solve(form(rho, v, x[0], drift=velocity, bcs=[Dirichlet(1, 1), Outflow(2)]) == 0, rho)
     """
     if method not in METHODS:
         raise InputError(f"method must be one of {METHODS}, not {method!r}.")
-    model = Model(
-        potential=0.0 if potential is None else potential,
-        diffusivity=1.0 if diffusivity is None else diffusivity,
-        bcs=bcs,
-    )
-    rho, v = as_expression(rho, "The density"), as_expression(v, "The test function")
-    mesh = _mesh_of(rho, v, model.potential, model.diffusivity)
-    graph = graph_of(mesh)
-    marked = internals.marked_facets(mesh, interior=True)
-    named = [name for own in model.bcs for name in graph.ids(own.ids)]
-    if model.membranes or anywhere(mesh.comm, any(len(marked[name][0]) for name in named if name in marked)):
-        raise InputError("A form cannot have a Membrane or other conditions on interior facets. Use a Stepper.")
-    graph.boundary_masks([condition.ids for condition in model.bcs])
-    _block_of(rho, "The density")
-    _block_of(v, "The test function")
-    if extract_arguments(model.potential) or extract_arguments(model.diffusivity):
-        raise InputError("The form is not linear in its coefficients: use Functions, not trial functions, and F == 0.")
-    if differentiated_cell_data(model.potential) or differentiated_cell_data(model.diffusivity):
+    if refused := [name for name in ("interaction", "fields", "internal_energy", "symmetry") if name in coefficients]:
         raise InputError(
-            "In a form the gradient of a DG0 function is zero. For a drift along it, give the function as potential=."
+            f"A form takes no {refused[0]}. Write it into the potential or the diffusivity, or use a Stepper."
         )
-    centroids, check = facets.cell_points(mesh, graph.centroids), unchanged([], mesh)
-    factor, tensor = split(model.diffusivity)
-    terms = rho, v, model.potential, as_expression(1.0, "diffusivity") if factor is None else factor, mesh
-    if tensor is not None:
-        if method == "circumcentres" or not all(isinstance(condition, Inflow) for condition in model.bcs):
-            raise InputError("A form with a tensor diffusivity takes only Inflow conditions, and not 'circumcentres'.")
-        graph, method = graphs_with(mesh, [tensor_values(tensor, mesh)], (), np.zeros((graph.size, 0)))[1][0], "graph"
-        check = unchanged([tensor], mesh)
-    if method == "circumcentres":
-        interior = facets.interior_form(*terms, facets.circumcentres(mesh, graph), is_orthogonal=False)
-    elif method == "auto" and graph.is_orthogonal:
-        interior = facets.interior_form(*terms, centroids, is_orthogonal=True)
-    else:
-        interior = _through_graph(*terms, centroids, Divergence(graph, check))
-    slope = None
-    if facets.holds_cell_data(model.potential) and not all(isinstance(condition, Inflow) for condition in model.bcs):
-        values = [facets.at_points(model.potential, mesh, centroids, shifts_functions=False)]
-        maps = (Gradient(graph, component) for component in gradient_maps(graph))
-        slope = ufl.as_vector([apply_map(own, values, mesh, _block_of(v, "The test function")) for own in maps])
-    return sum(facets.boundary_forms(*terms, centroids, model.bcs, slope), interior) if model.bcs else interior
+    potential, diffusivity = 0.0 if potential is None else potential, 1.0 if diffusivity is None else diffusivity
+    model = Model(potential=potential, diffusivity=diffusivity, drift=drift, bcs=bcs, **coefficients)  # type: ignore[arg-type]
+    rho, v = as_expression(rho, "The density"), as_expression(v, "The test function")
+    mesh, block = _mesh_of(rho, v, *_expressions_in(model).values()), _block_of(v, "The test function")
+    _block_of(rho, "The density")
+    if any(map(extract_arguments, _expressions_in(model).values())):
+        raise InputError("The form is not linear in its coefficients: use Functions, not trial functions, and F == 0.")
+
+    # The terms take a Function in place of a trial function, by which they are then differentiated.
+    data = [expression for law in model.bcs for expression in _expressions_in(law).values()]
+    arguments = (trial for part in (rho, *data) for trial in extract_arguments(part))
+    trials = {trial: firedrake.Function(trial.function_space()) for trial in arguments}
+    laws = [replace(law, **{k: rewritten(v, trials.get) for k, v in _expressions_in(law).items()}) for law in model.bcs]
+    terms = Terms(replace(model, bcs=laws), rewritten(rho, trials.get), mesh)
+
+    graph, has_integrals = graph_of(mesh), terms.has_integrals and not ufl.shape(model.diffusivity)
+    if method == "circumcentres" and not has_integrals:
+        raise InputError("'circumcentres' takes only a potential, a scalar diffusivity and conditions on the boundary.")
+    is_exact = has_integrals and graph.is_orthogonal and terms.matches_integrals(is_linear=bool(trials))
+    if method == "circumcentres" or (method == "auto" and is_exact):
+        centroids = integrals.cell_points(mesh, graph.centroids)
+        parts = rho, v, model.potential, model.diffusivity, mesh
+        centres = integrals.circumcentres(mesh, graph) if method == "circumcentres" else centroids
+        interior = integrals.interior_integrals(parts, centres, is_orthogonal=centres is centroids)
+        return sum((integrals.boundary_integral(parts, centroids, law) for law in model.conditions), interior)
+
+    # Firedrake cannot assemble an external operator's Jacobian a second time unless an ordinary form is added to it.
+    nothing = firedrake.Constant(0.0) * terms.operands[0]
+    residual = (apply_map(terms, terms.operands, mesh, block) + nothing) * v * ufl.dx
+    if not trials:
+        return residual
+    ((trial, stand_in),) = trials.items()
+    zero = {stand_in: ufl.zero(*stand_in.ufl_shape)}
+    if extract_coefficients(rho) or any(rewritten(part, zero.get) != 0 for part in terms.right_hand_sides()):
+        raise InputError(
+            "Here lhs() and rhs() cannot split the form. Call form() once for the trial function with zero data and "
+            "once for the known part, or write the problem as F == 0."
+        )
+    return expand_derivatives(firedrake.derivative(residual, stand_in, trial))
+
+
+def _expressions_in(description: Model | Condition | Membrane) -> dict[str, Expr]:
+    given = {field.name: getattr(description, field.name) for field in fields(description)}
+    return {name: value for name, value in given.items() if isinstance(value, Expr)}

@@ -2,5 +2,3 @@
 
 from .build import graph_of, require_unmoved
 from .graph import Boundary, Edges, Graph
-
-__all__ = ["Boundary", "Edges", "Graph", "graph_of", "require_unmoved"]

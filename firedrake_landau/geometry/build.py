@@ -6,8 +6,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from ..errors import MeshError
-from ..support import internals
-from ..support.arrays import Array, norms, sum_into
+from ..support import Array, internals, norms, sum_into
 from ..support.parallel import Delivery, Halo, Numbering, everywhere, largest, total
 from . import orthogonal, topology
 from .graph import Boundary, Edges, Graph
@@ -43,7 +42,7 @@ class Faces(NamedTuple):
     interfaces: Array  # with an owned tail
     near: Array  # the distances from them to the tails
     far: Array
-    pieces: Array  # the boundary faces
+    boundary: Array
 
 
 def _build(mesh: internals.Mesh) -> Graph:

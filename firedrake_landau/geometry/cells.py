@@ -6,9 +6,8 @@ import firedrake
 import numpy as np
 
 from ..errors import MeshError
-from ..support import internals
+from ..support import internals, require
 from ..support.arrays import EPSILON, Array, chunks, norms
-from ..support.parallel import require
 from .shapes import Shape, mean_of, shape_of
 
 # The inverse of a cell's map converges linearly, and is iterated to round-off.

@@ -4,9 +4,7 @@ import firedrake
 import numpy as np
 
 from ..errors import InputError
-from ..support import internals
-from ..support.arrays import Array
-from ..support.parallel import require
+from ..support import Array, internals, require
 from . import graph_of
 
 

@@ -1,25 +1,32 @@
 """The weighted graph on which every scheme works."""
 
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Hashable
+from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..errors import InputError
-from ..support.arrays import Array, dots, norms, offsets_of, sum_into
-from ..support.duals import Dual, Values
-from ..support.parallel import Comm, Delivery, Halo, anywhere, bounding_box, require, total
+from ..support import Dual, Values
+from ..support.arrays import TINY, Array, dots, norms, offsets_of, sum_into
+from ..support.parallel import Comm, Delivery, Halo, anywhere, bounding_box, total
 from .cells import Cells
 from .parts import Parts
 from .tags import BoundaryNames
 
+_GRAZING = 1e-12  # A centroid this near to a face's plane, relative to the face's centre, lies in it by round-off.
+
 
 def distances_to_feet(arms: Array, normals: Array) -> Array:
-    """From the centroids to the pieces' feet. They are positive even where a piece faces away."""
+    """From the centroids to the faces' feet. They are positive even where a face faces away."""
     along, lengths = dots(arms, normals), norms(arms)
-    return np.where(along > 1e-12 * lengths, along, lengths)
+    return np.where(along > _GRAZING * lengths, along, lengths)
+
+
+def in_series(fractions: Array, tails: Values, heads: Values) -> Values:
+    """1 / (θ / D_K + (1 − θ) / D_L): the diffusivity along an edge, which is exact for a jump at its interface."""
+    return tails * (heads / np.maximum(fractions * heads + (1 - fractions) * tails, TINY))
 
 
 @dataclass(frozen=True)
@@ -32,8 +39,7 @@ class Edges:
     offsets: Array  # from the tail's centroid to the head's, across any periodic seam
     fractions: Array  # how far along the offset the interface lies
     slanted: Array | None = None  # the ``areas``, if some interfaces are not normal to their offsets
-    masks: dict[int, Array] = field(default_factory=dict)  # of those that cross interior facets, by id
-    rises: Array = field(default_factory=lambda: np.zeros(0))  # there, the sign of the change in the region's id
+    joints: Array | None = None  # the global number of the joint that it crosses, or -1; see joints.py
 
     @property
     def areas(self) -> Array:
@@ -43,23 +49,27 @@ class Edges:
 
 @dataclass(frozen=True)
 class Boundary:
-    """The pieces of this rank's exterior facets, and of both sides of interfaces.
+    """The boundary faces: the parts of this rank's exterior facets, and of both sides of cut interior facets.
 
-    Each belongs to the control volume of ``cells``.
+    Each bounds the control volume of one of ``cells``. An interior one has an opposite face of the same area.
     """
 
     cells: Array  # local cell numbers, ghosts included
-    hosts: Array  # the owned mesh cell whose facet holds the piece
+    hosts: Array  # the owned mesh cell whose facet holds the face
     facets: Array  # and that facet's number in it
     areas: Array
     centres: Array
     normals: Array
-    arms: Array  # from the centroid of the piece's cell to its centre
+    arms: Array  # from the centroid of the face's cell to its centre
     masks: dict[int | str, Array]
-    is_inside: Array | bool = False
-    shares: Array | float = 1.0  # inside, this side's part of what is put in at the facet
+    sides: Array | int = -1  # inside, twice the joint's number, plus one on the side of its edge's head
+    orientations: Array | int = 0  # inside, the sign of the change in the region's id on going across
     conormals: Array | None = None  # for a tensor D, the direction D n / (n·D n) in which the foot lies
     conductivities: Array | float = 1.0  # and n·D n
+
+    @cached_property
+    def is_inside(self) -> Array:
+        return np.broadcast_to(self.sides, self.areas.shape) >= 0
 
     @cached_property
     def distances(self) -> Array:
@@ -67,7 +77,7 @@ class Boundary:
 
     @cached_property
     def feet(self) -> Array:
-        """The centroid's projection on the piece's plane. If the piece faces away, a point along the normal."""
+        """The centroid's projection on the face's plane. If the face faces away, a point along the normal."""
         directions = self.normals if self.conormals is None else self.conormals
         return self.centres + (self.distances[:, None] * directions - self.arms)
 
@@ -189,6 +199,12 @@ class Graph:
     def sum_at_cells(self, at_tails: Array, at_heads: Array) -> Array:
         return self._sum_at(self.edges.tails, at_tails) + self._sum_at(self.edges.heads, at_heads)
 
+    def exceeds_neighbours(self, values: Array, factor: float) -> Array:
+        """Where a cell's value is more than this multiple of its neighbours' mean, weighted by the edges."""
+        weights, (tails, heads) = self.edges.weights, self.ends(values)
+        around = self.sum_at_cells(weights * heads, weights * tails)
+        return values * self.sum_at_cells(weights, weights) > factor * around
+
     def _sum_at(self, cells: Array, values: Array) -> Array:
         return sum_into(cells, values, self.halo.size)[: self.size]
 
@@ -209,32 +225,20 @@ class Graph:
         return leaving - entering
 
     def sum_faces(self, values: Array) -> Array:
-        """Add up values on the boundary pieces for each owned cell."""
+        """Add up values on the boundary faces for each owned cell."""
         return self.halo.collect(sum_into(self.boundary.cells, values, self.halo.size))
 
     def boundary_faces(self, ids: object) -> Array:
-        """A mask of the boundary pieces with these ids, given as for ``DirichletBC`` or by name."""
-        masks: dict[Any, Array] = self.boundary.masks
+        """A mask of the boundary faces with these ids, given as for ``DirichletBC`` or by name."""
+        masks = self.boundary.masks
         names = self.ids(ids)
         if not names:
             raise InputError("The list of boundary ids is empty.")
         for name in names:
-            if not isinstance(name, Hashable) or not anywhere(self.comm, np.any(masks.get(name))):
+            if not isinstance(name, Hashable) or not anywhere(self.comm, name in masks and masks[name].any()):
                 known = [known for known, mask in masks.items() if anywhere(self.comm, mask.any())]
                 raise InputError(self.ids.unknown(name, known))
         return np.logical_or.reduce([masks[name] for name in names])
-
-    def edges_of(self, ids: object) -> Array:
-        """A mask of the edges that cross interior facets with these ids."""
-        masks = [self.edges.masks[name] for name in self.ids(ids) if name in self.edges.masks]
-        return np.any([np.zeros(len(self.edges.tails), bool), *masks], axis=0)
-
-    def boundary_masks(self, groups: Sequence[object]) -> list[Array]:
-        """``boundary_faces`` for the ids of several boundary conditions, which must not overlap."""
-        masks = [self.boundary_faces(ids) for ids in groups]
-        is_single = np.all(sum(masks) <= 1)
-        require(self.comm, is_single, "A boundary id is used by more than one boundary condition.")
-        return masks
 
     @cached_property
     def closure_defects(self) -> Array:
@@ -244,8 +248,7 @@ class Graph:
         """
         edges, boundary = self.edges, self.boundary
         gaps = [
-            self.sum_at_cells(edges.weights * offset, -edges.weights * offset)
-            + self.sum_faces(boundary.areas * normal)
+            self.sum_at_cells(edges.weights * offset, -edges.weights * offset) + self.sum_faces(boundary.areas * normal)
             for offset, normal in zip(edges.offsets.T, boundary.normals.T)
         ]
         areas = edges.weights * norms(edges.offsets)

@@ -4,8 +4,8 @@ import itertools
 
 import numpy as np
 
+from ..support import everywhere
 from ..support.arrays import EPSILON, Array, dots, norms, padded
-from ..support.parallel import everywhere
 from .patch import Patch
 from .records import BOUNDARY_FACE, INTERFACE
 

@@ -4,8 +4,7 @@ import firedrake
 import numpy as np
 
 from ..errors import MeshError
-from ..support import internals
-from ..support.arrays import Array, norms
+from ..support import Array, internals, norms
 from ..support.parallel import Comm, anywhere, bounding_box, gather_all, largest
 from .cells import Cells
 from .shapes import mean_of

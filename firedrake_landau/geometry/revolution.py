@@ -8,14 +8,15 @@ import ufl
 from ufl.core.expr import Expr
 
 from ..errors import InputError
-from ..support import internals
+from ..support import internals, largest, require
 from ..support.arrays import Array, chunks
-from ..support.parallel import largest, require
 from .cells import Cells, measures
 from .graph import Graph
 
 # The measure of the unit circle or sphere, and the power of the radius.
 _SHELLS = {"axial": (2 * math.pi, 1), "spherical": (4 * math.pi, 2)}
+_ON_AXIS = 1e-12  # A negative radius up to this fraction of the largest is a mesh generator's round-off.
+_AXIS_RADIUS = 1e-20  # The axis keeps a trace of area, so that equations for values there are not empty.
 
 
 def require_symmetry(symmetry: object) -> None:
@@ -28,10 +29,9 @@ def require_meridian(mesh: internals.Mesh, cells: Cells, symmetry: str) -> None:
         shapes = "an interval or a flat (r, z) mesh" if symmetry == "axial" else "an interval"
         raise InputError(f"symmetry={symmetry!r} needs {shapes}.")
     radii = cells.vertices[..., 0]
-    is_sound = (radii >= -1e-12 * largest(mesh.comm, radii)).all()
-    require(
-        mesh.comm, is_sound, f"With symmetry={symmetry!r} the first coordinate is a radius, and cannot be negative."
-    )
+    is_sound = (radii >= -_ON_AXIS * largest(mesh.comm, radii)).all()
+    message = f"With symmetry={symmetry!r} the first coordinate is a radius, and cannot be negative."
+    require(mesh.comm, is_sound, message)
 
 
 def shell(mesh: internals.Mesh, symmetry: str | None) -> Expr | int:
@@ -50,9 +50,8 @@ def _shells(points: Array, symmetry: str, least: float = 0.0) -> Array:
 def solid_volumes(cells: Cells, symmetry: str) -> Array:
     (points, weights), volumes = cells.shape.quadrature(3), np.empty(len(cells))
     for chunk in chunks(len(cells), 9 * len(points)):
-        volumes[chunk] = (
-            _shells(cells[chunk].positions(points), symmetry) * measures(cells[chunk].frames(points)) @ weights
-        )
+        shells = _shells(cells[chunk].positions(points), symmetry)
+        volumes[chunk] = shells * measures(cells[chunk].frames(points)) @ weights
     return volumes
 
 
@@ -60,11 +59,7 @@ def revolved(graph: Graph, symmetry: str) -> Graph:
     if graph.periods[:, 0].any():
         raise InputError(f"With symmetry={symmetry!r} the mesh cannot be periodic in the radius.")
     edges, boundary, around = graph.edges, graph.boundary, _shells(graph.face_points, symmetry)
-    return replace(
-        graph,
-        volumes=solid_volumes(graph.cells, symmetry),
-        edges=replace(edges, weights=around * edges.weights, slanted=around[:, None] * edges.areas),
-        # The axis keeps a trace of area, so that equations for values there are not empty.
-        boundary=replace(boundary, areas=boundary.areas * _shells(boundary.centres, symmetry, 1e-20 * graph.extent)),
-        symmetry=symmetry,
-    )
+    edges = replace(edges, weights=around * edges.weights, slanted=around[:, None] * edges.areas)
+    areas = boundary.areas * _shells(boundary.centres, symmetry, _AXIS_RADIUS * graph.extent)
+    volumes = solid_volumes(graph.cells, symmetry)
+    return replace(graph, volumes=volumes, edges=edges, boundary=replace(boundary, areas=areas), symmetry=symmetry)

@@ -7,8 +7,7 @@ from functools import reduce
 import numpy as np
 import ufl
 
-from ..support import internals
-from ..support.arrays import Array
+from ..support import Array, internals
 from .shapes import Shape
 from .tags import BoundaryNames, Ids
 

@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from ..support.arrays import Array
+from ..support import Array
 from ..support.parallel import Comm, bounding_box, gather_all, total
 
 
@@ -41,10 +41,11 @@ class Cloud:
 
     @cached_property
     def _positions(self) -> Array:
+        """As integers. The odd factor and shift keep the points of regular meshes away from where they round."""
         return ((self.points - self.low) * (2**30 * 0.9137 / self.extent) + 0.371).astype(np.uint64)
 
     def noise(self, seed: int) -> Array:
-        """A number in (0, 1) for each point, which depends only on where the point is."""
+        """A number in (0, 1) for each point: a multiplicative hash of its position, and of nothing else."""
         state = np.full(self.size, seed + 1, np.uint64)
         for column in self._positions.T:
             for _ in range(2):
@@ -57,7 +58,10 @@ class Cloud:
         return scores <= np.sort(gather_all(self.comm, best))[:count][-1]
 
     def sample(self, count: int, seed: int) -> Array:
-        """A mask of points: half chosen by number, half by volume, and those in the corners."""
+        """A mask of points: half chosen by number, half by volume, and those in the corners.
+
+        Weighted sampling without replacement takes the points with the least −log(u)/weight, for uniform u.
+        """
         waits = -np.log(self.noise(seed))
         chosen = self._lowest(waits, count // 2)
         chosen |= self._lowest(-np.log(self.noise(seed + 1)) / np.maximum(self.volumes, 1e-300), count // 2)

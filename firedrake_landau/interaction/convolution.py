@@ -12,51 +12,42 @@ from ..errors import InputError
 from ..expressions import Live, Watch
 from ..geometry import Graph, graph_of, require_unmoved
 from ..geometry.density import values_of
-from ..kernels import Kernel, Newtonian, _Derived
-from ..support import internals
-from ..support.arrays import Array
+from ..support import Array, require
 from ..support.garbage import collect_garbage
-from ..support.parallel import require
-from . import checks, resolution, singularity
-from .choice import METHODS, Choice
+from ..support.internals import Mesh
+from .choice import FINEST_TOLERANCE, METHODS, choose, require_symmetric
 from .cloud import Cloud
 from .evaluator import Evaluator
+from .kernels import Derived, Kernel, Newtonian
+from .resolution import adapt_to_mesh
+from .singularity import is_singular
 
 _PRODUCT = PETSc.Log.Event("LandauConvolve")
 
 
 class Operator:
-    """A kernel's profile summed over a mesh's centroids, and optionally evaluated at its faces too."""
+    """The midpoint rule Σ_L W(x_K, x_L) |L| ρ_L + s_K |K| ρ_K, for a kernel's profile W and the self terms s.
+
+    It is taken at the centroids x_K, and optionally, without self terms, at the faces too.
+    """
 
     def __init__(self, kernel: Evaluator, graph: Graph, tolerance: float, method: str, at_faces: bool) -> None:
-        self._graph, self.kernel, self._at_faces = graph, kernel, at_faces
+        self.graph, self.kernel, self._at_faces = graph, kernel, at_faces
         points, volumes = graph.centroids, graph.volumes
         if at_faces:
             faces = graph.face_points[graph.edges.tails < graph.size]
             points, volumes = np.concatenate([points, faces]), np.pad(volumes, (0, len(faces)))
         self._cloud = Cloud(graph.comm, points, volumes)
         kernel.refresh()
-        kernel.is_singular = singularity.is_singular(kernel, graph)
+        kernel.is_singular = is_singular(kernel, graph)
         if kernel.is_symmetric:
-            checks.require_symmetric(kernel, self._cloud)
-
-        def sum_over_cells(other: Evaluator) -> Array:
-            return Choice(other, self._cloud, tolerance, "auto").sum.apply(graph.volumes)
-
-        self._self_terms = resolution.own_terms(
-            kernel, graph, self._cloud, at_faces, sum_over_cells, method == "lowrank"
-        )
-        choice = Choice(kernel, self._cloud, tolerance, method)
-        self.sum, self.method, self.error, self.mean_magnitude = (
-            choice.sum,
-            choice.method,
-            choice.error,
-            choice.mean_magnitude,
-        )
+            require_symmetric(kernel, self._cloud)
+        self._self_terms = adapt_to_mesh(kernel, graph, self._cloud, tolerance, method, at_faces)
+        self.sum, self.method, self.error, self.mean_magnitude = choose(kernel, self._cloud, tolerance, method)
 
     def apply(self, density: Array) -> Array:
         """The values at the centroids, followed by those at the edges if they were asked for."""
-        graph = self._graph
+        graph = self.graph
         with _PRODUCT:
             masses = graph.volumes * density
             values = self.sum.apply(np.pad(masses, (0, self._cloud.size - graph.size)) if self._at_faces else masses)
@@ -68,26 +59,35 @@ class Operator:
 
 
 class Convolution:
-    """W∗ρ at the centroids of a mesh, as a reusable operator.
+    """(W∗ρ)(x) = ∫ W(x − y) ρ(y) dy at the centroids of a mesh, as a reusable operator.
 
-    The error is at most ``tolerance`` times the largest value of |W|∗|ρ|, which is checked against
-    exactly summed rows. ``method`` is "auto", "direct", "fft", "lowrank" or "tree". The kernel's
-    ``Constant``s stay live; those that only scale it change nothing but a factor.
+    It follows changes of the kernel's ``Constant``s. Those that only scale it change nothing but a factor.
+
+    Parameters
+    ----------
+    kernel
+        W.
+    mesh
+        The mesh of the densities.
+    tolerance
+        The error of the sum over the cells is at most this times the largest value of |W|∗|ρ|, which is checked
+        against exactly summed rows.
+    method
+        "auto", "direct", "fft" (on uniform grids), "lowrank" (Nyström's method) or "tree" (fast multipole).
+
+    Examples
+    --------
+    >>> convolution = Convolution(kernels.Newtonian(), mesh, tolerance=1e-8)
+    >>> potential = convolution.apply(rho)
     """
 
     def __init__(
-        self,
-        kernel: Kernel,
-        mesh: internals.Mesh,
-        tolerance: float = 1e-6,
-        *,
-        method: str = "auto",
-        _graph: Graph | None = None,
+        self, kernel: Kernel, mesh: Mesh, tolerance: float = 1e-6, *, method: str = "auto", _graph: Graph | None = None
     ) -> None:
         if not isinstance(kernel, Kernel):
             raise InputError(f"Expected a Kernel, not {type(kernel).__name__}. Wrap a function in Kernel(...).")
-        if not 1e-14 <= tolerance < 1:
-            raise InputError(f"The tolerance must lie between 1e-14 and 1, not {tolerance}.")
+        if not FINEST_TOLERANCE <= tolerance < 1:
+            raise InputError(f"The tolerance must lie between {FINEST_TOLERANCE} and 1, not {tolerance}.")
         if method not in ("auto", *METHODS):
             raise InputError(f"Unknown method {method!r}; choose 'auto' or one of {METHODS}.")
         self.kernel, self.mesh, self.tolerance = kernel, mesh, tolerance
@@ -123,7 +123,7 @@ class Convolution:
 
     def replaced(self, replacements: dict[firedrake.Constant, firedrake.Constant]) -> "Convolution":
         """The same with other ``Constant``s in the kernel."""
-        return Convolution(_Derived(self.kernel, replacements), self.mesh, self.tolerance, method=self._requested)
+        return Convolution(Derived(self.kernel, replacements), self.mesh, self.tolerance, method=self._requested)
 
     def around_axis(self, graph: Graph) -> "Convolution":
         """The same on a solid of revolution."""
@@ -137,15 +137,16 @@ class Convolution:
 
     @cached_property
     def _reflected(self) -> "Convolution":
-        return Convolution(_Derived(self.kernel, {}, True), self.mesh, self.tolerance, method=self._requested)
+        return Convolution(Derived(self.kernel, {}, True), self.mesh, self.tolerance, method=self._requested)
 
     def transposed(self) -> "Convolution":
+        """The convolution with W(y, x)."""
         return self if self.kernel.symmetric else self._reflected
 
     def has_kernel_of(self, other: "Convolution") -> bool:
         return other is self or self._evaluator.is_written_as(other.kernel)
 
-    def require_mesh(self, mesh: internals.Mesh) -> None:
+    def require_mesh(self, mesh: Mesh) -> None:
         if mesh is not self.mesh:
             raise InputError("The Convolution was built on another mesh than the density's.")
         require_unmoved(mesh, self._graph, "Convolution")

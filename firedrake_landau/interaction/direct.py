@@ -2,14 +2,16 @@
 
 import numpy as np
 
-from ..support.arrays import Array, chunks, offsets_of
+from ..support.arrays import Array, chunks
 from .cloud import Cloud
 from .evaluator import Evaluator
 
-_LARGEST_STORED = 6000
+_LARGEST_STORED = 6000  # Points. The matrix then takes 288 MB.
 
 
 class DirectSum:
+    """Σⱼ W(xᵢ, xⱼ) mⱼ, term by term. Without a matrix, each rank broadcasts its sources in turn."""
+
     def __init__(self, kernel: Evaluator, cloud: Cloud) -> None:
         self._kernel, self._cloud = kernel, cloud
         self._counts = np.array(cloud.comm.allgather(cloud.size))
@@ -24,7 +26,7 @@ class DirectSum:
         cloud, comm = self._cloud, self._cloud.comm
         if self._matrix is not None:
             everything = np.empty(cloud.global_size)
-            comm.Allgatherv(np.ascontiguousarray(masses), [everything, (self._counts, offsets_of(self._counts)[:-1])])
+            comm.Allgatherv(np.ascontiguousarray(masses), [everything, self._counts])
             return self._matrix @ everything
         result = np.zeros(cloud.size)
         for rank, count in enumerate(self._counts):

@@ -3,27 +3,26 @@
 import copy
 import ctypes
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import special
+from ufl.core.expr import Expr
 
 from ..errors import InputError
 from ..expressions.program import Program, filled
 from ..expressions.symbolic import factored, symbol, traced
-from ..kernels import Kernel, Newtonian, _Shells
+from ..support import Comm
 from ..support.arrays import Array, chunks, norms
 from ..support.native import Library, source_beside
-from ..support.parallel import Comm
+from .kernels import Kernel, Newtonian, Shells
 
+_Doubles: TypeAlias = "ctypes._Pointer[ctypes.c_double]"
 _POINTER = ctypes.POINTER(ctypes.c_double)
 _ROW = ctypes.CFUNCTYPE(None, _POINTER, _POINTER, ctypes.c_int64, _POINTER, ctypes.c_int64, _POINTER)
-
-
-def _axis_lengths(periods: Array) -> dict[int, float]:
-    if np.count_nonzero(periods) != len(periods):
-        raise InputError("Interaction on a periodic mesh needs periods along the coordinate axes.")
-    return {int(axis): abs(float(periods[row, axis])) for row, axis in zip(*np.nonzero(periods))}
+# In periods. Half a period away two images tie, which matters without symmetry. Round-off must not decide it.
+_TIE_BREAK = 1e-9
 
 
 class Table(NamedTuple):
@@ -39,71 +38,60 @@ class Table(NamedTuple):
 
 
 def window(distances: Array, reach: float) -> Array:
-    """Smooth, one near zero, and zero at the reach, both to 1e-8."""
+    """χ(r) = erfc(8r/R − 4)/2 for the reach R: smooth, one at zero, and zero at R, both to 1e-8."""
     return special.erfc(8 * distances / reach - 4) / 2
 
 
 class Evaluator:
     """``pairs`` and ``block`` give the profile, with its ``Constant``s as at the last ``refresh``.
 
-    A ``table`` replaces the profile over its range of distances, and a finite ``reach`` puts a window on it.
+    A ``table`` replaces the profile over its range of distances, and a finite ``reach`` puts a window on it. Both
+    must be set before ``compile``. If it ``is_singular``, coincident points give zero, and the caller adds the
+    cells' self-interaction.
     """
 
     def __init__(self, kernel: Kernel, dimension: int, periods: Array) -> None:
         self.dimension, self.is_symmetric = dimension, kernel.symmetric
-        # Half a period away two images tie. That matters only without symmetry, and round-off must not decide it.
-        self._tie_break = 0.0 if kernel.symmetric else 1e-9
-        self.periods = _axis_lengths(periods)
+        self._tie_break = 0.0 if kernel.symmetric else _TIE_BREAK
+        if np.count_nonzero(periods) != len(periods):
+            raise InputError("Interaction on a periodic mesh needs periods along the coordinate axes.")
+        self.periods = {int(axis): abs(float(periods[row, axis])) for row, axis in zip(*np.nonzero(periods))}
         self._symbols = x, y, z = [symbol((dimension,)) for _ in range(3)]
-        self._expression = expression = traced(lambda: kernel.expression(x, y, z, self.periods), "The kernel")
+        self._expression = expression = self._traced(kernel)
         self.strength_expression, self.profile_expression = factored(expression, lambda terminal: terminal in {x, y, z})
         self._strength, self._profile = Program(self.strength_expression), Program(self.profile_expression)
         for source in self._strength.inputs + self._profile.inputs:
             if not (source.is_parameter or source.node in self._symbols):
                 raise InputError("A kernel may hold only its arguments, numbers and Constants.")
         self.is_translation_invariant = not any(source.node in (x, y) for source in self._profile.inputs)
-        self.has_jumps, self.is_always_resolved = self._profile.has_jumps, isinstance(kernel, Newtonian | _Shells)
-        self.is_radial = False  # until that is found out
+        self.has_jumps, self.is_always_resolved = self._profile.has_jumps, isinstance(kernel, Newtonian | Shells)
+        self.is_radial = self.is_singular = False  # Until that is found out.
         self.table: Table | None = None
         self.reach = self.resolution = math.inf  # The latter is the width of a typical cell.
         self._library: Library | None = None
         self.refresh()
 
-    def is_written_as(self, kernel: Kernel) -> bool:
+    def _traced(self, kernel: Kernel) -> Expr:
         x, y, z = self._symbols
-        return bool(self._expression == traced(lambda: kernel.expression(x, y, z, self.periods), "The kernel"))
+        return traced(lambda: kernel.expression(x, y, z, self.periods), "The kernel")
+
+    def is_written_as(self, kernel: Kernel) -> bool:
+        return bool(self._expression == self._traced(kernel))
 
     def refresh(self) -> None:
         """Read the profile's ``Constant``s."""
-        values = [source.parameter_value() if source.is_parameter else 0.0 for source in self._profile.inputs]
-        self.parameters = np.array([0.0, *values])
-
-    def smooth_by(self, table: Table) -> None:
-        self.table = table
-        self._store_changes()
+        inputs = self._profile.inputs
+        self._constants = np.array([source.parameter_value() if source.is_parameter else 0.0 for source in inputs])
 
     def windowed(self, reach: float) -> "Evaluator":
         result = copy.copy(self)
-        result.reach = reach
-        result._store_changes()
+        result.reach, result._library = reach, None
         return result
 
-    def _store_changes(self) -> None:
-        """After the profile's inputs, as evaluator.c reads them."""
-        table, own = self.table or Table(0.0, 1.0, np.zeros(0)), self.parameters[: 1 + len(self._profile.inputs)]
-        self.parameters = np.concatenate(
-            [own, [self.reach, table.start, table.spacing, len(table.values)], table.values]
-        )
-        self._library = None
-
-    @property
-    def is_singular(self) -> bool:
-        """If set, coincident points give zero, and the caller adds the cells' own terms."""
-        return bool(self.parameters[0])
-
-    @is_singular.setter
-    def is_singular(self, value: bool) -> None:
-        self.parameters[0] = value
+    def parameters(self) -> Array:
+        """All that evaluator.c reads at run time, in its order."""
+        start, spacing, values = self.table or (0.0, 1.0, ())
+        return np.concatenate([[self.is_singular], self._constants, [self.reach, start, spacing, len(values)], values])
 
     def strength(self) -> float:
         return self._strength.numbers()[0]
@@ -119,7 +107,7 @@ class Evaluator:
         arguments = dict(zip(self._symbols, (z if x is None else x, z if y is None else y, z)))
         inputs = [
             value if source.is_parameter else arguments[source.node][..., source.component[0]]
-            for source, value in zip(self._profile.inputs, self.parameters[1:])
+            for source, value in zip(self._profile.inputs, self._constants)
         ]
         values = filled(self._profile.run(inputs)[0], z.shape[:-1])
         if table := self.table:
@@ -147,7 +135,7 @@ class Evaluator:
                 result[chunk] = self.pairs(x[chunk, None], y)
         else:
             x, columns = np.ascontiguousarray(x), np.ascontiguousarray(y.T)
-            self._library("kernel_block", self.parameters, len(x), x, len(y), columns, result)
+            self._library("kernel_block", self.parameters(), len(x), x, len(y), columns, result)
         return result
 
     def compile(self, comm: Comm) -> None:
@@ -166,12 +154,12 @@ class Evaluator:
             defines += f"#define HAS_WINDOW {int(self.reach < math.inf)}\n"
             self._library = Library(defines + source_beside(__file__), comm, strict=False)
 
-    def row_function(self) -> Any:
+    def row_function(self) -> Callable[..., None]:
         """A C function pointer like ``kernel_row`` in evaluator.c."""
         if self._library is not None:
             return self._library.function("kernel_row")
 
-        def row(_: Any, x: Any, count: int, columns: Any, stride: int, result: Any) -> None:
+        def row(_: object, x: _Doubles, count: int, columns: _Doubles, stride: int, result: _Doubles) -> None:
             y = np.ctypeslib.as_array(columns, (self.dimension, stride))[:, :count].T
             np.ctypeslib.as_array(result, (count,))[:] = self.pairs(np.ctypeslib.as_array(x, (self.dimension,)), y)
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy import fft
 
-from ..support.arrays import EPSILON, Array, offsets_of
+from ..support import EPSILON, Array
 from ..support.memory import require_memory
 from ..support.parallel import Fetch, Numbering, everywhere, smallest
 from .cloud import Cloud, Unsuitable
@@ -13,13 +13,15 @@ from .evaluator import Evaluator
 
 # The centroids of split squares fill two ninths of their lattice.
 _SPARSEST = 0.2
+_OFF_LATTICE, _ULPS = 1e-11, 16  # Round-off in a centroid: relative to the mesh's extent, and in its coordinates.
+_BYTES_A_POINT = 80  # Of work arrays, for each point of the padded lattice.
 
 
 def _lattice(cloud: Cloud, periods: dict[int, float]) -> tuple[Array, Array, list[int]]:
     """The spacings, each point's indices, and the number of lattice points along each axis."""
     spacings, counts = np.ones(cloud.dimension), []
     relative = cloud.points - cloud.low
-    noise = 1e-11 * (cloud.high - cloud.low) + 16 * EPSILON * np.abs([cloud.low, cloud.high]).max(axis=0)
+    noise = _OFF_LATTICE * (cloud.high - cloud.low) + _ULPS * EPSILON * np.abs([cloud.low, cloud.high]).max(axis=0)
     for axis, column in enumerate(relative.T):
         gap = smallest(cloud.comm, column[column > 2 * noise[axis]])
         length = periods.get(axis, cloud.high[axis] - cloud.low[axis])
@@ -38,7 +40,10 @@ def _shares(size: int, ranks: int) -> Array:
 
 
 class FourierSum:
-    """Ranks hold slabs across the first axis, and across the second while the first is transformed."""
+    """Σⱼ W(xᵢ − xⱼ) mⱼ = F⁻¹(FW · Fm), by circulant embedding: axes without a period are padded with zeros.
+
+    Ranks hold slabs across the first axis, and across the second while the first is transformed.
+    """
 
     def __init__(self, kernel: Evaluator, cloud: Cloud) -> None:
         if not kernel.is_translation_invariant:
@@ -55,7 +60,7 @@ class FourierSum:
             count if axis in kernel.periods and not line_length else fft.next_fast_len(2 * count - 1, real=True)
             for axis, count in enumerate(counts)
         ]
-        working = 80 * math.prod(self._padded) / comm.size
+        working = _BYTES_A_POINT * math.prod(self._padded) / comm.size
         require_memory(comm, working, "The FFT convolution", "Use method='tree' or more nodes.")
         self._rows = _shares(counts[0], comm.size)
         self._slab = (self._rows[comm.rank], *counts[1:])
@@ -104,8 +109,5 @@ class FourierSum:
         """Send one block to each rank, and receive one of the given shape from each."""
         sent, received = np.array([block.size for block in blocks]), np.array([math.prod(s) for s in shapes])
         buffer = np.empty(received.sum(), complex)
-        self._comm.Alltoallv(
-            [np.concatenate([block.ravel() for block in blocks]), (sent, offsets_of(sent)[:-1])],
-            [buffer, (received, offsets_of(received)[:-1])],
-        )
+        self._comm.Alltoallv([np.concatenate([block.ravel() for block in blocks]), sent], [buffer, received])
         return [part.reshape(shape) for part, shape in zip(np.split(buffer, np.cumsum(received)[:-1]), shapes)]

@@ -5,16 +5,20 @@ Where every direction is periodic, ΔW = δ - 1/|Ω| and W has mean zero.
 
 import itertools
 import math
-from typing import Any
 
 import ufl
+from ufl.core.expr import Expr
 
-# Series are cut where their terms have fallen to about exp(-_DECAY).
-_DECAY = 24.0
+Periods = dict[int, float]  # The length of each periodic axis.
+
+_DECAY = 24.0  # Series are cut where their terms have fallen to about exp(−_DECAY) = 4e-11.
+_IMAGES = 10  # On each side of a line of sources: far enough out for two Euler-Maclaurin corrections to suffice.
+_SCREENING = 3.3  # Ewald's α times the mean period. It trades the number of images against that of Fourier modes.
+_ERF_IS_ONE = 5.9  # Beyond this argument 1 − erf is only round-off.
 
 
-def fundamental_solution(z: Any, periods: dict[int, float]) -> Any:
-    """``periods`` maps periodic axes to their lengths; ``z`` is already the nearest image."""
+def fundamental_solution(z: Expr, periods: Periods) -> Expr:
+    """W(z), where z is already the nearest image. On a circle of length L, W = |z|/2 − z²/2L − L/12."""
     dimension = len(z)
     if dimension == 1:
         correction = z[0] ** 2 / (2 * periods[0]) + periods[0] / 12 if periods else 0
@@ -27,16 +31,19 @@ def fundamental_solution(z: Any, periods: dict[int, float]) -> Any:
     return _line_of_sources(z, periods) if len(periods) == 1 else _ewald(z, periods)
 
 
-def _planar(z: Any, periods: dict[int, float]) -> Any:
-    """Rows of sources along the shorter period, which have a closed form, summed along the other."""
+def _planar(z: Expr, periods: Periods) -> Expr:
+    """Rows of sources along the shorter period L, which have a closed form, summed along the other.
+
+    A row gives h/2L + log((1 − q)² + 4q sin²(πx/L))/4π at the height h above it, with q = exp(−2πh/L).
+    """
     along = min(periods, key=periods.__getitem__)
     length, width = periods[along], periods.get(1 - along)
     height, sine = abs(z[1 - along]), ufl.sin(math.pi * z[along] / length)
 
-    def row(distance: Any) -> Any:
+    def row(distance: Expr) -> Expr:
         # 1 - exp(-2a) is written with tanh(a), which neither overflows nor cancels.
-        slope = ufl.tanh(math.pi * distance / length)
-        return (2 * slope / (1 + slope)) ** 2 + 4 * ufl.exp(-2 * math.pi * distance / length) * sine**2
+        tanh = ufl.tanh(math.pi * distance / length)
+        return (2 * tanh / (1 + tanh)) ** 2 + 4 * ufl.exp(-2 * math.pi * distance / length) * sine**2
 
     product, mean_profile = row(height), height / (2 * length)
     if width is not None:
@@ -46,37 +53,40 @@ def _planar(z: Any, periods: dict[int, float]) -> Any:
     return mean_profile + ufl.ln(product) / (4 * math.pi)
 
 
-def _line_of_sources(z: Any, periods: dict[int, float]) -> Any:
-    """The nearest images one by one, and the rest by the Euler-Maclaurin formula."""
-    ((along, length),), count = periods.items(), 10
+def _line_of_sources(z: Expr, periods: Periods) -> Expr:
+    """−Σₙ 1/(4π|z + nL|), less its infinite constant: the nearest images, and the rest by Euler-Maclaurin."""
+    ((along, length),) = periods.items()
     across = sum(z[axis] ** 2 for axis in range(3) if axis != along)
-    total = sum(1 / ufl.sqrt((z[along] + image * length) ** 2 + across) for image in range(-count, count + 1))
-    for end in ((count + 0.5) * length + z[along], (count + 0.5) * length - z[along]):
+    total = sum(1 / ufl.sqrt((z[along] + image * length) ** 2 + across) for image in range(-_IMAGES, _IMAGES + 1))
+    for end in ((_IMAGES + 0.5) * length + z[along], (_IMAGES + 0.5) * length - z[along]):
         distance = ufl.sqrt(end**2 + across)
-        slope, ratio = end / distance, length / distance
-        corrections = slope * ratio**2 / 24 + 7 * ratio**4 * (9 * slope - 15 * slope**3) / 5760
+        cosine, ratio = end / distance, length / distance
+        corrections = cosine * ratio**2 / 24 + 7 * ratio**4 * (9 * cosine - 15 * cosine**3) / 5760
         total -= (ufl.ln(end + distance) + corrections) / length
     return -total / (4 * math.pi)
 
 
-def _ewald(z: Any, periods: dict[int, float]) -> Any:
-    """Screened images plus a Fourier series, for two or three periodic directions."""
+def _ewald(z: Expr, periods: Periods) -> Expr:
+    """Ewald summation, for two or three periodic directions.
+
+    With three, W = −Σₙ erfc(α|z + nL|)/(4π|z + nL|) − Σₖ exp(−k²/4α²) cos(k·z)/(k²|Ω|) + 1/(4α²|Ω|), over k ≠ 0.
+    With two, each Fourier mode has a profile across the plane instead.
+    """
     measure = math.prod(periods.values())
-    screening = 3.3 / measure ** (1 / len(periods))
+    screening = _SCREENING / measure ** (1 / len(periods))
     reach, top_wavenumber = math.sqrt(_DECAY) / screening, 2 * screening * math.sqrt(_DECAY)
     folded, lengths = [abs(z[axis]) for axis in periods], list(periods.values())
     height = sum(abs(z[axis]) for axis in range(3) if axis not in periods)
 
-    def amplitude(wavenumber: float) -> Any:
+    def amplitude(wavenumber: float) -> Expr:
         damping = wavenumber / (2 * screening)
         if len(periods) == 3:
             return math.exp(-(damping**2)) / wavenumber**2
         # Beyond this height the growing term has vanished, though its round-off has not.
-        capped = ufl.min_value(height, (5.9 - damping) / screening)
+        capped = ufl.min_value(height, (_ERF_IS_ONE - damping) / screening)
         growing = ufl.exp(wavenumber * capped) * (1 - ufl.erf(damping + screening * capped))
-        return (growing + ufl.exp(-wavenumber * height) * (1 - ufl.erf(damping - screening * height))) / (
-            4 * wavenumber
-        )
+        decaying = ufl.exp(-wavenumber * height) * (1 - ufl.erf(damping - screening * height))
+        return (growing + decaying) / (4 * wavenumber)
 
     terms = []
     for image in itertools.product(*(range(-int(reach / length + 0.5), int(reach / length) + 1) for length in lengths)):
@@ -93,6 +103,5 @@ def _ewald(z: Any, periods: dict[int, float]) -> Any:
     if len(periods) == 3:
         return terms[0] + 1 / (4 * screening**2 * measure)
     scaled = screening * height
-    return terms[0] + (scaled * ufl.erf(scaled) + ufl.exp(-(scaled**2)) / math.sqrt(math.pi)) / (
-        2 * screening * measure
-    )
+    mean_profile = scaled * ufl.erf(scaled) + ufl.exp(-(scaled**2)) / math.sqrt(math.pi)
+    return terms[0] + mean_profile / (2 * screening * measure)

@@ -8,8 +8,10 @@ from ..support.parallel import gather_all, total
 from .cloud import Cloud, Unsuitable
 from .evaluator import Evaluator
 
-_LANDMARKS = 384
-_LARGEST_RANK = 128
+_LANDMARKS = 384  # Three times the largest rank, so that a kernel of higher rank shows as such.
+_LARGEST_RANK = 128  # This bounds the memory and the work for each point.
+# Singular values are dropped below this share of the tolerance, since the inverse amplifies errors, or at round-off.
+_CUTOFF, _ROUND_OFF = 1e-4, 3e-15
 
 
 def _decomposed(matrix: Array, is_symmetric: bool) -> tuple[Array, ...]:
@@ -21,6 +23,8 @@ def _decomposed(matrix: Array, is_symmetric: bool) -> tuple[Array, ...]:
 
 
 class LowRankSum:
+    """W(x, y) ≈ W(x, S) W(S, S)⁺ W(S, y), for landmarks S and a truncated pseudo-inverse."""
+
     def __init__(self, kernel: Evaluator, cloud: Cloud, tolerance: float) -> None:
         self._comm = cloud.comm
         if kernel.is_singular:
@@ -28,7 +32,7 @@ class LowRankSum:
         landmarks = gather_all(cloud.comm, cloud.points[cloud.sample(_LANDMARKS, seed=40)])
         core = kernel.block(landmarks, landmarks)
         left, values, right = cloud.comm.bcast(_decomposed(core, kernel.is_symmetric) if cloud.comm.rank == 0 else None)
-        kept = np.abs(values) > max(1e-4 * tolerance, 3e-15) * np.abs(values).max()
+        kept = np.abs(values) > max(_CUTOFF * tolerance, _ROUND_OFF) * np.abs(values).max()
         if kept.sum() > _LARGEST_RANK:
             raise Unsuitable(f"the kernel's rank on this mesh is above {_LARGEST_RANK}")
         self.bytes = (8 if kernel.is_symmetric else 16) * int(kept.sum()) * cloud.size

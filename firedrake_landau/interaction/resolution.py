@@ -1,13 +1,12 @@
 """Making a sum of point values right for kernels that the cells do not resolve.
 
 Smooth kernels are left as they are. A jump or a thin shell away from zero is smoothed over about a cell. For a narrow
-or strongly singular kernel, each cell's own term is chosen so that the nearby cells sum a constant density exactly.
+or strongly singular kernel, each cell's self term is chosen so that the nearby cells sum a constant density exactly.
 Both keep the sum symmetric, and are second order.
 """
 
 import math
 import warnings
-from collections.abc import Callable
 from copy import copy
 
 import numpy as np
@@ -19,16 +18,27 @@ from ..geometry.cells import Cells, measures
 from ..geometry.shapes import shape_with
 from ..support.arrays import Array, chunks, dots, norms, padded, sum_into, tree_of
 from ..support.parallel import gather_all, largest, total
-from . import singularity
+from .choice import choose
 from .cloud import Cloud
 from .evaluator import Evaluator
-from .radial import SPHERES, Radial, is_radial
+from .radial import Radial, is_radial
+from .singularity import SPHERES, self_terms
 
-_REMEDY = "so W∗ρ is at best first order, and may be far off. Refine the mesh, or smooth the kernel over a few cells."
+# The window is smooth on the mesh if it spans so many cells, and nearly flat over the first of so many parts of it.
+_WINDOW_CELLS, _WINDOW_PARTS = 8, 5
+_WINDOW_PERIODS = 0.49  # Under half a period, so that the window meets no image of itself.
+_FACET_DEGREES = {2: 31, 3: 11}  # Of quadrature on facets, by dimension. High, since a centroid may be close to one.
+# The relative gap between point values and cell means that draws a warning. At a jump even a small one is first order.
+_GAP_AT_JUMPS, _GAP_IF_SMOOTH = 5e-3, 0.2
+
+
+def _warn(reason: str) -> None:
+    remedy = "Refine the mesh, or smooth the kernel over a few cells."
+    warnings.warn(f"{reason}, so W∗ρ is at best first order, and may be far off. {remedy}", AccuracyWarning, 3)
 
 
 def _widths(graph: Graph) -> tuple[float, float]:
-    """That of a typical cell, and of the largest."""
+    """The width of a typical cell, as a geometric mean, and of the largest."""
     arms = graph.cells.vertices - graph.centroids[:, None]
     widths = 2 * np.sqrt(dots(arms, arms).max(axis=1, initial=0.0) / graph.dimension)
     typical = math.exp(total(graph.comm, float(np.log(widths).sum())) / graph.global_size)
@@ -36,18 +46,17 @@ def _widths(graph: Graph) -> tuple[float, float]:
     return float(f"{typical:.10e}"), float(f"{largest(graph.comm, widths):.10e}")
 
 
-def own_terms(
-    kernel: Evaluator,
-    graph: Graph,
-    cloud: Cloud,
-    at_faces: bool,
-    sum_over_cells: Callable[[Evaluator], Array],
-    keeps_zero: bool,
+def adapt_to_mesh(
+    kernel: Evaluator, graph: Graph, cloud: Cloud, tolerance: float, method: str, at_faces: bool
 ) -> Array | None:
-    """Adapt the kernel to the mesh, and return what each cell's mass adds to its own potential, beyond the sum."""
+    """Adapt the kernel to the mesh, and return the self terms s_K: a cell's potential from a unit of its mass.
+
+    Singularity subtraction gives s_K |K| = ∫ (χW)(x_K − y) dy − Σ_L (χW)(x_K − x_L) |L|, for a smooth window χ.
+    For a weak singularity, the mean of W over a ball of volume |K| is enough.
+    """
     typical, widest = _widths(graph)
     kernel.resolution, longest = typical, float(norms(cloud.high - cloud.low)) or widest
-    balls = singularity.self_terms(kernel, graph) if kernel.is_singular else None
+    balls = self_terms(kernel, graph) if kernel.is_singular else None
     kernel.is_radial = is_radial(kernel, longest)
     if not kernel.is_radial:
         if not kernel.is_always_resolved:
@@ -55,12 +64,12 @@ def own_terms(
         return balls
     exact = Radial(copy(kernel), graph.dimension)
     zone = exact.rough_zone(typical, longest + 4 * typical)
-    reach = max(8 * widest, math.sqrt(typical * longest) * graph.cells.is_flat)
+    reach = max(_WINDOW_CELLS * widest, math.sqrt(typical * longest) * graph.cells.is_flat)
     if zone:
-        kernel.smooth_by(exact.smoothed(zone, typical))
+        kernel.table = exact.smoothed(zone, typical)
     if zone and zone[0] == 0:
         # The smoothed kernel reaches through walls, and the exact one must give the integral, well inside the window.
-        is_narrow, is_strong, reach = True, False, max(reach, 5 * zone[1])
+        is_narrow, is_strong, reach = True, False, max(reach, _WINDOW_PARTS * zone[1])
         kernel.is_singular, balls = False, None
     else:
         exact = Radial(copy(kernel), graph.dimension)
@@ -70,21 +79,23 @@ def own_terms(
         return balls
     if at_faces:
         if is_narrow:
-            warnings.warn(
-                f"face_value='pointwise' needs a kernel that the cells resolve, {_REMEDY}",
-                AccuracyWarning,
-                stacklevel=2,
-            )
+            _warn("face_value='pointwise' needs a kernel that the cells resolve")
         return balls
-    kernel.is_singular |= not keeps_zero  # The value at zero, which may be huge, is left out if the method can.
-    reach = min([reach, *(0.49 * period for period in kernel.periods.values())])
-    return (_integrals_around(exact, graph, reach) - sum_over_cells(kernel.windowed(reach))) / graph.volumes
+    kernel.is_singular |= method != "lowrank"  # The value at zero, which may be huge, is left out if the method can.
+    reach = min([reach, *(_WINDOW_PERIODS * period for period in kernel.periods.values())])
+    integrals = _integrals_around(exact, graph, reach)
+    windowed_sum, *_ = choose(kernel.windowed(reach), cloud, tolerance, "auto")
+    return (integrals - windowed_sum.apply(graph.volumes)) / graph.volumes
 
 
 def _integrals_around(kernel: Radial, graph: Graph, reach: float) -> Array:
-    """Of the windowed kernel over the domain, about each centroid: over all space, less the cones behind facets."""
+    """∫ (χW)(x_K − y) dy over the domain: that over all space, less the cone behind each boundary facet.
+
+    With I(r) = ∫₀ʳ χW s^(d−1) ds, a cone holds ±∫ (I(∞) − I(r)) dΩ, over the solid angle of its facet.
+    """
+    # I(r) is interpolated linearly, so its table is fine, and graded towards a singularity.
     edges = np.unique([*np.linspace(0, reach, 2049), *np.geomspace(1e-9 * reach, reach / 16, 1024)])
-    inside = np.concatenate([[0.0], np.cumsum(kernel.integrals(edges, reach).values)])
+    inside = np.concatenate([[0.0], np.cumsum(kernel.integrals(edges, reach)[0])])
     result = np.full(graph.size, SPHERES[graph.dimension] * inside[-1])
     facets = graph.exterior_facets
     corners, normals = (gather_all(graph.comm, rows) for rows in (facets.simplices, facets.normals[facets.owners]))
@@ -96,7 +107,7 @@ def _integrals_around(kernel: Radial, graph: Graph, reach: float) -> Array:
     centres, points, weights = corners.mean(axis=1), corners, np.ones(1)
     if graph.dimension > 1:
         simplex = shape_with((graph.dimension - 1,))
-        reference, weights = simplex.quadrature(31 if graph.dimension == 2 else 11)
+        reference, weights = simplex.quadrature(_FACET_DEGREES[graph.dimension])
         points = Cells(simplex, corners).positions(reference)
     tree, radius = tree_of(centres), reach + norms(corners - centres[:, None]).max()
     near = np.flatnonzero(tree.query(graph.centroids, distance_upper_bound=radius)[0] < np.inf)
@@ -113,7 +124,10 @@ def _integrals_around(kernel: Radial, graph: Graph, reach: float) -> Array:
 
 
 def _solid_angles(arms: Array) -> Array:
-    """Of simplices, from the vectors to their vertices."""
+    """Of simplices, from the vectors to their vertices.
+
+    For unit vectors, Van Oosterom and Strackee's formula is tan(Ω/2) = |a·(b×c)| / (1 + a·b + b·c + c·a).
+    """
     if arms.shape[1] == 1:
         return np.ones(len(arms))
     units = padded(arms) / norms(arms)[..., None]
@@ -134,8 +148,5 @@ def _warn_if_unresolved(kernel: Evaluator, graph: Graph, cloud: Cloud) -> None:
         means = kernel.block(rows, spread).reshape(len(rows), -1, len(points)) @ (weights / weights.sum())
         sums += np.nan_to_num(np.abs([plain - means, means])) @ graph.volumes[chunk]
     gaps, sizes = total(graph.comm, sums)
-    if (gaps > (5e-3 if kernel.has_jumps else 0.2) * sizes).any():
-        message = (
-            f"The cells do not resolve this kernel, which is not a symmetric function of the distance alone, {_REMEDY}"
-        )
-        warnings.warn(message, AccuracyWarning, stacklevel=2)
+    if (gaps > (_GAP_AT_JUMPS if kernel.has_jumps else _GAP_IF_SMOOTH) * sizes).any():
+        _warn("The cells do not resolve this kernel, which is not a symmetric function of the distance alone")

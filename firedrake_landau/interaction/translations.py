@@ -5,16 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..support.arrays import Array, sum_into
+from ..support import Array, sum_into
 from ..support.memory import require_memory
 from ..support.parallel import gather_all, total
 from .chebyshev import Interpolation
-from .evaluator import Evaluator
 from .morton import MortonOrder
 
 ROUGH, SMOOTH, NEGLIGIBLE = range(3)
 # The errors, in allowances, that may come from leaving out vectors of the basis and blocks of a matrix.
 _TRUNCATION, _DROPPED = 0.06, 0.006
+_NEGLIGIBLE = 0.1  # In allowances. Smaller entries are left out, and their errors share one sign.
 _BLOCK = 8  # vectors of the basis that are kept or dropped together
 _STRIP = 16  # as in tree.c
 
@@ -61,25 +61,15 @@ class Translations:
     a symmetric kernel gives a symmetric operator, which does not depend on the partition.
     """
 
-    def __init__(
-        self,
-        kernel: Evaluator,
-        order: MortonOrder,
-        interpolation: Interpolation,
-        level: int,
-        tolerance: float,
-        slack: float,
-        scale: float,
-    ) -> None:
-        """The interpolant's largest error may be ``slack`` times the tolerance."""
-        self._kernel, self._order, self._interpolation = kernel, order, interpolation
-        self._radius = order.width / 2 ** (level + 1)
-        self._tolerance, self._slack, self._scale = tolerance, slack, scale
-        self._is_shared = kernel.is_translation_invariant
+    def __init__(self, order: MortonOrder, interpolation: Interpolation, level: int, scale: float) -> None:
+        """A class's allowance for errors is the tolerance times its largest entry, or times ``scale`` if larger."""
+        self._kernel, self._order, self._interpolation = interpolation.kernel, order, interpolation
+        self._radius, self._scale = order.radius(level), scale
+        self._is_shared = self._kernel.is_translation_invariant
 
     def classify(self, targets: Array, sources: Array, work: Array, is_counted: Array) -> Array:
         """The verdict on each pair of boxes, given by indices; ``work`` is the cost of summing it."""
-        comm, offsets = self._order.comm, targets - sources
+        comm, tolerance, offsets = self._order.comm, self._interpolation.tolerance, targets - sources
         self._is_mirrored = offsets[np.arange(len(offsets)), np.argmax(offsets != 0, axis=1)] < 0
         mirrored = self._is_mirrored[:, None]
         if self._is_shared:
@@ -101,13 +91,13 @@ class Translations:
                 target = np.sort(np.abs(target))  # Reflections and turns of an offset are all alike.
             if (key := (*target, *source)) not in assessed:
                 directions = [(target, source), (source, target)][: 1 if self._kernel.is_symmetric else 2]
-                findings = [self._interpolation.assess(self._kernel, *centres, self._radius) for centres in directions]
+                findings = [self._interpolation.assess(*centres, self._radius) for centres in directions]
                 assessed[key] = np.max(findings, axis=0)
             magnitude, error = assessed[key]
-            self._allowances[index] = self._tolerance * max(self._scale, magnitude)
-            if magnitude <= 0.1 * self._tolerance * self._scale:
+            self._allowances[index] = tolerance * max(self._scale, magnitude)
+            if magnitude <= _NEGLIGIBLE * tolerance * self._scale:
                 self._verdicts[index] = NEGLIGIBLE
-            elif error < self._slack * self._allowances[index]:
+            elif error < self._interpolation.slack * self._allowances[index]:
                 self._verdicts[index] = SMOOTH
         if self._is_shared:
             self._verdicts, self._allowances = total(comm, self._verdicts), total(comm, self._allowances)
@@ -127,7 +117,7 @@ class Translations:
         """The matrix of a class and that of its mirror image, in a basis if one is given."""
 
         def between(target: Array, source: Array) -> Array:
-            matrix = self._interpolation.matrix(self._kernel, target, source, self._radius)
+            matrix = self._interpolation.matrix(target, source, self._radius)
             return matrix if basis is None else basis.T @ matrix @ basis
 
         target, source = self._centres(index)
@@ -135,7 +125,10 @@ class Translations:
         return matrix, matrix.T if self._kernel.is_symmetric else between(source, target)
 
     def _basis(self) -> Array:
-        """Orthonormal columns that span the rows and columns of every matrix, from a random sketch."""
+        """Orthonormal columns that span the rows and columns of every matrix.
+
+        The randomised range finder: the leading left singular vectors of Σ_c M_c Ω_c / allowance_c, for random Ω.
+        """
         comm, size = self._order.comm, self._interpolation.size
         smooth = np.flatnonzero(self._verdicts == SMOOTH)
         if not self._is_shared or not len(smooth):
@@ -157,14 +150,14 @@ class Translations:
         return vectors[:, : -(-rank // _BLOCK) * _BLOCK]
 
     def couplings(self, chosen: Array, precision: np.dtype) -> Couplings:
+        """The matrices Uᵀ M U that the chosen pairs need, in the basis U."""
         basis = self._basis()
         basis = np.pad(basis, [(0, 0), (0, -basis.shape[1] % _BLOCK)])
         rank, strips = basis.shape[1], -(-basis.shape[1] // _STRIP)
         used, members = np.unique(self._members[chosen], return_inverse=True)
         shape = len(used), 2, strips, rank, _STRIP
-        require_memory(
-            self._order.comm, precision.itemsize * math.prod(shape), "The tree convolution", "Use a larger tolerance."
-        )
+        size = precision.itemsize * math.prod(shape)
+        require_memory(self._order.comm, size, "The tree convolution", "Use a larger tolerance.")
         matrices, depths = np.empty(shape, precision), np.empty(shape[:3], np.int64)
         for position, index in enumerate(used):
             negligible = _DROPPED * self._interpolation.size * self._allowances[index] / self._scale

@@ -58,10 +58,10 @@ void gather_moments(int64_t count, const Leaf *leaves, const double *centres, do
     for (int64_t p = leaves[l].first, end = p + leaves[l].count; p < end;) {
       int taken = 0;
       for (; taken < AT_ONCE && p < end; taken++, p += LANES) {
-        double own[LANES];
-        for (int lane = 0; lane < LANES; lane++) own[lane] = p + lane < end ? masses[p + lane] : 0;
+        double weights[LANES];
+        for (int lane = 0; lane < LANES; lane++) weights[lane] = p + lane < end ? masses[p + lane] : 0;
         lagrange(points + DIM * p, end - p, centres + DIM * l, radius, coefficients, values[taken]);
-        for (int i = 0; i < OUTER; i++) values[taken][0][i] *= *(Lanes *)own;
+        for (int i = 0; i < OUTER; i++) values[taken][0][i] *= *(Lanes *)weights;
       }
       double *moment = moments + SIZE * leaves[l].box;
       for (int i = 0; i < OUTER; i++)

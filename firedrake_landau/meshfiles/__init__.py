@@ -1,5 +1,3 @@
 """Reading mesh files, also those that Firedrake's ``Mesh`` refuses."""
 
 from .load import read_mesh
-
-__all__ = ["read_mesh"]

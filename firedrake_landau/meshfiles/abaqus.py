@@ -7,27 +7,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..support.arrays import Array
-from .contents import Block, Contents, Unsupported, block_of, in_any_dimension, plain_text, positions_of
+from ..support import Array
+from .contents import SIDES, SOLIDS, SURFACES, Block, Contents, Unsupported, block_of, in_any_dimension, positions_of
+from .text import plain_text
 
 # The start of an element type's name, up to its number of nodes.
 _PLANE = r"D?C(?:PS|PEG?|AX|GAX|C?2D)|AC(?:2D|AX)|D?S|STRI|S?F?M3D|R3D"
 _TYPES = [
-    (r"(?:D?C|AC|DCC|EMC)3D(\d+)", {4: "tetra", 10: "tetra", 8: "hexahedron", 20: "hexahedron", 27: "hexahedron",
-                                   5: "pyramid", 6: "wedge", 15: "wedge"}),
-    (rf"(?:{_PLANE})(\d)", {3: "triangle", 6: "triangle", 4: "quad", 8: "quad", 9: "quad"}),
+    (r"(?:D?C|AC|DCC|EMC)3D(\d+)", SOLIDS | {27: "hexahedron"}),
+    (rf"(?:{_PLANE})(\d)", SURFACES | {9: "quad"}),
     (r"(?:T[23]D|DC1D|R2D)(\d)", {2: "line", 3: "line"}),
-]  # fmt: skip
+]
 _BEAMS = {"1": 2, "2": 3, "3": 2}
 _NO_CELLS = r"MASS|ROTARYI|SPRING|DASHPOT|CONN|DCOUP"
 _GENERATORS = {"NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "IMPORT"}
-# The corners of the faces S1, S2 and so on.
-_FACES = {
-    "triangle": ("line", [[0, 1], [1, 2], [2, 0]]),
-    "quad": ("line", [[0, 1], [1, 2], [2, 3], [3, 0]]),
-    "tetra": ("triangle", [[0, 1, 2], [0, 3, 1], [1, 3, 2], [2, 3, 0]]),
-    "hexahedron": ("quad", [[0, 1, 2, 3], [4, 7, 6, 5], [0, 4, 5, 1], [1, 5, 6, 2], [2, 6, 7, 3], [3, 7, 4, 0]]),
-}
+_DEEPEST_INCLUDE = 20  # Files that are nested more deeply must include themselves.
 
 
 class _Card(NamedTuple):
@@ -39,7 +33,7 @@ class _Card(NamedTuple):
 
 def _text(path: Path, depth: int = 0) -> str:
     """With the files that it includes, and without comments."""
-    if depth > 20:
+    if depth > _DEEPEST_INCLUDE:
         raise ValueError("its *INCLUDE lines form a loop")
     text = re.sub(r"(?m)^[ \t]*\*\*.*", "", plain_text(path))
 
@@ -54,8 +48,8 @@ def _cards(path: Path) -> Iterator[_Card]:
     _, *parts = re.split(r"(?m)^[ \t]*\*((?:.*,[ \t]*\n(?=[ \t]*[A-Za-z]+[ \t]*=))*.*)", _text(path))
     is_in_assembly = False
     for line, body in zip(parts[::2], parts[1::2]):
-        keyword, *settings = (item.strip() for item in line.split(","))
-        pairs = (item.partition("=") for item in settings)
+        keyword, *settings = (word.strip() for word in line.split(","))
+        pairs = (setting.partition("=") for setting in settings)
         keyword = " ".join(keyword.upper().split())
         scopes = {"ASSEMBLY": True, "INSTANCE": False, "END INSTANCE": True, "END ASSEMBLY": False}
         is_in_assembly = scopes.get(keyword, is_in_assembly)
@@ -117,11 +111,11 @@ class _Sets:
 
     def labels(self, word: str, is_in_assembly: bool) -> Array:
         name = word.strip().strip('"').upper()
-        own = name.rpartition(".")[2]  # without the instance
-        for key in ((is_in_assembly, name), (False, name), (False, own)):
+        bare = name.rpartition(".")[2]  # without the instance
+        for key in ((is_in_assembly, name), (False, name), (False, bare)):
             if key in self.members:
                 return self.members[key]
-        return np.array([float(own)])
+        return np.array([float(bare)])
 
     def listed(self, card: _Card) -> Array:
         if "GENERATE" in card.options:
@@ -138,8 +132,8 @@ def read(path: Path, scratch: Path) -> Contents:
     cards = list(_cards(path))
     _require_plain(cards)
     # An assembly's own nodes and elements are reference points and connectors.
-    own = [card for card in cards if not card.is_in_assembly]
-    nodes = np.concatenate([np.zeros((0, 4)), *(_nodes(card.body) for card in own if card.keyword == "NODE")])
+    in_part = [card for card in cards if not card.is_in_assembly]
+    nodes = np.concatenate([np.zeros((0, 4)), *(_nodes(card.body) for card in in_part if card.keyword == "NODE")])
     sets, elements, skipped = _Sets(), [], [np.zeros(0)]
     for card in cards:
         if card.keyword == "ELSET":
@@ -177,10 +171,9 @@ def read(path: Path, scratch: Path) -> Contents:
             continue
         names[number] = card.options["NAME"]
         for face in {face.strip() for _, face, *_ in lines}:
-            wanted = [sets.labels(word, card.is_in_assembly) for word, own, *_ in lines if own.strip() == face]
-            for block in (
-                own for own in chosen(np.concatenate(wanted), number) if len(own.nodes) and own.kind in _FACES
-            ):
-                kind, corners = _FACES[block.kind]
-                blocks.append(block_of(kind, block.nodes[:, corners[int(face[1]) - 1]], number))
+            wanted = [sets.labels(word, card.is_in_assembly) for word, side, *_ in lines if side.strip() == face]
+            for block in chosen(np.concatenate(wanted), number):
+                if len(block.nodes) and block.dimension > 1 and block.kind in SIDES:
+                    kind, corners = SIDES[block.kind]
+                    blocks.append(block_of(kind, block.nodes[:, corners[int(face[1]) - 1]], number))
     return Contents(nodes[:, 1:], blocks, in_any_dimension(names), is_open_ended=True, notices=notices)

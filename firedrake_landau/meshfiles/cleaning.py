@@ -6,16 +6,11 @@ import numpy as np
 
 from ..errors import MeshError
 from ..support.arrays import Array, dots, padded
-from .contents import KINDS, NO_TAG, Block, Contents, Copies, Names
-from .nodes import originals_at_same_place, originals_of, periodic_pairs
+from .contents import KINDS, NO_TAG, SIDES, Block, Contents, Copies, Names, count_used_nodes
+from .nodes import distinct_rows, originals_at_same_place, originals_of, periodic_pairs
 
-_FACETS = {
-    "line": ("vertex", [[0], [1]]),
-    "triangle": ("line", [[0, 1], [1, 2], [2, 0]]),
-    "quad": ("line", [[0, 1], [1, 2], [2, 3], [3, 0]]),
-    "tetra": ("triangle", [[0, 1, 2], [0, 1, 3], [0, 2, 3], [1, 2, 3]]),
-    "hexahedron": ("quad", [[0, 1, 2, 3], [4, 5, 6, 7], [0, 1, 5, 4], [1, 2, 6, 5], [2, 3, 7, 6], [3, 0, 4, 7]]),
-}
+_TIE = 1e-9  # Areas that agree to this share are equal, so that round-off does not choose a diagonal.
+_FLAT = 1e-12  # A coordinate that varies by this share of the mesh's extent is constant but for round-off.
 
 
 @dataclass
@@ -31,9 +26,10 @@ class CleanMesh:
 
 
 def _joined(kind: str, blocks: list[Block]) -> Block:
-    own = [Block(kind, np.zeros((0, KINDS[kind][1]), np.int64), np.zeros(0, np.int64))]
-    own += [block for block in blocks if block.kind == kind]
-    return Block(kind, np.concatenate([block.nodes for block in own]), np.concatenate([block.tags for block in own]))
+    alike = [Block(kind, np.zeros((0, KINDS[kind][1]), np.int64), np.zeros(0, np.int64))]
+    alike += [block for block in blocks if block.kind == kind]
+    _, nodes, tags = zip(*alike)
+    return Block(kind, np.concatenate(nodes), np.concatenate(tags))
 
 
 def _halved(quads: Block, points: Array) -> Block:
@@ -41,16 +37,14 @@ def _halved(quads: Block, points: Array) -> Block:
     corners = points[quads.nodes]
     turns = np.cross(np.roll(corners, -1, axis=1) - corners, np.roll(corners, 1, axis=1) - corners)
     areas = dots(turns, turns.sum(axis=1, keepdims=True))
-    is_rolled = np.minimum(areas[:, 0], areas[:, 2]) > np.minimum(areas[:, 1], areas[:, 3]) * (1 + 1e-9)
+    is_rolled = np.minimum(areas[:, 0], areas[:, 2]) > np.minimum(areas[:, 1], areas[:, 3]) * (1 + _TIE)
     nodes = np.where(is_rolled[:, None], np.roll(quads.nodes, 1, axis=1), quads.nodes)
     return Block("triangle", nodes[:, [[0, 1, 2], [0, 2, 3]]].reshape(-1, 3), np.repeat(quads.tags, 2))
 
 
 def _identities(rows: Array) -> tuple[Array, Array]:
     """The first occurrence of each set of nodes, and which of those each row is."""
-    ordered = np.ascontiguousarray(np.sort(rows, axis=1))
-    keys = ordered.view(f"V{ordered.itemsize * ordered.shape[1]}").ravel()
-    return np.unique(keys, return_index=True, return_inverse=True)[1:]
+    return distinct_rows(np.sort(rows, axis=1))
 
 
 def _top_cells(blocks: list[Block], points: Array, notices: list[str]) -> Block:
@@ -62,7 +56,7 @@ def _top_cells(blocks: list[Block], points: Array, notices: list[str]) -> Block:
         quads = _joined("quad", blocks)
         notices.append(f"{len(_identities(quads.nodes)[0])} quadrilaterals among triangles were each split in two")
         return _joined("triangle", [*blocks, _halved(quads, points)])
-    if len(kinds) > 1 or not kinds <= _FACETS.keys():
+    if len(kinds) > 1 or not kinds <= SIDES.keys():
         raise MeshError(
             f"It has cells of type {sorted(kinds)}; in 3D Firedrake needs only tetrahedra or only hexahedra."
         )
@@ -70,7 +64,7 @@ def _top_cells(blocks: list[Block], points: Array, notices: list[str]) -> Block:
 
 
 def _sides(kind: str, cells: Array) -> Array:
-    corners = _FACETS[kind][1]
+    corners = SIDES[kind][1]
     return cells[:, corners].reshape(-1, len(corners[0]))
 
 
@@ -80,7 +74,7 @@ def _is_manifold(cells: Block) -> bool:
 
 def _node_map(points: Array, cells: Block, facets: Block, copies: Copies, notices: list[str]) -> Array:
     """The node that takes each one's place."""
-    own, used = np.arange(len(points)), np.unique(cells.nodes)
+    used = np.unique(cells.nodes)
     originals = originals_at_same_place(points, np.union1d(used, facets.nodes))
     count = len(used) - len(np.unique(originals[used]))
     if count and (copies is Copies.SLIT or not _is_manifold(cells._replace(nodes=originals[cells.nodes]))):
@@ -88,7 +82,7 @@ def _node_map(points: Array, cells: Block, facets: Block, copies: Copies, notice
             f"{count} of its nodes coincide with others and were kept apart, so no mass passes there. "
             "If that is no slit, merge them in the mesher"
         )
-        return own
+        return np.arange(len(points))
     if count and copies is Copies.SEAM:
         notices.append(f"{count} of its nodes coincide with others, and were merged")
     return originals
@@ -101,10 +95,10 @@ def _with_unique_names(block: Block, names: Names) -> tuple[Block, Names]:
         if name := names.get((block.dimension, number)):
             numbers.setdefault(name, []).append(number)
     unique = {}
-    for name, own in numbers.items():
-        number = own[0] if len(own) == 1 else max(int(block.tags.max()), 0) + 1
-        if len(own) > 1:
-            nodes = block.nodes[np.isin(block.tags, own)]
+    for name, tags in numbers.items():
+        number = tags[0] if len(tags) == 1 else max(int(block.tags.max()), 0) + 1
+        if len(tags) > 1:
+            nodes = block.nodes[np.isin(block.tags, tags)]
             block = _joined(block.kind, [block, Block(block.kind, nodes, np.full(len(nodes), number))])
         unique[block.dimension, number] = name
     return block, unique
@@ -113,7 +107,7 @@ def _with_unique_names(block: Block, names: Names) -> tuple[Block, Names]:
 def _in_fewest_dimensions(points: Array, least: int) -> tuple[Array, int]:
     """Trailing coordinates that are constant are dropped."""
     spans, dimension = np.ptp(points, axis=0), 3
-    while dimension > least and spans[dimension - 1] <= 1e-12 * spans.max():
+    while dimension > least and spans[dimension - 1] <= _FLAT * spans.max():
         dimension -= 1
     return points * (np.arange(3) < dimension), dimension
 
@@ -127,7 +121,7 @@ def _straight_blocks(contents: Contents, notices: list[str]) -> list[Block]:
     if any(block.nodes.shape[1] > KINDS[block.kind][1] for block in blocks):
         notices.append("its curved cells were straightened")
     if blocks and contents.is_open_ended:
-        spare = len(contents.points) - len(np.unique(np.concatenate([block.nodes.ravel() for block in blocks])))
+        spare = len(contents.points) - count_used_nodes(blocks)
         notices += [f"{spare} of its nodes belong to no cell, so it may be truncated"] * bool(spare)
     return [block._replace(nodes=block.nodes[:, : KINDS[block.kind][1]]) for block in blocks]
 
@@ -149,7 +143,7 @@ def cleaned(contents: Contents, is_periodic: bool) -> CleanMesh:
     blocks = _straight_blocks(contents, notices)
     points = padded(np.asarray(contents.points, float).reshape(len(contents.points), -1)) if blocks else np.zeros(0)
     listed = _top_cells(blocks, points, notices)
-    facets = _joined(_FACETS[listed.kind][0], blocks)
+    facets = _joined(SIDES[listed.kind][0], blocks)
     if not np.isfinite(points[np.union1d(listed.nodes, facets.nodes)]).all():
         raise MeshError("Its coordinates are not all finite.")
     originals = _node_map(points, listed, facets, contents.copies, notices)

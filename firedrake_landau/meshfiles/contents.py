@@ -1,17 +1,13 @@
-"""What a reader finds in a file, and the few tools that the readers share."""
+"""What a reader finds in a file."""
 
-import codecs
-import io
-import re
 from dataclasses import dataclass, field
 from enum import Enum, auto
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from ..errors import MeshError
-from ..support.arrays import Array
+from ..support import Array
 
 NO_TAG = -1  # as in PETSc's labels
 # The dimension and the number of corners. A curved element lists its corners first.
@@ -25,6 +21,17 @@ KINDS = {
     "wedge": (3, 6),
     "pyramid": (3, 5),
 }
+# The kinds that Firedrake takes as cells: the kind of their sides, and the corners of each, in Abaqus's order.
+SIDES = {
+    "line": ("vertex", [[0], [1]]),
+    "triangle": ("line", [[0, 1], [1, 2], [2, 0]]),
+    "quad": ("line", [[0, 1], [1, 2], [2, 3], [3, 0]]),
+    "tetra": ("triangle", [[0, 1, 2], [0, 3, 1], [1, 3, 2], [2, 3, 0]]),
+    "hexahedron": ("quad", [[0, 1, 2, 3], [4, 7, 6, 5], [0, 4, 5, 1], [1, 5, 6, 2], [2, 6, 7, 3], [3, 7, 4, 0]]),
+}
+# The usual straight and curved elements, by their number of nodes.
+SURFACES = {3: "triangle", 6: "triangle", 4: "quad", 8: "quad"}
+SOLIDS = {4: "tetra", 10: "tetra", 5: "pyramid", 6: "wedge", 15: "wedge", 8: "hexahedron", 20: "hexahedron"}
 # By the dimension and the number of a tag.
 Names = dict[tuple[int, int], str]
 
@@ -81,47 +88,12 @@ def block_of(kind: str, nodes: Array, tags: Array | int = NO_TAG) -> Block:
     return Block(kind, np.asarray(nodes, np.int64), np.broadcast_to(np.asarray(tags, np.int64).ravel(), len(nodes)))
 
 
+def count_used_nodes(blocks: list[Block]) -> int:
+    return len(np.unique(np.concatenate([block.nodes.ravel() for block in blocks])))
+
+
 def in_any_dimension(names: dict[int, str]) -> Names:
     return {(dimension, number): name for number, name in names.items() for dimension in range(4)}
-
-
-def plain_bytes(path: Path) -> bytes:
-    """A text file as UTF-8 or ASCII, without a byte-order mark and with Unix line ends. A binary one is unchanged."""
-    raw = path.read_bytes()
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        raw = raw.decode("utf-16", "replace").encode()
-    raw = raw.removeprefix(codecs.BOM_UTF8)
-    if b"\0" in raw:
-        return raw
-    text = re.sub(r"\A(\s*<\?xml[^>]*?)\s+encoding=\S+?['\"]", r"\1", decoded(raw))  # It is no longer true.
-    return text.replace("\r\n", "\n").replace("\r", "\n").strip("\n\x1a").encode() + b"\n"
-
-
-def ends_a_line(path: Path) -> bool:
-    return path.read_bytes()[-64:].rstrip(b" \t\0\x1a").endswith((b"\n", b"\r"))
-
-
-def decoded(raw: bytes) -> str:
-    try:
-        return raw.decode()
-    except UnicodeDecodeError:
-        return raw.decode("cp1252", "replace")
-
-
-def plain_text(path: Path) -> str:
-    return decoded(plain_bytes(path))
-
-
-def table_of(text: str, rows: int | None = None, columns: int | None = None) -> Array:
-    """Lines of numbers, of which there should be so many. With ``columns``, any further ones are left out."""
-    table = np.zeros((0, columns or 0))
-    if text.strip():
-        table = np.loadtxt(io.StringIO(text), ndmin=2, usecols=columns and range(columns))
-    if rows is not None and len(table) < rows:
-        raise Truncated(f"a table of {rows} rows has only {len(table)}")
-    if rows is not None and len(table) > rows:
-        raise ValueError(f"a table of {rows} rows has {len(table)}")
-    return table
 
 
 def positions_of(wanted: Array, labels: Array, what: str) -> Array:

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 from ..errors import MeshError
 from . import abaqus, gmsh, netgen, surfaces, triangle, with_meshio, with_vtk
-from .contents import Contents, Truncated, Unsupported, ends_a_line, plain_bytes
+from .contents import Contents, Truncated, Unsupported
+from .text import ends_a_line, plain_bytes
 
 
 class Format(NamedTuple):
@@ -35,7 +36,7 @@ _PROMISED = [
     Format("OFF", ".off", surfaces.read_off),
 ]
 _OTHER = Format("", "", with_meshio.read_other)
-_CONVERT = f"Convert it to one of these formats: {', '.join(item.name for item in _PROMISED)}."
+_CONVERT = f"Convert it to one of these formats: {', '.join(known.name for known in _PROMISED)}."
 
 
 def _format_of(path: Path) -> Format:
@@ -50,7 +51,7 @@ def _format_of(path: Path) -> Format:
         return _GMSH
     if path.suffix.lower() == ".geo":
         raise MeshError(f"{path} is a Gmsh script, not a mesh. Run gmsh -2 (or -3) on it first.")
-    return next((item for item in _PROMISED if path.name.lower().endswith(tuple(item.suffixes.split()))), _OTHER)
+    return next((known for known in _PROMISED if path.name.lower().endswith(tuple(known.suffixes.split()))), _OTHER)
 
 
 def read_contents(path: Path, scratch: Path) -> Contents:

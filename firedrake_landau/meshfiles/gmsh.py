@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import MeshError
-from .contents import NO_TAG, Block, Contents, Link, Names, Truncated, Unsupported, decoded, plain_bytes
+from .contents import NO_TAG, Block, Contents, Link, Names, Truncated, Unsupported
+from .text import decoded, plain_bytes
 from .with_meshio import blocks_of, read_with_meshio
 
 

@@ -4,7 +4,7 @@ import os
 import tempfile
 import warnings
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import firedrake
 import numpy as np
@@ -12,8 +12,7 @@ from firedrake.petsc import PETSc
 
 from ..errors import MeshError
 from ..geometry.tags import store_names
-from ..support import internals
-from ..support.arrays import Array
+from ..support import Array, internals
 from ..support.parallel import Comm, failing_together
 from .cleaning import CleanMesh, cleaned
 from .contents import Names
@@ -68,18 +67,33 @@ def _prepare(path: Path, scratch: Path, is_periodic: bool) -> tuple[_Plan, dict[
 
 
 def read_mesh(
-    path: str | os.PathLike[str], *, comm: Comm = firedrake.COMM_WORLD, periodic: bool = True, **options: Any
+    path: str | os.PathLike[str], *, comm: Comm = firedrake.COMM_WORLD, periodic: bool = True, **options: object
 ) -> internals.Mesh:
     """A Firedrake mesh from a file. docs/meshes.md lists the formats, and what is read of each.
 
     Curved cells are straightened and quadrilaterals among triangles are split, with a warning.
-    Boundary and cell tags become Firedrake's ids, and ``mesh_tags`` gives their names. Gmsh's periodic
-    sides are joined unless ``periodic`` is false. Other options go to ``firedrake.Mesh``.
+    Boundary and cell tags become Firedrake's ids, and ``mesh_tags`` gives their names.
+
+    Parameters
+    ----------
+    path
+        The file, which only rank 0 reads.
+    comm
+        The ranks that share the mesh.
+    periodic
+        Whether Gmsh's periodic sides are joined.
+    **options
+        Passed on to ``firedrake.Mesh``.
+
+    Examples
+    --------
+    >>> mesh = read_mesh("channel.msh")
+    >>> inlet = mesh_tags(mesh).boundaries["inlet"]
     """
     with tempfile.TemporaryDirectory() as scratch:
         with failing_together(comm):
-            own, cell_sets = _prepare(Path(path), Path(scratch), periodic) if comm.rank == 0 else (None, {})
-        plan: _Plan = comm.bcast(own)
+            prepared, cell_sets = _prepare(Path(path), Path(scratch), periodic) if comm.rank == 0 else (None, {})
+        plan: _Plan = comm.bcast(prepared)
         plex = internals.read_gmsh(plan.file, plan.dimension, periodic, comm)
     if plan.dimension is not None:
         internals.set_cell_tags(plex, {tag: cell_sets.get(tag, np.zeros(0)) for tag in plan.regions})

@@ -6,19 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from .contents import NO_TAG, Block, Contents, Truncated, Unsupported, block_of, decoded, plain_text, table_of
+from .contents import NO_TAG, SOLIDS, SURFACES, Block, Contents, Truncated, Unsupported, block_of
+from .text import decoded, plain_text, table_of
 
-_SURFACES = {3: "triangle", 6: "triangle", 4: "quad", 8: "quad"}
-_VOLUMES = {
-    4: "tetra",
-    10: "tetra",
-    5: "pyramid",
-    13: "pyramid",
-    6: "wedge",
-    15: "wedge",
-    8: "hexahedron",
-    20: "hexahedron",
-}
+_NAME_SECTIONS = ("materials", "bcnames", "cd2names")  # By codimension.
 
 
 def _cells(count: int, body: str, tag_column: int, size_column: int, kinds: dict[int, str]) -> list[Block]:
@@ -52,9 +43,9 @@ def read(path: Path, scratch: Path) -> Contents:
     contents = Contents(table_of(sections["points"][1], sections["points"][0], 3), [])
     for name, (count, body) in sections.items():
         if name == "volumeelements":
-            contents.blocks += _cells(count, body, 0, 1, _VOLUMES)
+            contents.blocks += _cells(count, body, 0, 1, SOLIDS | {13: "pyramid"})
         elif name.startswith("surfaceelements"):
-            contents.blocks += _cells(count, body, 1, 4, _SURFACES)
+            contents.blocks += _cells(count, body, 1, 4, SURFACES)
         elif name == "edgesegmentsgi3":
             rows = table_of(body, count, 7)
             contents.blocks.append(block_of("line", rows[:, :2] - 1, rows[:, 6] + 1))
@@ -66,10 +57,9 @@ def read(path: Path, scratch: Path) -> Contents:
         elif name == "pointelements":
             rows = table_of(body, count, 2)
             contents.blocks.append(block_of("vertex", rows[:, :1] - 1, rows[:, 1]))
-        elif name in ("materials", "bcnames", "cd2names"):
-            own = dimension - ("materials", "bcnames", "cd2names").index(name)
+        elif name in _NAME_SECTIONS:
             listed = re.findall(r"(?m)^[ \t]*(\d+)[ \t]+(\S.*?)\s*$", body)
-            contents.names |= {(own, int(number)): label for number, label in listed}
+            contents.names |= {(dimension - _NAME_SECTIONS.index(name), int(number)): label for number, label in listed}
         elif name == "identifications" and count:
             contents.notices.append("its identified sides were not joined, and stay boundaries")
     return contents

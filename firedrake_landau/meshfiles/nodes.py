@@ -6,6 +6,15 @@ from ..geometry.parts import components
 from ..support.arrays import EPSILON, Array, norms, tree_of
 from .contents import Link
 
+_SAME_PLACE = 32 * EPSILON  # Relative to the largest coordinate: the round-off of a few operations.
+_SAME_SHIFT = 1e-8  # Relative to the mesh's extent. It allows for coordinates that were printed with fewer digits.
+
+
+def distinct_rows(rows: Array) -> tuple[Array, Array]:
+    """The first occurrence of each row, and which of those each row is. Comparing bytes is faster than by columns."""
+    keys = np.ascontiguousarray(rows).view(f"V{rows.itemsize * rows.shape[1]}").ravel()
+    return np.unique(keys, return_index=True, return_inverse=True)[1:]
+
 
 def originals_of(count: int, pairs: Array) -> Array:
     """For each node, the first of those that the pairs link it to."""
@@ -15,10 +24,9 @@ def originals_of(count: int, pairs: Array) -> Array:
 
 def originals_at_same_place(points: Array, used: Array) -> Array:
     """For each of the used nodes, the first that coincides with it to round-off. The others stand for themselves."""
-    keys = np.ascontiguousarray(points[used] + 0.0).view("V24").ravel()
-    _, first, which = np.unique(keys, return_index=True, return_inverse=True)
+    first, which = distinct_rows(points[used] + 0.0)  # Adding zero turns −0 into 0.
     distinct = used[first]
-    close = tree_of(points[distinct]).query_pairs(32 * EPSILON * np.abs(points[used]).max(), output_type="ndarray")
+    close = tree_of(points[distinct]).query_pairs(_SAME_PLACE * np.abs(points[used]).max(), output_type="ndarray")
     return originals_of(len(points), np.concatenate([np.column_stack([used, distinct[which]]), distinct[close]]))
 
 
@@ -28,10 +36,9 @@ def periodic_pairs(links: list[Link], points: Array, notices: list[str]) -> Arra
     for (_, affine), nodes in zip(links, pairs):
         is_listed = nodes.max(initial=0) < len(points)
         shifts = points[nodes[:, 0]] - points[nodes[:, 1]] if is_listed else np.zeros((0, 3))
-        is_turned = (
-            affine is not None and len(affine) and not np.allclose(np.reshape(affine, (4, 4))[:3, :3], np.eye(3))
-        )
-        if not is_listed or is_turned or (norms(shifts - shifts[:1]) > 1e-8 * size).any():
+        linear = np.reshape(affine, (4, 4))[:3, :3] if affine is not None and len(affine) else np.eye(3)
+        is_turned = not np.allclose(linear, np.eye(3))
+        if not is_listed or is_turned or (norms(shifts - shifts[:1]) > _SAME_SHIFT * size).any():
             notices.append("its periodic links are not plain translations, so those sides stay boundaries")
             return none
     return np.concatenate([none, *pairs])

@@ -1,25 +1,16 @@
 """The formats of computer graphics. Their named solids and groups become regions."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from ..support.arrays import Array
-from .contents import (
-    NO_TAG,
-    Contents,
-    Copies,
-    Truncated,
-    Unsupported,
-    block_of,
-    decoded,
-    plain_bytes,
-    plain_text,
-    table_of,
-)
+from ..support import Array
+from .contents import NO_TAG, Contents, Copies, Truncated, Unsupported, block_of
+from .text import decoded, plain_bytes, plain_text, table_of
 from .with_meshio import blocks_of, read_text, read_with_meshio
-from .with_vtk import Piece, contents_of, pieces_in
+from .with_vtk import contents_of, pieces_in
 
 
 def _groups(text: str, heading: str, face: str) -> tuple[Array, dict[tuple[int, int], str]]:
@@ -34,6 +25,7 @@ def _groups(text: str, heading: str, face: str) -> tuple[Array, dict[tuple[int, 
 
 def read_stl(path: Path, scratch: Path) -> Contents:
     raw = path.read_bytes()
+    # A binary file has a header of 80 bytes, a count, and 50 bytes for each triangle.
     if len(raw) == 84 + 50 * int.from_bytes(raw[80:84], "little"):
         mesh = read_with_meshio(path, "stl")
         return Contents(mesh.points, blocks_of(mesh), copies=Copies.SAME)
@@ -55,15 +47,8 @@ def read_obj(path: Path, scratch: Path) -> Contents:
     (scratch / "tidy.obj").write_text(re.sub(r"/\S*", "", "\n".join(lines)) + "\n", encoding="utf-8")
     (piece,) = pieces_in(scratch / "tidy.obj", "obj", scratch)
     tags, names = _groups(text, "g|o", "f")
-    contents = _surface(piece._replace(arrays={"material": tags}))
-    contents.names, contents.is_open_ended = names, True
-    return contents
-
-
-def _surface(piece: Piece) -> Contents:
-    contents = contents_of([piece])
-    contents.copies = Copies.SEAM
-    return contents
+    contents = contents_of([piece._replace(arrays={"material": tags})])
+    return replace(contents, names=names, copies=Copies.SEAM, is_open_ended=True)
 
 
 def read_ply(path: Path, scratch: Path) -> Contents:
@@ -82,7 +67,7 @@ def read_ply(path: Path, scratch: Path) -> Contents:
         raise Truncated("it has fewer faces than it announces")
     if re.search(rb"property\s+(double|float64)\s+x\s", header):
         piece = piece._replace(points=read_with_meshio(copy, "ply").points)  # VTK would round them.
-    return _surface(piece._replace(arrays={}))
+    return replace(contents_of([piece._replace(arrays={})]), copies=Copies.SEAM)
 
 
 def read_off(path: Path, scratch: Path) -> Contents:

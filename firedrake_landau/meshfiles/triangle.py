@@ -5,8 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ..support.arrays import Array
-from .contents import NO_TAG, Contents, Truncated, Unsupported, block_of, plain_text, positions_of, table_of
+from ..support import Array
+from .contents import NO_TAG, Contents, Truncated, Unsupported, block_of, positions_of
+from .text import plain_text, table_of
 
 
 def _table(path: Path) -> tuple[list[int], Array]:

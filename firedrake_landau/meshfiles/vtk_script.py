@@ -44,7 +44,7 @@ def _piece(data: vtkDataSet, tag: tuple[int, str, bool] | None = None) -> tuple[
     grid = converter.GetOutput()
     cells, given = grid.GetCells(), grid.GetCellData()
     arrays = (given.GetArray(index) for index in range(given.GetNumberOfArrays()))
-    scalars = {own.GetName(): np.array(vtk_to_numpy(own)) for own in arrays if own and own.GetNumberOfComponents() == 1}
+    scalars = {a.GetName(): np.array(vtk_to_numpy(a)) for a in arrays if a and a.GetNumberOfComponents() == 1}
     # The array of types has another name and layout in each release of VTK.
     types = np.fromiter(map(grid.GetCellType, range(grid.GetNumberOfCells())), np.int64)
     parts = grid.GetPoints().GetData(), cells.GetOffsetsArray(), cells.GetConnectivityArray()
@@ -70,14 +70,11 @@ def main(kind: str, path: str, output: str) -> None:
     reader.Update()
     data = reader.GetOutputDataObject(0)
     if kind == "exodus":
-        pieces = [
-            _piece(
-                leaf, (reader.GetObjectId(group, index), reader.GetObjectName(group, index), group == reader.SIDE_SET)
-            )
-            for place, group in ((0, reader.ELEM_BLOCK), (4, reader.SIDE_SET))
-            for index in range(reader.GetNumberOfObjects(group))
-            for leaf in _leaves(data.GetBlock(place).GetBlock(index))
-        ]
+        pieces = []
+        for place, group in ((0, reader.ELEM_BLOCK), (4, reader.SIDE_SET)):  # Their places in the reader's output.
+            for index in range(reader.GetNumberOfObjects(group)):
+                tag = reader.GetObjectId(group, index), reader.GetObjectName(group, index), group == reader.SIDE_SET
+                pieces += [_piece(leaf, tag) for leaf in _leaves(data.GetBlock(place).GetBlock(index))]
     else:
         pieces = [_piece(leaf) for leaf in _leaves(data)]
     with open(output, "wb") as file:

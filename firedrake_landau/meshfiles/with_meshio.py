@@ -4,7 +4,6 @@ import contextlib
 import io
 import re
 import shutil
-from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, TYPE_CHECKING
 
@@ -12,17 +11,8 @@ import h5py
 import meshio
 import numpy as np
 
-from .contents import (
-    NO_TAG,
-    Block,
-    Contents,
-    Truncated,
-    Unsupported,
-    block_of,
-    in_any_dimension,
-    plain_bytes,
-    plain_text,
-)
+from .contents import NO_TAG, Block, Contents, Truncated, Unsupported, block_of, count_used_nodes, in_any_dimension
+from .text import plain_bytes, plain_text
 
 if TYPE_CHECKING:
     from _typeshed import WriteableBuffer
@@ -36,6 +26,7 @@ _MED_CELLS = {"PO1", "SE2", "SE3", "TR3", "TR6", "QU4", "QU8", "TE4", "T10", "HE
 # Nastran's cards for cells: those that meshio reads, and how many fields of a shell's hold no material data.
 _NASTRAN_CELLS = r"C(?:TRIA[3R6]|QUAD[4R89]|TRAX6|TRIAX6|SHEAR|TETRA|PYRAM?|PENTA|HEXA|BAR|BEAM|ROD)"
 _NASTRAN_FIELDS = {"CTRIA[3R]": 6, "CQUAD[4R]": 7, "CTRIA6": 9}
+_MOST_READS_AT_END = 100  # A sound reader meets the end of its file only a few times.
 
 
 class _Finite(io.FileIO):
@@ -46,37 +37,27 @@ class _Finite(io.FileIO):
     def readinto(self, buffer: "WriteableBuffer") -> int:
         count = super().readinto(buffer)
         self._reads_at_end = 0 if count else self._reads_at_end + 1
-        if self._reads_at_end > 100:
+        if self._reads_at_end > _MOST_READS_AT_END:
             raise Truncated("it ends in the middle of a section")
         return count
 
 
-@contextlib.contextmanager
-def _finite_files() -> Iterator[None]:
-    def opened(path: str, mode: str) -> IO[str] | IO[bytes]:
-        file = io.BufferedReader(_Finite(path))
-        return file if "b" in mode else io.TextIOWrapper(file, "utf-8", "replace")
-
-    vars(meshio._files)["open"] = opened
-    try:
-        yield
-    finally:
-        del vars(meshio._files)["open"]
+def _open_finite(path: str, mode: str) -> IO[str] | IO[bytes]:
+    file = io.BufferedReader(_Finite(path))
+    return file if "b" in mode else io.TextIOWrapper(file, "utf-8", "replace")
 
 
 def read_with_meshio(path: Path, file_format: str | None) -> meshio.Mesh:
     """meshio prints its complaints, and exits when it gives up."""
     output = io.StringIO()
+    vars(meshio._files)["open"] = _open_finite
     try:
-        with (
-            contextlib.redirect_stdout(output),
-            contextlib.redirect_stderr(output),
-            np.errstate(all="ignore"),
-            _finite_files(),
-        ):
+        with contextlib.redirect_stdout(output), contextlib.redirect_stderr(output), np.errstate(all="ignore"):
             return meshio.read(path, file_format)
     except SystemExit:
         raise ValueError(" ".join(output.getvalue().split())) from None
+    finally:
+        del vars(meshio._files)["open"]
 
 
 def read_text(text: str, file_format: str, scratch: Path) -> meshio.Mesh:
@@ -91,10 +72,10 @@ def _kind(name: str) -> str:
 
 def blocks_of(mesh: meshio.Mesh, tag_name: str | None = None) -> list[Block]:
     """In these formats zero is no tag."""
-    tags = mesh.cell_data.get(tag_name, [0] * len(mesh.cells))
+    all_tags = mesh.cell_data.get(tag_name, [0] * len(mesh.cells))
     return [
-        block_of(_kind(cells.type), cells.data, np.where(own, own, NO_TAG))
-        for cells, own in zip(mesh.cells, tags)
+        block_of(_kind(cells.type), cells.data, np.where(tags, tags, NO_TAG))
+        for cells, tags in zip(mesh.cells, all_tags)
         if len(cells)
     ]
 
@@ -145,7 +126,7 @@ def read_su2(path: Path, scratch: Path) -> Contents:
     mesh = read_text(text.replace("MARKER_ELEMS= 0\n", ""), "su2", scratch)
     if sum(map(len, mesh.cells)) < sum(counts("NELEM") + counts("MARKER_ELEMS")):
         raise Truncated("it has fewer elements than it announces")
-    blocks = [own._replace(tags=np.maximum(own.tags - 1, NO_TAG)) for own in blocks_of(mesh, "su2:tag")]
+    blocks = [block._replace(tags=np.maximum(block.tags - 1, NO_TAG)) for block in blocks_of(mesh, "su2:tag")]
     notices = [] if counts("NMARK") else ["it has no NMARK line, and may be truncated"]
     return Contents(mesh.points, blocks, in_any_dimension(names), notices=notices)
 
@@ -170,9 +151,7 @@ def read_medit(path: Path, scratch: Path) -> Contents:
         mesh = read_text(tidy + "".join("\n".join(section) + "\n" for section in wanted), "medit", scratch)
         is_whole = "End" in dict(sections)
     blocks = blocks_of(mesh, "medit:ref")
-    if not is_whole and (
-        not blocks or len(np.unique(np.concatenate([b.nodes.ravel() for b in blocks]))) < len(mesh.points)
-    ):
+    if not is_whole and (not blocks or count_used_nodes(blocks) < len(mesh.points)):
         raise Truncated("it has no End, and some of its vertices have no cells")
     return Contents(mesh.points, blocks, notices=[] if is_whole else ["it has no End, and may be truncated"])
 
@@ -200,7 +179,7 @@ def read_nastran(path: Path, scratch: Path) -> Contents:
 
 
 def read_med(path: Path, scratch: Path) -> Contents:
-    """Groups are numbered in alphabetical order. The families' own negative numbers are tags too."""
+    """Groups are numbered in alphabetical order. The families' listed negative numbers are tags too."""
     shutil.copyfile(path, copy := scratch / "copy.med")
     with h5py.File(copy, "r+") as file:
         if len(file["ENS_MAA"]) > 1:
@@ -222,6 +201,6 @@ def read_med(path: Path, scratch: Path) -> Contents:
     for block, families in zip(list(blocks), mesh.cell_data["cell_tags"]):
         blocks.append(block_of(block.kind, block.nodes[families < 0], families[families < 0]))
         for number, name in names.items():
-            is_member = np.isin(families, [family for family, own in groups.items() if name in own])
+            is_member = np.isin(families, [family for family, listed in groups.items() if name in listed])
             blocks.append(block_of(block.kind, block.nodes[is_member], number))
     return Contents(mesh.points, blocks, in_any_dimension(names))

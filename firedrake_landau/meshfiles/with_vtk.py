@@ -11,8 +11,9 @@ from xml.etree import ElementTree
 import numpy as np
 from scipy.io import netcdf_file
 
-from ..support.arrays import Array
-from .contents import KINDS, NO_TAG, Block, Contents, Copies, Truncated, Unsupported, block_of, plain_bytes
+from ..support import Array
+from .contents import KINDS, NO_TAG, Block, Contents, Copies, Truncated, Unsupported, block_of
+from .text import plain_bytes
 from .with_meshio import TAG_NAMES
 
 # VTK's numbers for each kind of cell, curved ones included.
@@ -45,23 +46,16 @@ class Piece(NamedTuple):
 
 
 def pieces_in(path: Path, kind: str, scratch: Path) -> list[Piece]:
-    output = scratch / "pieces"
-    command = [
-        sys.executable,
-        "-P",
-        str(Path(__file__).with_name("vtk_script.py")),
-        kind,
-        str(path.absolute()),
-        str(output),
-    ]
+    script, output = Path(__file__).with_name("vtk_script.py"), scratch / "pieces"
+    command = [sys.executable, "-P", str(script), kind, str(path.absolute()), str(output)]
     result = subprocess.run(command, capture_output=True, stdin=subprocess.DEVNULL, errors="replace")
     messages = re.sub(r"\x1b\[[\d;]*m", "", result.stderr + result.stdout).replace(str(path.absolute()), "the file")
     if lacking := re.search(r"ModuleNotFoundError: No module named '(\w+)", messages):
         raise ModuleNotFoundError(name=lacking[1])
-    if (trouble := _TROUBLE.search(messages)) or result.returncode:
-        raise ValueError(
-            re.sub(r".*(ERR\||WARN\||\(0x\w+\):) *", "", trouble[0]) if trouble else "VTK's reader crashed"
-        )
+    if trouble := _TROUBLE.search(messages):
+        raise ValueError(re.sub(r".*(ERR\||WARN\||\(0x\w+\):) *", "", trouble[0]))
+    if result.returncode:
+        raise ValueError("VTK's reader crashed")
     return [Piece(*fields) for fields in pickle.loads(output.read_bytes())]
 
 
@@ -69,9 +63,9 @@ def _tags(piece: Piece, takes_floats: bool, notices: list[str]) -> Array:
     """From an array with a usual name, or else from the only one of whole numbers."""
     if piece.tag:
         return np.full(len(piece.types), piece.tag[0])
-    whole = {name: own for name, own in piece.arrays.items() if name and np.array_equal(own, np.round(own))}
+    whole = {name: data for name, data in piece.arrays.items() if name and np.array_equal(data, np.round(data))}
     usual = sorted((name for name in whole if name.lower() in _TAGS), key=lambda name: _TAGS.index(name.lower()))
-    others = [n for n, own in whole.items() if (takes_floats or own.dtype.kind in "iu") and not _BOOKKEEPING.search(n)]
+    others = [n for n in whole if (takes_floats or whole[n].dtype.kind in "iu") and not _BOOKKEEPING.search(n)]
     if usual or len(others) == 1:
         return whole[(usual or others)[0]]
     if others:
@@ -83,6 +77,7 @@ def _blocks(piece: Piece, tags: Array) -> list[Block]:
     blocks, sizes = [], np.diff(piece.offsets)
     if len(sizes) != len(piece.types) or len(tags) != len(sizes):
         raise ValueError("its arrays differ in length")
+    # VTK's types fit in a byte, so one number stands for a size and a type.
     for key in np.unique(256 * sizes + piece.types):
         size, number = divmod(int(key), 256)
         kind = _KIND_OF.get(number) or _ANY_SIZE.get((number, size)) or _OTHERS.get(number, f"{number} (VTK's number)")
@@ -118,8 +113,8 @@ def contents_of(pieces: list[Piece], takes_floats: bool = False) -> Contents:
 
 
 def _first_frame(path: Path) -> list[Path]:
-    frames = [item.attrib for item in ElementTree.fromstring(plain_bytes(path).lstrip()).iter("DataSet")]
-    return [path.parent / own["file"] for own in frames if own.get("timestep") == frames[0].get("timestep")]
+    frames = [element.attrib for element in ElementTree.fromstring(plain_bytes(path).lstrip()).iter("DataSet")]
+    return [path.parent / frame["file"] for frame in frames if frame.get("timestep") == frames[0].get("timestep")]
 
 
 def _xml_pieces(path: Path, scratch: Path) -> tuple[list[Piece], int]:
@@ -128,7 +123,7 @@ def _xml_pieces(path: Path, scratch: Path) -> tuple[list[Piece], int]:
     if not re.search(rb"</VTKFile\s*>\s*(<!--.*-->\s*)*\Z", raw[-1000:]):
         raise Truncated("it does not end with </VTKFile>")
     if re.search(rb"<VTKFile[^>]*type=.P(Unstr|Poly|Str|Rect|Image)", raw[:1000]):
-        sources = [path.parent / item.attrib["Source"] for item in ElementTree.fromstring(raw).iter("Piece")]
+        sources = [path.parent / element.attrib["Source"] for element in ElementTree.fromstring(raw).iter("Piece")]
         for source in sources:
             source.stat()
         return pieces_in(path, "xml", scratch), len(sources)
@@ -141,7 +136,7 @@ def read_vtk(path: Path, scratch: Path) -> Contents:
     if path.suffix.lower() == ".vtk":
         (copy := scratch / "tidy.vtk").write_bytes(plain_bytes(path).lstrip())
         return contents_of(pieces_in(copy, "legacy", scratch))
-    found = [_xml_pieces(own, scratch) for own in (_first_frame(path) if path.suffix.lower() == ".pvd" else [path])]
+    found = [_xml_pieces(file, scratch) for file in (_first_frame(path) if path.suffix.lower() == ".pvd" else [path])]
     contents = contents_of([piece for pieces, _ in found for piece in pieces])
     if sum(count for _, count in found) > 1:
         contents.copies = Copies.SAME
@@ -162,16 +157,15 @@ def read_exodus(path: Path, scratch: Path) -> Contents:
 def read_xdmf(path: Path, scratch: Path) -> Contents:
     """All grids count, so one of tagged facets may stand beside one of cells."""
     root = ElementTree.fromstring(plain_bytes(path).lstrip())
-    for item in root.iter("DataItem"):
-        if item.get("Format", "XML") != "XML" and item.text:
-            name, colon, dataset = (
-                item.text.strip().rpartition(":") if item.get("Format") == "HDF" else (item.text.strip(), "", "")
-            )
+    for element in root.iter("DataItem"):
+        if element.get("Format", "XML") != "XML" and element.text:
+            text = element.text.strip()
+            name, colon, dataset = text.rpartition(":") if element.get("Format") == "HDF" else (text, "", "")
             (source := path.absolute().parent / name).stat()
-            item.text = f"{source}{colon}{dataset}"
-        if item.get("Format") != "Binary":
-            item.set("Precision", "8")  # VTK would round to the default of 4 bytes.
-    for link in (item for item in root.iter() if item.tag.endswith("XInclude}include")):
+            element.text = f"{source}{colon}{dataset}"
+        if element.get("Format") != "Binary":
+            element.set("Precision", "8")  # VTK would round to the default of 4 bytes.
+    for link in (element for element in root.iter() if element.tag.endswith("XInclude}include")):
         link.tag = "{http://www.w3.org/2001/XInclude}include"  # Some write it with https.
         if "href" in link.attrib:
             link.set("href", str(path.absolute().parent / link.attrib["href"]))

@@ -1,6 +1,7 @@
 """What the descriptions share."""
 
-from typing import Any
+from collections.abc import Iterable
+from types import UnionType
 
 from ..errors import InputError
 
@@ -8,9 +9,15 @@ from ..errors import InputError
 store = object.__setattr__
 
 
-def listed(items: Any, kind: Any, message: str) -> tuple[Any, ...]:
-    items = () if items is None else tuple(items) if isinstance(items, list | tuple) else (items,)
-    for item in items:
-        if not isinstance(item, kind):
-            raise InputError(f"{message}, not {type(item).__name__}.")
-    return items
+def require_kind(values: Iterable[object], kind: type | UnionType, message: str) -> None:
+    for value in values:
+        if not isinstance(value, kind):
+            raise InputError(f"{message}, not {type(value).__name__}.")
+
+
+def store_tuple(description: object, name: str, kind: type | UnionType, message: str) -> None:
+    """Turn an attribute that is None, one value or a list of them into a tuple of that kind."""
+    given = getattr(description, name)
+    values = () if given is None else tuple(given) if isinstance(given, list | tuple) else (given,)
+    require_kind(values, kind, message)
+    store(description, name, values)

@@ -1,40 +1,61 @@
-"""Potentials that solve an equation of their own."""
+"""Potentials that solve an elliptic equation."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any
 
 import firedrake
+from ufl.core.expr import Expr
 
 from ..errors import InputError
-from ..expressions import as_expression
-from .checks import listed, store
+from ..expressions.symbolic import Coefficient, as_expression
+from ..geometry.tags import Ids
+from .checks import store, store_tuple
 
 
 @dataclass(frozen=True, eq=False)
 class Field:
-    """A potential φ that solves -∇·(permittivity ∇φ) + screening φ = Σ charge ρ + source.
+    """A potential φ that solves −∇·(ε ∇φ) + κ φ = Σᵢ qᵢ ρᵢ + f. The potential of species i gains strength × qᵢ φ.
 
-    Each species feels ``strength * charge * φ``, so a positive strength makes like charges repel.
-    ``function`` may be in any continuous space, and holds φ after each step. ``bcs`` are Firedrake's
-    ``DirichletBC``s; ``fluxes`` maps boundary ids to permittivity ∂φ/∂n, which is otherwise zero.
-    With neither ``bcs`` nor screening, the mean charge is removed and φ has mean zero.
+    With neither ``bcs`` nor screening, the mean charge is removed and φ has mean zero. Any coefficient may depend
+    on any density, any field's function and ``convolve(...)``; on the boundary a density means its value at the
+    surface. Such a field is always solved together with the densities.
 
-    Any datum may hold any density, any field's function and ``convolve(...)``; on the boundary a density
-    means its value at the surface. Such a field is always solved together with the densities. Of the others,
-    the ``implicit`` ones are, which by default are the repulsive ones.
+    Parameters
+    ----------
+    function
+        A scalar ``Function`` in any continuous space. It holds φ after each step.
+    charges
+        q, or in a ``Mixture`` a list of one for each species.
+    strength
+        If it is positive, like charges repel.
+    permittivity, screening, source
+        ε, κ and f.
+    bcs
+        One or several of Firedrake's ``DirichletBC``s.
+    fluxes
+        Maps boundary ids to ε ∂φ/∂n, which is otherwise zero.
+    implicit
+        Whether φ is solved together with the densities. By default repulsive fields are.
+    solver_parameters
+        PETSc's options for this equation, or "direct" or "iterative".
+
+    Examples
+    --------
+    >>> chemical = Function(FunctionSpace(mesh, "CG", 1))
+    >>> keller_segel = Model(fields=[Field(chemical, strength=-5, screening=1)])
     """
 
     function: firedrake.Function
-    charges: Any = 1.0
+    charges: Sequence[Coefficient] | Expr = 1.0
     _: KW_ONLY
-    strength: Any = 1.0
-    permittivity: Any = 1.0
-    screening: Any = 0.0
-    source: Any = 0.0
-    bcs: Any = ()
-    fluxes: dict[Any, Any] = field(default_factory=dict)
+    strength: Coefficient = 1.0
+    permittivity: Coefficient = 1.0
+    screening: Coefficient = 0.0
+    source: Coefficient = 0.0
+    bcs: Sequence[firedrake.DirichletBC] = ()
+    fluxes: Mapping[Ids, Coefficient] = field(default_factory=dict)
     implicit: bool | None = None
-    solver_parameters: dict[str, Any] | str | None = None
+    solver_parameters: Mapping[str, object] | str | None = None
 
     def __post_init__(self) -> None:
         is_function = isinstance(self.function, firedrake.Function) and not self.function.ufl_shape
@@ -44,5 +65,5 @@ class Field:
         store(self, "charges", tuple(as_expression(charge, "A charge") for charge in charges))
         for name in ("strength", "permittivity", "screening", "source"):
             store(self, name, as_expression(getattr(self, name), f"The field's {name}"))
-        store(self, "bcs", listed(self.bcs, firedrake.DirichletBC, "A Field's bcs must be Firedrake's DirichletBCs"))
+        store_tuple(self, "bcs", firedrake.DirichletBC, "A Field's bcs must be Firedrake's DirichletBCs")
         store(self, "fluxes", {ids: as_expression(flux, "The field's flux") for ids, flux in self.fluxes.items()})

@@ -6,18 +6,28 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import InputError
-from ..expressions import as_expression
-from ..expressions.symbolic import Coefficient, is_uniform
+from ..expressions.symbolic import Coefficient, as_expression, is_uniform
 from ..geometry.tags import Ids
 from .checks import store
 
 
 @dataclass(frozen=True, eq=False)
 class Reaction:
-    """Species i gains ``changes[i] * rate``: ``Reaction(k * (a * b - c), [-1, -1, 1])`` is A + B ⇌ C.
+    """A reaction of rate r, by which ∂t ρᵢ gains νᵢ r.
 
-    The rate is UFL of either sign, and the changes are numbers or ``Constant``s. With ``on``, the reaction takes
-    place on the boundaries with those ids, for each unit of area, and densities mean their values at the surface.
+    Parameters
+    ----------
+    rate
+        r, as UFL of either sign.
+    changes
+        The stoichiometric coefficients νᵢ: a number or a ``Constant`` for each species.
+    on
+        Boundary ids. The reaction then takes place there, for each unit of area, and densities mean their values
+        at the surface.
+
+    Examples
+    --------
+    >>> Reaction(k * (a * b - c), [-1, -1, 1])  # A + B ⇌ C
     """
 
     rate: Coefficient

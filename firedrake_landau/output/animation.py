@@ -1,35 +1,42 @@
 """A run as a film. Rank 0 keeps the frames until the run ends, so that all can share one scale."""
 
-import os
-from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
 
 from ..errors import InputError
 from ..support.parallel import failing_together
-from .callbacks import Callback, Running
+from .callbacks import Callback, FilePath, Running, Times
 from .plotting import Layer, draw, layers_of, new_figure, panels_for
 
 _WRITERS = {".gif": "pillow", ".mp4": "ffmpeg"}
 
 
 class WriteAnimation(Callback):
-    """Draw the densities as ``plot_density`` does, on the schedule and when a run ends, into a GIF or an MP4 file.
+    """Draw the densities into a film as ``plot_density`` does, on the schedule and when a run ends.
 
-    A further run with the same callback extends the film. MP4 needs the program ffmpeg.
+    A further run with the same callback extends the film.
+
+    Parameters
+    ----------
+    path
+        A ``.gif`` file, or an ``.mp4`` file, which needs the program ffmpeg.
+    every, times
+        The schedule, as for ``Callback``.
+    fps
+        Frames a second.
+    log
+        Whether the density's scale is logarithmic.
+
+    Examples
+    --------
+    >>> stepper.run(1.0, callbacks=[WriteAnimation("rho.gif", every=0.02)])
     """
 
     is_series = True
 
     def __init__(
-        self,
-        path: str | os.PathLike[str],
-        *,
-        every: float | None = None,
-        times: Iterable[float] | None = None,
-        fps: float = 10,
-        log: bool = False,
+        self, path: FilePath, *, every: float | None = None, times: Times = None, fps: float = 10, log: bool = False
     ) -> None:
         from matplotlib.animation import writers
 
@@ -57,12 +64,11 @@ class WriteAnimation(Callback):
                 self._write()
 
     def _write(self) -> None:
-        ranges = np.array(
-            [[(own.values.min(), own.values.max()) for own in layers] for layers in self._frames.values()]
-        )
+        frames = list(self._frames.values())
+        ranges = np.array([[(layer.values.min(), layer.values.max()) for layer in layers] for layers in frames])
         limits = list(zip(ranges[..., 0].min(axis=0), ranges[..., 1].max(axis=0)))
         figure = new_figure()
-        panels_for(next(iter(self._frames.values())), figure)  # The writer takes the size at the start.
+        panels_for(frames[0], figure)  # The writer takes the size at the start.
         self._path.parent.mkdir(parents=True, exist_ok=True)
         with self._writer.saving(figure, self._path, dpi=100):
             for t, layers in self._frames.items():

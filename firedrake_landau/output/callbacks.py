@@ -5,48 +5,64 @@ import math
 import os
 import weakref
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeAlias
 
-import firedrake
+from firedrake import Constant, Function, VTKFile
 
 from ..errors import InputError
-from ..support.arrays import EPSILON
-from ..support.parallel import Comm
+from ..support import EPSILON, Comm
 
-# Times this close, relative to their size, are the same time.
-SAME_TIME = 64 * EPSILON
+FilePath: TypeAlias = str | os.PathLike[str]
+Times: TypeAlias = Iterable[float] | None
+NamedFunctions: TypeAlias = Mapping[str, Function] | None
+# A user's function of the stepper, whose class belongs to a later layer.
+Action: TypeAlias = Callable[[Any], object]
+
+SAME_TIME = 64 * EPSILON  # Times this close, relative to their size, differ only by the round-off of summed steps.
+_NEAR_ZERO = 1e-300  # Gives t = 0 some slack too.
 
 
 class Running(Protocol):
     """What the outputs need of a ``Stepper``."""
 
-    t: firedrake.Constant
+    t: Constant
     comm: Comm
-    densities: list[firedrake.Function]
+    densities: list[Function]
 
-    def save(self, path: str | os.PathLike[str], functions: Mapping[str, firedrake.Function] | None = None) -> None: ...
+    def save(self, path: FilePath, functions: NamedFunctions = None) -> None: ...
 
 
 class Callback:
-    """Call ``function(stepper)`` at the multiples of ``every``, at the given ``times``, or after each step.
+    """Call a function on a schedule, or without one after each step.
 
     A schedule includes the start of the run if that is one of its times, unless it has been served already:
     by the run that ended there, or before the checkpoint from which this one resumes.
+
+    Parameters
+    ----------
+    function
+        Called with the stepper, on every rank.
+    every
+        The schedule is the multiples of this interval.
+    times
+        Or else it is these times.
+
+    Examples
+    --------
+    >>> stepper.run(1.0, callbacks=[Callback(lambda stepper: print(stepper.mass()), every=0.1)])
     """
 
     served: tuple[object, float] | None = None  # the stepper and the time of the last call
     is_series = False  # If so, it starts afresh in a resumed run, and needs its first frame.
 
-    def __init__(
-        self, function: Callable[[Any], Any], *, every: float | None = None, times: Iterable[float] | None = None
-    ) -> None:
+    def __init__(self, function: Action, *, every: float | None = None, times: Times = None) -> None:
         if not callable(function):
             raise InputError(f"A callback must be a function of the stepper, not {type(function).__name__}.")
         self._function, self._every = function, None if every is None else float(every)
-        self._times = None if times is None else sorted(map(float, times))
+        self._times = [] if times is None else sorted(map(float, times))
         if self._every is not None and (times is not None or not 0 < self._every < math.inf):
             raise InputError("Give either times, or a positive and finite interval as every.")
-        if not all(map(math.isfinite, self._times or ())):
+        if not all(map(math.isfinite, self._times)):
             raise InputError("Output times must be finite.")
         self.is_scheduled = every is not None or times is not None
 
@@ -58,11 +74,11 @@ class Callback:
         if self._every is not None:
             count = math.floor(t / self._every)
             return next(k * self._every for k in range(count, count + 3) if k * self._every > t)
-        index = bisect.bisect_right(self._times or [], t)
-        return self._times[index] if self._times and index < len(self._times) else math.inf
+        index = bisect.bisect_right(self._times, t)
+        return self._times[index] if index < len(self._times) else math.inf
 
     def is_due(self, t: float) -> bool:
-        slack = SAME_TIME * abs(t) + 1e-300
+        slack = SAME_TIME * abs(t) + _NEAR_ZERO
         return not self.is_scheduled or self.next_time(t - 2 * slack) <= t + slack
 
     def finish(self, stepper: Running) -> None:
@@ -73,36 +89,45 @@ class Callback:
 
 
 class WriteVTK(Callback):
-    """Write the densities and any further ``functions`` to a ``.pvd`` series, and also when a run ends."""
+    """Write the densities to a VTK series, on the schedule and when a run ends.
+
+    Parameters
+    ----------
+    path
+        A ``.pvd`` file.
+    every, times
+        The schedule, as for ``Callback``.
+    functions
+        Further ``Function``s on the densities' mesh.
+
+    Examples
+    --------
+    >>> stepper.run(1.0, callbacks=[WriteVTK("output/rho.pvd", every=0.1)])
+    """
 
     is_series = True
 
     def __init__(
-        self,
-        path: str | os.PathLike[str],
-        *,
-        every: float | None = None,
-        times: Iterable[float] | None = None,
-        functions: Iterable[firedrake.Function] = (),
+        self, path: FilePath, *, every: float | None = None, times: Times = None, functions: Iterable[Function] = ()
     ) -> None:
         super().__init__(self.finish, every=every, times=times)
         self._path, self._functions = os.fspath(path), list(functions)
         if not self._path.endswith(".pvd"):
             raise InputError(f"A VTK series must be named *.pvd, not {self._path}.")
-        self._file: Any = None
+        self._file: VTKFile | None = None
         self._written = math.nan
 
     def finish(self, stepper: Running) -> None:
         if float(stepper.t) == self._written:
             return
-        self._file = self._file or firedrake.VTKFile(self._path, comm=stepper.comm, adaptive=True)
+        self._file = self._file or VTKFile(self._path, comm=stepper.comm, adaptive=True)
         functions = [*stepper.densities, *self._functions]
         if len({function.function_space().mesh() for function in functions}) > 1:
             raise InputError("The functions to write must be on the density's mesh, which a RefiningStepper changes.")
         names = [function.name() for function in functions]
         # VTK would keep only one of several arrays with the same name.
         views = [
-            firedrake.Function(f.function_space(), val=f.dat, name=f"{name}_{i}" if names.count(name) > 1 else name)
+            Function(f.function_space(), val=f.dat, name=f"{name}_{i}" if names.count(name) > 1 else name)
             for i, (f, name) in enumerate(zip(functions, names))
         ]
         self._written = float(stepper.t)
@@ -110,15 +135,24 @@ class WriteVTK(Callback):
 
 
 class WriteCheckpoint(Callback):
-    """Replace the checkpoint at ``path`` on the schedule, and also when a run ends."""
+    """Replace a checkpoint, on the schedule and when a run ends.
+
+    Parameters
+    ----------
+    path
+        The file, which ``Checkpoint`` reads.
+    every, times
+        The schedule, as for ``Callback``.
+    functions
+        Further ``Function``s to save, by name.
+
+    Examples
+    --------
+    >>> stepper.run(100.0, callbacks=[WriteCheckpoint("run.h5", every=10)])
+    """
 
     def __init__(
-        self,
-        path: str | os.PathLike[str],
-        *,
-        every: float | None = None,
-        times: Iterable[float] | None = None,
-        functions: Mapping[str, firedrake.Function] | None = None,
+        self, path: FilePath, *, every: float | None = None, times: Times = None, functions: NamedFunctions = None
     ) -> None:
         super().__init__(self.finish, every=every, times=times)
         self._path, self._functions = path, functions
@@ -130,12 +164,12 @@ class WriteCheckpoint(Callback):
 class Schedule:
     """All the callbacks of one run."""
 
-    def __init__(self, stepper: Running, callbacks: Iterable[Callable[[Any], Any]] | Callable[[Any], Any]) -> None:
-        items = [callbacks] if callable(callbacks) else callbacks
+    def __init__(self, stepper: Running, callbacks: Iterable[Action] | Action) -> None:
         self._stepper = stepper
-        wrapped = [item if isinstance(item, Callback) else Callback(item) for item in items]
+        actions = [callbacks] if callable(callbacks) else callbacks
+        wrapped = [action if isinstance(action, Callback) else Callback(action) for action in actions]
         # A checkpoint comes last, so that all else has been done for its time.
-        self._callbacks = sorted(wrapped, key=lambda item: isinstance(item, WriteCheckpoint))
+        self._callbacks = sorted(wrapped, key=lambda callback: isinstance(callback, WriteCheckpoint))
 
     def next_stop(self, t: float, until: float) -> float:
         target = min([until, *(callback.next_time(t) for callback in self._callbacks)])

@@ -6,22 +6,25 @@ import os
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import firedrake
 import h5py
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ..discrete.system import System
+from ..discrete import System
 from ..errors import CheckpointError, InputError
-from ..stepping.state import State
+from ..stepping.levels import TimeLevels
 from ..support import internals
 from ..support.garbage import collect_garbage
 from ..support.parallel import Comm, failing_together, total
 
 FORMAT_VERSION = 1
 _GROUP = "/firedrake_landau"
+# MPI's file layer keeps a path in so many bytes, and adds to a file's name, of which Linux allows 255.
+_LONGEST_PATH, _LONGEST_NAME = 255, 220
+
+Functions = Mapping[str, firedrake.Function]
 
 
 def _density_name(age: int, species: int) -> str:
@@ -42,7 +45,8 @@ def _require_plain(path: Path, comm: Comm) -> None:
         raise CheckpointError(
             f"PETSc would expand the ${{...}} in {path}. Expand it yourself, with os.path.expandvars."
         )
-    if len(os.fsencode(path)) + len(f".locktest.{comm.size}") > 255 or len(os.fsencode(path.name)) > 220:
+    length = len(os.fsencode(path)) + len(f".locktest.{comm.size}")
+    if length > _LONGEST_PATH or len(os.fsencode(path.name)) > _LONGEST_NAME:
         raise CheckpointError(f"The path {path} is too long for MPI's file layer. Use a shorter or a relative one.")
 
 
@@ -51,7 +55,7 @@ def _bytes_needed(system: System, densities: int, functions: Iterable[firedrake.
     parts = [part for function in (system.mesh.coordinates, *functions) for part in function.subfunctions]
     values = sum(part.dat.data_ro.size for part in parts) + (densities + 1) * system.graph.size
     numbers = values + (24 + 6 * len(parts)) * internals.entity_count(system.mesh)
-    return 8 * total(system.graph.comm, numbers) + 2**15 * (8 + densities + 2 * len(parts))
+    return 8 * total(system.comm, numbers) + 2**15 * (8 + densities + 2 * len(parts))
 
 
 def _reserve(path: Path, size: int) -> None:
@@ -71,10 +75,10 @@ def _cut_to_contents(path: Path) -> None:
 
 
 def write(
-    path: str | os.PathLike[str], system: System, state: State, t: float, dt: float, functions: Mapping[str, Any]
+    path: str | os.PathLike[str], system: System, state: TimeLevels, t: float, dt: float, functions: Functions
 ) -> None:
     """Write beside the target and then rename, so that the file at ``path`` is always whole."""
-    comm, target = system.graph.comm, Path(path)
+    comm, target = system.comm, Path(path)
     partial = target.with_name(target.name + ".partial")
     _require_plain(partial, comm)
     for name, function in functions.items():
@@ -105,7 +109,7 @@ def write(
             file.save_mesh(system.mesh)
             scratch = firedrake.Function(firedrake.FunctionSpace(system.mesh, "DG", 0))
             for age, densities in enumerate([state.densities, *(densities for densities, _ in state.past)]):
-                for species, row in enumerate(densities):
+                for species, row in enumerate(system.densities.split(densities).values()):
                     scratch.dat.data_wo[:] = row
                     file.save_function(scratch, name=_density_name(age, species))
             for index, function in enumerate(functions.values()):
@@ -127,7 +131,7 @@ def write(
         raise CheckpointError(f"Could not write the checkpoint {target}: {error}") from error
 
 
-def _read_contents(path: Path) -> dict[str, Any]:
+def _read_contents(path: Path) -> dict[str, object]:
     if not path.is_file():
         raise CheckpointError(f"There is no checkpoint at {path}.")
     try:
@@ -160,6 +164,7 @@ class Checkpoint:
         contents = comm.bcast(contents)
         self.time, self.step, self._past_steps = contents["t"], contents["dt"], contents["past_steps"]
         names = contents["species"]
+        self._species = len(names)
         try:
             with firedrake.CheckpointFile(os.fspath(path), "r", comm=comm) as file:
                 self.mesh = file.load_mesh(contents["mesh"])
@@ -167,21 +172,19 @@ class Checkpoint:
                     [file.load_function(self.mesh, _density_name(age, species)) for species in range(len(names))]
                     for age in range(1 + len(self._past_steps))
                 ]
-                self.functions = {
-                    name: file.load_function(self.mesh, f"landau_function_{index}")
-                    for index, name in enumerate(contents["functions"])
-                }
+                others = enumerate(contents["functions"])
+                self.functions = {name: file.load_function(self.mesh, f"landau_function_{i}") for i, name in others}
         except (OSError, KeyError, RuntimeError) as error:
             raise CheckpointError(f"{path} is damaged: {error}") from error
         for name, function in [*zip(names, levels[0]), *self.functions.items()]:
             function.rename(name)
-        self._levels = [np.stack([function.dat.data_ro for function in level]) for level in levels]
+        self._levels = [np.concatenate([function.dat.data_ro for function in level]) for level in levels]
         self.rho = levels[0] if contents["is_mixture"] else levels[0][0]
         self.t, self.dt = firedrake.Constant(self.time), firedrake.Constant(self.step)
 
-    def state_for(self, system: System) -> State:
-        if system.mesh is not self.mesh or len(system.functions) != len(self._levels[0]):
+    def state_for(self, system: System) -> TimeLevels:
+        if system.mesh is not self.mesh or len(system.functions) != self._species:
             raise InputError(
                 "To resume, the stepper must be built on checkpoint.mesh, with the same number of species."
             )
-        return State(self._levels[0], tuple(zip(self._levels[1:], self._past_steps)))
+        return TimeLevels(self._levels[0], tuple(zip(self._levels[1:], self._past_steps)))

@@ -2,31 +2,42 @@
 
 import csv
 import io
-import os
 from array import array
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..support.arrays import Array
+from ..support import Array
 from ..support.parallel import Comm, failing_together
+from .callbacks import FilePath
 from .plotting import plot_history
 
-
-def _csv_line(names: Iterable[str]) -> str:
-    line = io.StringIO()
-    csv.writer(line, lineterminator="").writerow(names)
-    return line.getvalue()
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class History(Mapping[str, Array]):
-    """One row for the start and one for each step; the same on every rank.
+    """The record of a run: one row for the start and one for each step, the same on every rank.
 
-    The columns are NumPy arrays, as attributes or by name: ``time``, ``dt``, ``mass``, ``minimum``,
-    ``maximum``, ``free_energy``, ``dissipation``, and for a mixture ``mass_0``, ``mass_1`` and so on.
-    Each open boundary has ``outflow_ID``, and for a mixture also ``outflow_ID_0`` and so on.
-    ``reason`` is why the run ended: "time", "steady", "collapse" or "condition".
+    The columns are NumPy arrays, as attributes or by name.
+
+    Attributes
+    ----------
+    time, dt, mass, minimum, maximum, free_energy, dissipation
+        The columns of every run. A mixture also has ``mass_0``, ``mass_1`` and so on.
+    outflow_ID
+        A column for each open boundary. A mixture also has ``outflow_ID_0`` and so on.
+    reason
+        Why the run ended: "time", "steady", "collapse" or "condition".
+    steps, solves, rejected
+        The numbers of accepted steps, of solves and of rejected steps.
+
+    Examples
+    --------
+    >>> history = stepper.run(1.0)
+    >>> history.free_energy[-1] <= history.free_energy[0]
+    True
     """
 
     def __init__(self, comm: Comm) -> None:
@@ -47,7 +58,7 @@ class History(Mapping[str, Array]):
             raise AttributeError(f"A History has no column {name!r}.")
         return self[name]
 
-    def __iter__(self) -> Any:
+    def __iter__(self) -> Iterator[str]:
         return iter(self._columns)
 
     def __len__(self) -> int:
@@ -57,13 +68,15 @@ class History(Mapping[str, Array]):
     def steps(self) -> int:
         return len(self._columns["time"]) - 1
 
-    def to_csv(self, path: str | os.PathLike[str]) -> None:
+    def to_csv(self, path: FilePath) -> None:
+        """Write a column for each name, with every digit. Every rank must call it."""
         with failing_together(self.comm):
             if self.comm.rank == 0:
                 table = np.column_stack(list(self.values()))
-                header = _csv_line(self)
+                csv.writer(line := io.StringIO(), lineterminator="").writerow(self)  # Names may need quotes.
+                header = line.getvalue()
                 np.savetxt(path, table, fmt="%.17g", delimiter=",", header=header, comments="", encoding="utf-8")
 
-    def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
+    def plot(self, path: FilePath | None = None) -> "Figure | None":
         """Draw the free energy, dissipation, mass and extremes. Rank 0 gets the figure."""
         return plot_history(self, self.comm, path)

@@ -1,20 +1,30 @@
 """Pictures of a density and of a history. Every rank calls; rank 0 gathers the cells and draws."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import firedrake
 import numpy as np
 
-from ..discrete.system import Densities
+from ..discrete import Rho
 from ..errors import InputError
 from ..geometry import graph_of
 from ..geometry.density import mesh_of
-from ..support.arrays import Array
+from ..support import Array
 from ..support.parallel import Comm, failing_together
+from .callbacks import FilePath
 
-Path = str | os.PathLike[str]
+if TYPE_CHECKING:  # matplotlib is imported late: it is slow, and most ranks never draw.
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+Options = dict[str, object]  # For matplotlib.
+Limits = Sequence[tuple[float, float]] | None  # The least and greatest value on each species' scale.
+_LOG_RANGE = 1e-8  # Of the greatest value. A logarithmic scale ends here, since densities may reach zero.
+_CONSTANT = 1e-9  # A density that varies by less than this share is constant, and must not show a pattern.
 
 
 class Layer(NamedTuple):
@@ -25,14 +35,14 @@ class Layer(NamedTuple):
     values: Array
 
 
-def new_figure(**options: Any) -> Any:
+def new_figure(size: tuple[float, float] | None = None) -> Figure:
     """A figure that needs no display and leaves pyplot's state alone."""
-    from matplotlib.figure import Figure  # Imported late: it is slow, and most ranks never draw.
+    from matplotlib.figure import Figure
 
-    return Figure(layout="constrained", **options)
+    return Figure(layout="constrained", figsize=size)
 
 
-def _saved(figure: Any, path: Path | None) -> Any:
+def _saved(figure: Figure, path: FilePath | None) -> Figure:
     if path is not None:
         os.makedirs(os.path.dirname(os.path.abspath(path)), exist_ok=True)
         figure.savefig(path, dpi=130)
@@ -59,42 +69,41 @@ def _outlines(rho: firedrake.Function) -> tuple[Array, Array]:
     return faces[visible], np.repeat(values[kept], len(shape.facets))[visible]
 
 
-def _species_in(rho: Densities) -> list[firedrake.Function]:
+def _species_in(rho: Rho) -> list[firedrake.Function]:
     if isinstance(rho, list | tuple):
         return list(rho)
     parts = getattr(rho, "subfunctions", ())
     return list(parts) if len(parts) > 1 else [rho]
 
 
-def layers_of(rho: Densities) -> list[Layer]:
+def layers_of(rho: Rho) -> list[Layer]:
     """Those of all cells on rank 0, and none on the others."""
     functions = _species_in(rho)
     if len({mesh_of(function) for function in functions}) != 1:
         raise InputError("Give one density, or a list of densities on one mesh.")
     names, layers = [function.name() for function in functions], []
     for index, (name, function) in enumerate(zip(names, functions)):
-        if pieces := mesh_of(function).comm.gather(_outlines(function)):
+        if gathered := mesh_of(function).comm.gather(_outlines(function)):
             is_named = isinstance(rho, list | tuple) and names.count(name) == 1 and not name.startswith("function_")
-            layers.append(Layer(name if is_named else f"species {index}", *map(np.concatenate, zip(*pieces))))
+            layers.append(Layer(name if is_named else f"species {index}", *map(np.concatenate, zip(*gathered))))
     return layers
 
 
-def _draw_curve(axes: Any, layer: Layer, log: bool, options: dict[str, Any]) -> None:
+def _draw_curve(axes: Axes, layer: Layer, log: bool, options: Options) -> None:
     centres = layer.outlines[:, :, 0].mean(axis=1)
     axes.plot(np.sort(centres), layer.values[np.argsort(centres)], **options)
     axes.set(xlabel="x", yscale="log" if log else "linear")
 
 
-def _draw_map(axes: Any, layer: Layer, log: bool, limits: tuple[float, float], options: dict[str, Any]) -> None:
+def _draw_map(axes: Axes, layer: Layer, log: bool, limits: tuple[float, float], options: Options) -> None:
     from matplotlib import collections, colors
     from mpl_toolkits.mplot3d import art3d
 
     outlines, dimension, (least, most) = layer.outlines, layer.outlines.shape[-1], limits
     if log and most > 0:
-        norm = colors.LogNorm(max(least, 1e-8 * most), most, clip=True)
+        norm = colors.LogNorm(max(least, _LOG_RANGE * most), most, clip=True)
     else:
-        # A density that is constant but for round-off must not show a pattern.
-        margin = 0.05 * abs(most) * (most - least <= 1e-9 * abs(most))
+        margin = 0.05 * abs(most) * (most - least <= _CONSTANT * abs(most))
         norm = colors.Normalize(least - margin, most + margin)
     if outlines.shape[1] == 2:
         kind, defaults = (collections.LineCollection, art3d.Line3DCollection), {"linewidths": 4}
@@ -111,7 +120,7 @@ def _draw_map(axes: Any, layer: Layer, log: bool, limits: tuple[float, float], o
     axes.figure.colorbar(patches, ax=axes, shrink=0.8, pad=0.03 if dimension == 2 else 0.12)
 
 
-def panels_for(layers: Sequence[Layer], figure: Any) -> list[Any]:
+def panels_for(layers: Sequence[Layer], figure: Figure) -> list[Axes]:
     """Curves share one panel, and maps have one each."""
     dimension = layers[0].outlines.shape[-1]
     count = 1 if dimension == 1 else len(layers)
@@ -124,12 +133,7 @@ def panels_for(layers: Sequence[Layer], figure: Any) -> list[Any]:
 
 
 def draw(
-    panels: Sequence[Any],
-    layers: Sequence[Layer],
-    title: str | None,
-    log: bool,
-    options: dict[str, Any],
-    limits: Sequence[tuple[float, float]] | None = None,
+    panels: list[Axes], layers: list[Layer], title: str | None, log: bool, options: Options, limits: Limits = None
 ) -> None:
     """``limits`` fix each species' scale."""
     is_curve, is_mixture = layers[0].outlines.shape[-1] == 1, len(layers) > 1
@@ -149,22 +153,43 @@ def draw(
         panels[0].legend(loc="upper right" if limits else "best")
     if is_curve and limits and (most := np.max(limits)) > (least := np.min(limits)):
         margin = 0.05 * (most - least)
-        panels[0].set_ylim((max(least, 1e-8 * most), 2 * most) if log else (least - margin, most + margin))
+        panels[0].set_ylim((max(least, _LOG_RANGE * most), 2 * most) if log else (least - margin, most + margin))
 
 
 def plot_density(
-    rho: Densities,
-    path: Path | None = None,
+    rho: Rho,
+    path: FilePath | None = None,
     *,
-    axes: Any = None,
+    axes: Axes | Sequence[Axes] | None = None,
     title: str | None = None,
     log: bool = False,
-    **options: Any,
-) -> Any:
-    """Draw a DG0 function as a curve, a map, a surface or a cut solid, and save it if given a path.
+    **options: object,
+) -> Figure | None:
+    """Draw a DG0 function as a curve, a map, a surface or a cut solid. Every rank must call it.
 
-    The densities of a mixture become curves in one panel, or else a panel each. Only rank 0 uses ``axes``, which
-    must be 3D for a mesh in 3D, and only it gets the figure. Further options go to matplotlib.
+    Parameters
+    ----------
+    rho
+        A density, or those of a mixture, which become curves in one panel, or else a panel each.
+    path
+        A file in which to save the picture.
+    axes
+        matplotlib's axes for each panel, which must be 3D for a mesh in 3D. Only rank 0 uses them.
+    title
+        The title of each panel.
+    log
+        Whether the density's scale is logarithmic.
+    **options
+        Passed on to matplotlib.
+
+    Returns
+    -------
+    Figure or None
+        The figure, on rank 0.
+
+    Examples
+    --------
+    >>> plot_density(rho, "density.png", log=True)
     """
     layers = layers_of(rho)
     with failing_together(mesh_of(_species_in(rho)[0]).comm):
@@ -175,11 +200,11 @@ def plot_density(
         return _saved(panels[0].figure, path)
 
 
-def plot_history(history: Mapping[str, Array], comm: Comm, path: Path | None) -> Any:
+def plot_history(history: Mapping[str, Array], comm: Comm, path: FilePath | None) -> Figure | None:
     with failing_together(comm):
         if comm.rank != 0:
             return None
-        figure, time = new_figure(figsize=(9, 6)), history["time"]
+        figure, time = new_figure(size=(9, 6)), history["time"]
         energy, dissipation, mass, extremes = figure.subplots(2, 2, sharex=True).flat
         energy.plot(time, history["free_energy"])
         dissipation.plot(time, history["dissipation"])

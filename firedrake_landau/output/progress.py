@@ -6,6 +6,8 @@ import sys
 
 from tqdm import tqdm
 
+_LOG_INTERVAL = 600  # Seconds. A log gets a line or two, not one for each refresh.
+
 
 def progress_bar(start: float, until: float, is_wanted: bool | None, is_root: bool) -> tqdm:
     # Under mpiexec a rank's standard error is a pipe even when the user is at a terminal.
@@ -13,9 +15,8 @@ def progress_bar(start: float, until: float, is_wanted: bool | None, is_root: bo
     return tqdm(
         total=until - start if math.isfinite(until) else None,
         disable=not is_root or not (is_terminal if is_wanted is None else is_wanted),
-        # A log gets a line or two, not one for each refresh.
-        mininterval=0.2 if is_terminal else 600,
-        maxinterval=10 if is_terminal else 600,
+        mininterval=0.2 if is_terminal else _LOG_INTERVAL,
+        maxinterval=10 if is_terminal else _LOG_INTERVAL,
         miniters=0,
         bar_format=("{l_bar}{bar}| {elapsed}<{remaining}" if math.isfinite(until) else "{elapsed}") + "{postfix}",
     )

@@ -2,5 +2,3 @@
 
 from .extrapolation import Solution, solve
 from .stepper import RefiningStepper
-
-__all__ = ["RefiningStepper", "Solution", "solve"]

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..discrete.system import Densities
+from ..discrete import Rho
 from ..errors import AccuracyWarning, InputError
-from ..stepping.limiter import limited_rows
-from ..support.arrays import TINY, Array
+from ..stepping.limiter import limited_densities
+from ..support import TINY, Array
 from ..support.internals import Mesh
 from .levels import Levels
 from .setups import Setup, cell_limit
@@ -32,7 +32,7 @@ _LUCK, _EXTRAPOLATED_LUCK = 4.5, 20
 
 
 class Solution(NamedTuple):
-    rho: Densities  # averages on the given mesh
+    rho: Rho  # averages on the given mesh
     error: float  # the estimated relative l1 error, in space and time together
     cells: int  # of the finest mesh
     order: float  # observed in space, before extrapolation; NaN with fewer than three meshes
@@ -118,7 +118,7 @@ def _tolerance_for(levels: Levels, level: int, tolerance: float, error: float) -
     """One at which the steps stay within their part of the error, and the error that they then add."""
     while True:
         tight, loose = (levels.run(level, factor * tolerance).averages for factor in (1, _LOOSER))
-        in_time = _MAGNIFIED * levels.distance(tight, loose) / (_WORSE - 1)
+        in_time = _MAGNIFIED * levels.system.densities.distance(tight, loose) / (_WORSE - 1)
         if in_time <= _IN_TIME * error or tolerance / _LOOSER < _TIGHTEST:
             return tolerance, in_time
         tolerance /= _LOOSER
@@ -126,23 +126,24 @@ def _tolerance_for(levels: Levels, level: int, tolerance: float, error: float) -
 
 def _in_space(levels: Levels, averages: list[Array], noise: float) -> _Estimate:
     """The finest result or Richardson's ρ_h + (ρ_h − ρ_2h) / 3, whichever has the smaller error."""
-    changes = [levels.distance(*pair) for pair in itertools.pairwise(averages)]
+    changes = [levels.system.densities.distance(*pair) for pair in itertools.pairwise(averages)]
     if len(changes) < 2:
         return _Estimate(averages[-1], 2 * changes[0] if changes else math.inf)
     if max(changes[-2:]) <= _NOISE_MARGIN * noise + _ROUND_OFF:
         return _Estimate(averages[-1], max(changes[-2:]))
     ratio = (changes[-2] + TINY) / (changes[-1] + TINY)
     # The error of a front depends on where it falls in a cell, and looks regular only by chance.
-    is_rough = ratio < _SECOND_ORDER[0] or levels.has_front(averages[-1])
+    is_rough = ratio < _SECOND_ORDER[0] or levels.system.densities.have_front(averages[-1])
     plain = _Estimate(averages[-1], _SAFETY * _remainder(changes, _LUCK), math.log2(ratio), is_rough)
     if is_rough or ratio > _SECOND_ORDER[1]:
         return plain
     pairs = list(itertools.pairwise(averages))[-3:]
     raised = [fine + (fine - coarse) / 3 for coarse, fine in pairs]
-    if any((levels.graph.parts.sums(levels.graph.volumes * rho) < 0).any() for rho in raised):
+    if any((levels.system.densities.part_masses(rho) < 0).any() for rho in raised):
         return plain
-    raised = [limited_rows(levels.graph, rho, "volume")[0] for rho in raised]
-    remainder = _remainder([levels.distance(*pair) for pair in itertools.pairwise(raised)], _EXTRAPOLATED_LUCK)
+    raised = [limited_densities(levels.system.densities, rho, "volume")[0] for rho in raised]
+    changes = [levels.system.densities.distance(*pair) for pair in itertools.pairwise(raised)]
+    remainder = _remainder(changes, _EXTRAPOLATED_LUCK)
     return min(plain, _Estimate(raised[-1], remainder, plain.order), key=lambda estimate: estimate.error)
 
 

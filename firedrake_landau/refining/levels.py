@@ -6,19 +6,21 @@ from typing import NamedTuple
 import firedrake
 import numpy as np
 
-from ..discrete.diagnostics import mean_peclet_number
 from ..errors import MeshError
 from ..geometry import graph_of
 from ..stepper import Stepper
 from ..stepping.bdf import BDF
-from ..support import plex
-from ..support.arrays import Array, norms, sum_into
+from ..support import Array, norms, plex, require, sum_into
 from ..support.internals import Mesh
-from ..support.parallel import largest, require, smallest
+from ..terms.accuracy import mean_peclet_number
 from .setups import Setup, posed
 
 # Above this, upwinding would keep the first few levels from second order.
 _DRIFT_DOMINATES = 1.5
+_FIRST_STEP = 1e-3  # of the run; the step control corrects it.
+# The linear solves are the first factor better than the steps, down to round-off.
+_SOLVER_MARGIN, _ROUND_OFF = 30, 1e-13
+_NESTED = 1e-6  # A cell's children fill it to this fraction, if the mesh's coordinates were refined with it.
 
 
 class Run(NamedTuple):
@@ -30,8 +32,8 @@ class Levels:
     def __init__(self, setup: Setup, mesh: Mesh, until: float) -> None:
         self._setup, self._until, self._face_value = setup, until, "harmonic"
         self._meshes, self._runs = [mesh], dict[tuple[int, float], Run]()
-        self._first_step = 1e-3 * until or 1.0
-        first = self._stepper(0, 1e-8)
+        self._first_step = _FIRST_STEP * until or 1.0
+        first = self._stepper(0, 0.0)
         if mesh.extruded:
             raise MeshError("An extruded mesh cannot be refined here. Use tetrahedra or hexahedra.")
         self.system, self.graph = first.system, first.system.graph
@@ -45,7 +47,7 @@ class Levels:
     def _stepper(self, level: int, tolerance: float) -> Stepper:
         t, dt = firedrake.Constant(0.0), firedrake.Constant(self._first_step)
         model, rho = posed(self._setup, self._meshes[level], t)
-        options = {"ksp_rtol": max(tolerance / 30, 1e-13)}
+        options = {"ksp_rtol": max(tolerance / _SOLVER_MARGIN, _ROUND_OFF)}
         return Stepper(model, BDF(), t, dt, rho, face_value=self._face_value, solver_parameters=options)
 
     def _refine(self) -> None:
@@ -53,13 +55,9 @@ class Levels:
         old, new = graph_of(self._meshes[-1]), graph_of(fine)
         gaps = np.abs(sum_into(parents, new.volumes, old.size) / old.volumes - 1)
         shifts = norms(new.centroids - old.centroids[parents])
-        is_nested = (gaps < 1e-6).all() and (shifts <= norms(np.ptp(old.cells.vertices, axis=1))[parents]).all()
-        require(
-            old.comm,
-            is_nested or plex.follows_a_surface(self._meshes[0]),
-            "The refined mesh does not fit the given one, as happens if a periodic mesh has been moved.",
-            MeshError,
-        )
+        is_nested = (gaps < _NESTED).all() and (shifts <= norms(np.ptp(old.cells.vertices, axis=1))[parents]).all()
+        message = "The refined mesh does not fit the given one, as happens if a periodic mesh has been moved."
+        require(old.comm, is_nested or plex.follows_a_surface(self._meshes[0]), message, MeshError)
         self._meshes.append(fine)
         self._ancestors.append(self._ancestors[-1][parents])
 
@@ -75,17 +73,7 @@ class Levels:
             if history.steps:
                 self._first_step = min(self._first_step, 0.9 * history.dt[1])
             volumes, ancestors = stepper.system.graph.volumes, self._ancestors[level]
-            sizes, *masses = (
-                sum_into(ancestors, volumes * row, self.graph.size) for row in (1, *stepper.state.densities)
-            )
-            self._runs[level, tolerance] = Run(np.array(masses) / sizes, caught)
+            fine = stepper.system.densities.split(stepper.state.densities).values()
+            sizes, *masses = (sum_into(ancestors, volumes * values, self.graph.size) for values in (1, *fine))
+            self._runs[level, tolerance] = Run(np.concatenate([mass / sizes for mass in masses]), caught)
         return self._runs[level, tolerance]
-
-    def has_front(self, averages: Array) -> bool:
-        comm, pairs = self.graph.comm, zip(self.system.species, averages)
-        return any(own.is_degenerate and smallest(comm, row) < 1e-10 * largest(comm, row) for own, row in pairs)
-
-    def distance(self, left: Array, right: Array) -> float:
-        """In l1, relative to the mass, for the species where it is largest."""
-        integrate = self.graph.integrate
-        return max(integrate(np.abs(a - b)) / (integrate(np.maximum(a, b)) + 1e-300) for a, b in zip(left, right))

@@ -5,26 +5,24 @@ from typing import TypeAlias
 
 import firedrake
 
-from ..discrete.system import Densities
+from ..discrete import Rho
 from ..errors import InputError
 from ..geometry.density import mesh_of
 from ..model.species import Mixture, Model
 from ..support.internals import Mesh
 
-Setup: TypeAlias = Callable[[Mesh, firedrake.Constant], tuple[Model | Mixture, Densities]]
+Setup: TypeAlias = Callable[[Mesh, firedrake.Constant], tuple[Model | Mixture, Rho]]
 
 
-def posed(setup: Setup, mesh: Mesh, t: firedrake.Constant) -> tuple[Model | Mixture, Densities]:
+def posed(setup: Setup, mesh: Mesh, t: firedrake.Constant) -> tuple[Model | Mixture, Rho]:
     if not callable(setup) or not isinstance(mesh, firedrake.MeshGeometry):
         raise InputError("Give a function setup(mesh, t) that returns (model, rho), and then a mesh.")
     result = setup(mesh, t)
     if not isinstance(result, tuple | list) or len(result) != 2 or not isinstance(result[0], Model | Mixture):
         raise InputError("setup(mesh, t) must return (model, rho).")
     model, rho = result
-    if any(
-        mesh_of(own) is not mesh
-        for own in (rho if isinstance(rho, list | tuple) else getattr(rho, "subfunctions", [rho]))
-    ):
+    functions = rho if isinstance(rho, list | tuple) else getattr(rho, "subfunctions", [rho])
+    if any(mesh_of(function) is not mesh for function in functions):
         raise InputError("setup(mesh, t) must make the density on the mesh that it is given.")
     return model, rho
 

@@ -1,21 +1,23 @@
 """How fine a mesh the densities need, and making that mesh."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from ..geometry import Graph
 from ..geometry.cells import Cells, cells_of
 from ..geometry.gradients import gradient_maps
 from ..geometry.overlaps import Overlaps
-from ..support import plex
-from ..support.arrays import Array, dots
+from ..support import TINY, Array, anywhere, dots, largest, plex, total
 from ..support.internals import Mesh
-from ..support.parallel import anywhere, largest, total
 
-_PASSES = 60
+_PASSES = 60  # Each halves the cells' volumes, so these reach the next limit.
 # Cells are not split below this part of the domain's width, where their coordinates run out of digits.
 _SMALLEST = 1e-7
 # A cell is split if it should be this many.
 _SPLIT = 1.5
+_IMBALANCE = 1.2  # Cells are shared out again once a rank has this many times its share.
+_UNDERFLOW = 1e-200  # A smaller density stays constant in its cell, since dividing by it may overflow.
 
 
 def _extremes(graph: Graph, density: Array) -> tuple[Array, Array]:
@@ -29,11 +31,10 @@ def _extremes(graph: Graph, density: Array) -> tuple[Array, Array]:
     return np.maximum(density - low, 0), np.maximum(high - density, 0)
 
 
-def wanted_cells(graph: Graph, densities: Array, resolution: float) -> Array:
-    """Into how many each cell should be divided, so that its volume times the density's variation is small."""
+def wanted_cells(graph: Graph, densities: Iterable[Array], resolution: float) -> Array:
+    """Into how many each cell should be divided: n^(1 + 1/d) = |K| × variation / (resolution × mass)."""
     shares = [
-        graph.volumes * np.maximum(*_extremes(graph, row)) / (graph.integrate(np.abs(row)) + 1e-300)
-        for row in densities
+        graph.volumes * np.maximum(*_extremes(graph, row)) / (graph.integrate(np.abs(row)) + TINY) for row in densities
     ]
     counts = (np.max(shares, axis=0) / resolution) ** (graph.dimension / (graph.dimension + 1))
     return np.minimum(counts, graph.volumes / (_SMALLEST * graph.extent) ** graph.dimension)
@@ -59,28 +60,29 @@ def refined(start: Mesh, graph: Graph, wanted: Array, most: float, passes: int =
             if cell_count(mesh) + marked * (2**graph.dimension - 1) <= most:
                 finer = plex.bisected(mesh, counts > threshold)
             if finer is None or cell_count(finer) > most:
-                finer, threshold, is_short = None, 1.5 * threshold, True
+                finer, threshold, is_short = None, _SPLIT * threshold, True
         mesh = finer or mesh
         if finer is None or is_short:
             break
-    if mesh is not start and largest(comm, float(mesh.cell_set.size)) > 1.2 * cell_count(mesh) / comm.size:
+    if mesh is not start and largest(comm, float(mesh.cell_set.size)) > _IMBALANCE * cell_count(mesh) / comm.size:
         mesh = plex.rebalanced(mesh)
     return mesh, is_short
 
 
-def transferred(old: Graph, densities: Array, new: Graph) -> Array:
+def transferred(old: Graph, densities: Iterable[Array], new: Graph) -> Array:
     """Each cell's density is made linear, within its neighbours' range, and integrated over the new cells."""
     overlaps, gradient, rows = Overlaps(old.comm, old.cells, new.cells), gradient_maps(old), []
     for density in densities:
-        slopes, (below, above) = np.column_stack([own(density) for own in gradient]), _extremes(old, density)
-        rises = dots(old.cells.vertices - old.centroids[:, None], slopes[:, None])
+        gradients = np.column_stack([component(density) for component in gradient])
+        below, above = _extremes(old, density)
+        differences = dots(old.cells.vertices - old.centroids[:, None], gradients[:, None])
         # Half the density at most, so that round-off cannot make a part negative.
         room = np.minimum(below, np.abs(density) / 2), above
-        needs = -rises.min(axis=1), rises.max(axis=1)
-        scale = np.minimum(*(np.minimum(has, need) / (need + 1e-300) for has, need in zip(room, needs)))
-        relative = np.divide(scale, density, out=np.zeros(old.size), where=np.abs(density) > 1e-200)
-        slopes *= relative[:, None]
+        needs = -differences.min(axis=1), differences.max(axis=1)
+        scale = np.minimum(*(np.minimum(has, need) / (need + TINY) for has, need in zip(room, needs)))
+        relative = np.divide(scale, density, out=np.zeros(old.size), where=np.abs(density) > _UNDERFLOW)
+        gradients *= relative[:, None]
         if old.symmetry:
-            slopes = [1, 0] / old.centroids[:, :1]  # The density is left constant, and mass grows with the radius.
-        rows.append(overlaps(old.volumes * density, slopes) / new.volumes)
-    return np.array(rows)
+            gradients = [1, 0] / old.centroids[:, :1]  # The density is left constant, and mass grows with the radius.
+        rows.append(overlaps(old.volumes * density, gradients) / new.volumes)
+    return np.concatenate(rows)

@@ -10,29 +10,38 @@ from ..errors import AccuracyWarning, InputError, MeshError
 from ..geometry import graph_of
 from ..output.checkpoint import Checkpoint
 from ..stepper import Stepper
+from ..stepping.levels import TimeLevels
 from ..stepping.schemes import Scheme
-from ..stepping.state import State
-from ..support import plex
-from ..support.arrays import Array
+from ..support import Array, largest, plex, total
 from ..support.internals import Mesh
-from ..support.parallel import largest, total
 from .setups import Setup, cell_limit, posed
 from .sizes import cell_count, refined, transferred, wanted_cells
 
-_RESOLUTIONS = {2: 2e-5, 3: 1e-4}
+_RESOLUTIONS = {2: 2e-5, 3: 1e-4}  # by dimension; a smooth bump then gets some thousands of cells
 # The mesh is refined once some cell should be this many. That is well above what is split, so it is seldom.
 _OVERDUE = 3.0
 # It is made afresh from the base mesh once this share of its cells could be given back.
 _SPARE = 0.3
-_FIRST_PASSES = 25
+_SAME_VOLUME = 1e-9  # Refinement keeps the domain's volume to round-off.
+_NEEDLESS = 0.15  # A cell that should be less than this many could be merged with its siblings.
+# At the start the mesh is refined up to so many times, until it is this fraction of overdue.
+_FIRST_PASSES, _FRESH = 25, 0.7
 
 
 class RefiningStepper(Stepper):
     """A ``Stepper`` on triangles or tetrahedra whose ``mesh``, ``model`` and ``rho`` change as it goes.
 
-    ``setup(mesh, t)`` returns ``(model, rho)`` on any mesh; ``rho`` is used only at the start. A cell's volume times
-    the density's variation around it is kept to about ``resolution`` of the mass. The default is 2e-5 on triangles
-    and 1e-4 on tetrahedra. No cell is coarser than those of the given mesh.
+    Parameters
+    ----------
+    setup
+        ``setup(mesh, t)`` returns ``(model, rho)`` on any mesh; ``rho`` is used only at the start.
+    mesh
+        No cell is ever coarser than those of this one.
+    resolution
+        A cell's volume times the density's variation around it is kept to about this fraction of the mass. The default
+        is 2e-5 on triangles and 1e-4 on tetrahedra.
+    max_cells
+        Refinement stops there, with a warning. The other parameters are those of ``Stepper``.
     """
 
     def __init__(
@@ -50,16 +59,8 @@ class RefiningStepper(Stepper):
         options_prefix: str | None = None,
     ) -> None:
         model, rho = posed(setup, mesh, t)
-        super().__init__(
-            model,
-            scheme,
-            t,
-            dt,
-            rho,
-            face_value=face_value,
-            solver_parameters=solver_parameters,
-            options_prefix=options_prefix,
-        )
+        options = {"face_value": face_value, "solver_parameters": solver_parameters, "options_prefix": options_prefix}
+        super().__init__(model, scheme, t, dt, rho, **options)  # type: ignore[arg-type]
         graph = self.system.graph
         if graph.dimension == 1 or not graph.cells.shape.is_simplex or plex.follows_a_surface(mesh):
             raise MeshError("RefiningStepper needs a mesh of triangles or tetrahedra whose refinements keep its shape.")
@@ -74,7 +75,7 @@ class RefiningStepper(Stepper):
             finer, is_full = refined(self.mesh, self.system.graph, self._wanted(), self._most, passes=1)
             if finer is not self.mesh:
                 self._bind(*posed(setup, finer, t))
-            if is_full or largest(self.comm, self._wanted()) < _OVERDUE * 0.7:
+            if is_full or largest(self.comm, self._wanted()) < _OVERDUE * _FRESH:
                 break
         self._note(is_full)
 
@@ -84,19 +85,22 @@ class RefiningStepper(Stepper):
 
     def resume(self, saved: Checkpoint) -> None:
         """Go on from a checkpoint, on its mesh. This stepper's own base mesh remains the coarsest."""
-        if not math.isclose(graph_of(saved.mesh).volume, graph_of(self._base).volume, rel_tol=1e-9):
+        if not math.isclose(graph_of(saved.mesh).volume, graph_of(self._base).volume, rel_tol=_SAME_VOLUME):
             raise InputError("The checkpoint's mesh is no refinement of this stepper's.")
         self._bind(*posed(self._setup, saved.mesh, self.t), saved.state_for)
         super().resume(saved)
         self._note(False)
 
+    def _rows(self) -> list[Array]:
+        return list(self.system.densities.split(self.state.densities).values())
+
     def _wanted(self) -> Array:
-        return wanted_cells(self.system.graph, self.state.densities, self._resolution)
+        return wanted_cells(self.system.graph, self._rows(), self._resolution)
 
     def _spare(self, wanted: Array) -> float:
         """The share of the cells that are far finer than they need be. A graded mesh always has some."""
         graph = self.system.graph
-        is_spare = (wanted < 0.15) & (graph.volumes < self._mean_volume / 2**graph.dimension)
+        is_spare = (wanted < _NEEDLESS) & (graph.volumes < self._mean_volume / 2**graph.dimension)
         return total(self.comm, int(is_spare.sum())) / graph.global_size
 
     def _note(self, is_full: bool) -> None:
@@ -110,7 +114,7 @@ class RefiningStepper(Stepper):
             warnings.warn(message, AccuracyWarning, stacklevel=4)
 
     def _adapt(self) -> None:
-        graph, densities, wanted = self.system.graph, self.state.densities, self._wanted()
+        graph, densities, wanted = self.system.graph, self._rows(), self._wanted()
         is_overdue = largest(self.comm, wanted) > _OVERDUE
         has_spare = self._spare(wanted) > self._spare_at_best + _SPARE * (1 - self._spare_at_best)
         is_wasteful = has_spare and cell_count(self.mesh) > self._base_size
@@ -118,9 +122,8 @@ class RefiningStepper(Stepper):
             return
         mesh, is_full = refined(self._base if is_wasteful else self.mesh, graph, wanted, self._most)
         if mesh is not self.mesh:
-            self._bind(
-                *posed(self._setup, mesh, self.t), lambda system: State(transferred(graph, densities, system.graph))
-            )
+            model, rho = posed(self._setup, mesh, self.t)
+            self._bind(model, rho, lambda system: TimeLevels(transferred(graph, densities, system.graph)))
         if is_wasteful:
             self._note(is_full)
         self._warn_if(is_full)

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..support import Comm, total
 from ..support.arrays import EMPTY, Array
-from ..support.parallel import Comm, total
 from .krylov import Operator
 
 _LEAST_MAGNITUDE = 1e-250  # Far below EMPTY, yet it keeps the shares of an empty species defined.

@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy import linalg
 
-from ..support.arrays import Array
+from ..support import Array
 from ..support.parallel import Comm, Numbering
 from .krylov import Operator
 from .subspace import Subspace, real_parts

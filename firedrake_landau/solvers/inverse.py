@@ -5,7 +5,7 @@ from firedrake.petsc import PETSc
 
 from ..errors import ConvergenceError
 from ..geometry import Graph
-from ..support.arrays import Array
+from ..support import Array
 from .costs import costs_of, pace_of_ilu
 from .options import SolverOptions, tolerance_of
 from .selection import Selection

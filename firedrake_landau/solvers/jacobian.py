@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ..support.arrays import Array
+from ..support import Array
 from ..support.duals import Columns, Dual, Values, as_dual
 from .layout import Layout
 from .matrix import ASSEMBLY, coo_matrix, sum_of_matrices
@@ -31,7 +31,7 @@ class _Matrix:
     def __init__(self, rows: Layout, space: Layout, pattern: list[tuple[int, Columns]]) -> None:
         self.pattern, row_indices = pattern, []
         for block, columns in pattern:
-            at = rows.own_indices[rows.blocks[block]] if columns.rows is None else rows.indices(block, columns.rows)
+            at = rows.owned_indices[rows.blocks[block]] if columns.rows is None else rows.indices(block, columns.rows)
             row_indices.append(np.repeat(at, columns.numbers.shape[1]))
         column_indices = np.concatenate([columns.numbers.ravel() for _, columns in pattern])
         sizes = [(layout.size, layout.global_size) for layout in (rows, space)]
@@ -47,7 +47,7 @@ class _Matrix:
         return self._product.array_r.copy()
 
 
-class _Derivatives:
+class Derivatives:
     """The derivatives of some rows, as one matrix for each space of unknowns that they depend on."""
 
     def __init__(self, rows: Layout) -> None:
@@ -85,8 +85,8 @@ class Jacobian:
     """
 
     def __init__(self, layout: Layout) -> None:
-        self.layout, self.of_residual, self.of_summands = layout, _Derivatives(layout), _Derivatives(layout)
-        self._operands: dict[Layout, _Derivatives] = {}
+        self.layout, self.of_residual, self.of_summands = layout, Derivatives(layout), Derivatives(layout)
+        self._operands: dict[Layout, Derivatives] = {}
         self._maps: Sequence[LinearMap] = ()
         self._products: list[PETSc.Mat] = []
         self._sum: PETSc.Mat = None
@@ -102,7 +102,7 @@ class Jacobian:
                 self.of_summands.assemble(summands)
             self._maps = maps
             for inputs, outputs, operand, _ in maps:
-                self._operands.setdefault(outputs, _Derivatives(inputs)).assemble([operand])
+                self._operands.setdefault(outputs, Derivatives(inputs)).assemble([operand])
 
     @property
     def direct(self) -> PETSc.Mat:

@@ -6,9 +6,8 @@ from typing import TypeVar
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ..support.arrays import TINY, Array
+from ..support import TINY, Array, Comm
 from ..support.garbage import Temporaries
-from ..support.parallel import Comm
 
 Operator = Callable[[Array], Array]
 _Result = TypeVar("_Result")
@@ -28,6 +27,13 @@ class Guard:
         except BaseException as error:
             self.failure = error
             return None
+
+    def solve(self, solver: PETSc.KSP | PETSc.SNES, rhs: PETSc.Vec | None, solution: PETSc.Vec) -> None:
+        """Ctrl-C can also strike between PETSc and a guarded call, and then comes back inside an error code."""
+        try:
+            solver.solve(rhs, solution)
+        except PETSc.Error as error:
+            self.failure = self.failure or error.__cause__ or error
 
     @property
     def verdict(self) -> int:
@@ -71,7 +77,7 @@ def gmres(
         use_gmres(ksp, Shell(preconditioner, guard))
         ksp.setTolerances(rtol=tolerance, atol=TINY, max_it=MAX_ITERATIONS)
         vector.array_w[:] = rhs
-        ksp.solve(vector, solution)
+        guard.solve(ksp, vector, solution)
         if guard.failure:
             raise guard.failure
         return solution.array_r.copy(), ksp.getResidualNorm() / (vector.norm() or 1.0)

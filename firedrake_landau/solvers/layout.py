@@ -20,7 +20,7 @@ class Layout:
         counts = np.array([np.diff(numbering.starts) for numbering in self.numberings])
         self._starts = offsets_of(counts.T.ravel())[:-1].reshape(comm.size, -1).T
         self.size, self.global_size = int(offsets[-1]), int(counts.sum())
-        self.own_indices = self._starts[0, comm.rank] + np.arange(self.size)
+        self.owned_indices = self._starts[0, comm.rank] + np.arange(self.size)
 
     def indices(self, block: int, numbers: Array) -> Array:
         """Where the block's unknowns with these global numbers lie in the whole vector; -1 stays."""
@@ -30,7 +30,7 @@ class Layout:
 
     @cached_property
     def columns(self) -> list[Columns]:
-        return [Columns(self, self.own_indices[block, None]) for block in self.blocks]
+        return [Columns(self, self.owned_indices[block, None]) for block in self.blocks]
 
     def unknowns(self, vector: Array) -> list[Dual]:
         return [Dual.unknown(vector[block], columns) for block, columns in zip(self.blocks, self.columns)]

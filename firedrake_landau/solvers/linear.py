@@ -8,8 +8,7 @@ from firedrake.petsc import PETSc
 
 from ..errors import ConvergenceError
 from ..geometry import Graph
-from ..support.arrays import EPSILON, Array
-from ..support.parallel import anywhere, total
+from ..support import EPSILON, Array, anywhere, total
 from .inverse import Inverse
 from .matrix import CellMatrix, Stencil
 from .options import SolverOptions
@@ -21,6 +20,7 @@ _LOOSEST_PASS = 1e-2  # Each pass gains two digits, so that changes far smaller 
 _SLACK = 10  # The KSP's tolerance is in another norm, so the l1 residual may exceed it by this factor.
 _SIMILAR_STEPS = 2  # Within this ratio of steps, the last scale and preconditioner still suit.
 _ESTIMATE = 1e-8  # the tolerance of a solution that nothing checks
+_LAPLACE_TOLERANCE = 1e-13  # Its solutions are corrections whose errors are not to show in any flux.
 _SOLVE = PETSc.Log.Event("LandauSolve")
 
 
@@ -147,3 +147,10 @@ class LinearSolver:
                 change, last_change = sizes[0] / (sizes[1] or 1.0), change
             solution = corrected
         return None
+
+
+def laplace_solver(graph: Graph, weights: Array) -> LinearSolver:
+    """For Σ_L T (ψ_K − ψ_L) = rhs_K with these weights T. The right-hand side must sum to zero in each part."""
+    solver = LinearSolver(graph, SolverOptions({"ksp_rtol": _LAPLACE_TOLERANCE}), is_reused=True)
+    solver.use(Stencil(np.zeros(graph.size), weights, weights, 1.0))
+    return solver

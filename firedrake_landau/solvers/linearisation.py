@@ -7,9 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from firedrake.petsc import PETSc
 
+from ..support import Dual, Values, total
 from ..support.arrays import EMPTY, Array
-from ..support.duals import Dual, Values
-from ..support.parallel import total
 from . import krylov
 from .constraints import Constraint, Constraints
 from .jacobian import Jacobian, LinearMap

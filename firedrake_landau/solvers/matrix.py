@@ -8,9 +8,8 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from ..geometry import Graph
-from ..support.arrays import Array
+from ..support import Array, Comm, anywhere, largest
 from ..support.native import library_beside
-from ..support.parallel import Comm, anywhere, largest
 
 # Below this fraction of a cell's outgoing rates, its diagonal term would be lost to round-off.
 _LEAST_DOMINANCE = 1e-13

@@ -8,9 +8,8 @@ from petsctools import OptionsManager
 
 from ..errors import ConvergenceError, DomainError
 from ..geometry import Graph
-from ..support.arrays import EPSILON, TINY, Array
+from ..support import EPSILON, TINY, Array, everywhere, total
 from ..support.garbage import Temporaries
-from ..support.parallel import everywhere, total
 from .inverse import reason_name
 from .jacobian import Jacobian
 from .krylov import MAX_ITERATIONS, Guard, Shell, shell_matrix, use_gmres
@@ -99,7 +98,7 @@ class Newton:
                     snes.getLineSearch().setType("basic")
                 snes.setLineSearchPreCheck(lambda _, step: bool(guard(search.restrain, step)))
                 snes.setConvergenceTest(lambda solver, *_: guard(search.verdict, solver) or guard.verdict)
-                snes.solve(None, solution)
+                guard.solve(snes, None, solution)
             if guard.failure is not None and not isinstance(guard.failure, DomainError):
                 raise guard.failure
             if not search.has_converged:

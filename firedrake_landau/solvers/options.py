@@ -11,7 +11,7 @@ from firedrake.petsc import PETSc
 
 from ..errors import InputError
 from ..geometry import Graph
-from ..support.arrays import TINY
+from ..support import TINY
 from ..support.memory import require_memory, share_of_memory
 from .costs import ALWAYS_FACTORED, LARGEST_REDUNDANT, Costs, kind_of_lu
 

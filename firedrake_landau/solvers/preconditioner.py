@@ -9,8 +9,7 @@ from firedrake.petsc import PETSc
 
 from ..errors import ConvergenceError
 from ..geometry import Graph
-from ..support.arrays import Array
-from ..support.parallel import total
+from ..support import Array, total
 from .costs import WHOLE_FOR_MANY_SOLVES, WHOLE_FOR_ONE_SOLVE, costs_of
 from .inverse import Inverse
 from .jacobian import Jacobian

@@ -11,9 +11,8 @@ from collections.abc import Sequence
 import numpy as np
 from firedrake.petsc import PETSc
 
-from ..support.arrays import TINY
+from ..support import TINY, largest, smallest
 from ..support.garbage import Temporaries
-from ..support.parallel import largest, smallest
 from .jacobian import Factors
 from .matrix import multiply, scaled, sum_of_matrices, taken
 

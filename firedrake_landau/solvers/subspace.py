@@ -3,8 +3,7 @@
 import numpy as np
 from scipy import linalg
 
-from ..support.arrays import Array
-from ..support.parallel import Comm, total
+from ..support import Array, Comm, total
 from .krylov import Operator
 
 _INDEPENDENT = 1e-10  # A vector with a smaller share outside the span would add only round-off.

@@ -3,5 +3,3 @@
 from .branches import Branch, BranchEvent, follow_branch
 from .spectrum import Spectrum, relaxation_rates
 from .states import steady_state
-
-__all__ = ["Branch", "BranchEvent", "Spectrum", "follow_branch", "relaxation_rates", "steady_state"]

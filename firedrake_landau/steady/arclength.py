@@ -1,20 +1,21 @@
-"""Pseudo-arclength steps along a curve of steady states."""
+"""Pseudo-arclength continuation: Newton's method for R(x, p) = 0 in a plane normal·((x, p) − guess) = 0."""
 
 from dataclasses import dataclass
 
 import firedrake
 import numpy as np
 
-from ..discrete.point import Point
+from ..discrete import State
 from ..errors import ConvergenceError, DomainError
-from ..support import internals
-from ..support.arrays import Array
-from ..support.parallel import largest, total
-from .equations import SteadyEquations, gibbs_species
+from ..support import TINY, Array, internals, largest, total
+from .equations import SteadyEquations, gibbs_densities
 from .relaxation import Relaxation
 from .timescales import diffusive_rate, slowest_process
 
-_ITERATIONS = 25
+_ITERATIONS = 25  # of the corrector, beyond which a shorter step is cheaper
+_FIRST_STEP, _DIVERGING = 1e-3, 10  # Its first step is expected to be this long, and none to grow by this factor.
+_LEAST_SIZE = 1e-3  # A species that is dying out, or just appearing, is measured against this fraction of the others.
+_SHIFT, _TOLERANCE = 1e-6, 1e-8  # of the parameter's span for a difference quotient, and of the solves with it
 # A shift of the Jacobian, relative to the slowest rate, keeps steps finite along a symmetry's neutral directions.
 _DAMPING, _LEAST_DAMPING = 1e-2, 1e-7
 
@@ -40,42 +41,37 @@ class Curve:
     """
 
     def __init__(
-        self, relaxation: Relaxation, start: Point, parameter: firedrake.Constant, span: float, tolerance: float
+        self, relaxation: Relaxation, start: State, parameter: firedrake.Constant, span: float, tolerance: float
     ) -> None:
-        self.system, self.unknowns, self._options = relaxation.system, relaxation.unknowns, relaxation.options
+        self.system, self.subsystem, self._options = relaxation.system, relaxation.subsystem, relaxation.options
         self._start, self._parameter, self._span, self._tolerance = start, parameter, span, tolerance
-        self._graph = graph = self.system.graph
-        self._masses = graph.parts.sums(graph.volumes * np.asarray(start.densities))
-        self.measure_from(Vector(self.unknowns.vector(start), float(parameter)))
+        self.solve_algebraic = relaxation.solve_algebraic
+        self._masses = self.system.densities.part_masses(start.densities)
+        self.origin = Vector(self.subsystem.unknowns.join(start.values), float(parameter))
+        self.measure_from(self.origin)
 
-    def point(self, vector: Vector) -> Point:
+    def state(self, vector: Vector) -> State:
         """It also gives the parameter this value."""
         internals.set_parameter(self._parameter, vector.parameter)
-        return self.unknowns.plain_point(vector.unknowns, self._start)
+        return self.subsystem.state(vector.unknowns, self._start)
 
     def direction(self, densities: Array) -> Vector:
         """Only the densities change."""
-        unknowns = np.zeros(self.unknowns.layout.size)
-        for species, block in self.unknowns.densities.items():
-            unknowns[self.unknowns.layout.blocks[block]] = densities[species]
-        return Vector(unknowns, 0.0)
+        return Vector(self.subsystem.embedded(densities), 0.0)
 
     def measure_from(self, vector: Vector) -> None:
-        system, graph, point = self.system, self._graph, self.point(vector)
-        rows = np.asarray(point.densities)
-        peaks = [largest(graph.comm, row) for row in rows]
-        sizes = np.array(
-            [peak and peak * np.sqrt(graph.integrate((row / peak) ** 2)) for peak, row in zip(peaks, rows)]
-        )
-        # A species that is dying out, or just appearing, is measured against the others.
-        sizes = np.maximum(sizes, 1e-3 * sizes.max()) if sizes.any() else sizes + np.sqrt(graph.volume)
-        self.weights = np.sqrt(graph.volumes) / sizes[:, None]
-        self._metric = self.direction(self.weights**2).unknowns
-        self._gibbs, self._rate = gibbs_species(system, point), diffusive_rate(system, point)
-        self._slowest = slowest_process(system, point, self._gibbs, self._options).rate
+        system, state, sizes = self.system, self.state(vector), {}
+        for density in system.densities:
+            peak = largest(system.comm, state[density])
+            sizes[density] = peak and peak * np.sqrt(density.graph.integrate((state[density] / peak) ** 2))
+        least = _LEAST_SIZE * max(sizes.values()) or np.sqrt(system.graph.volume)
+        self.weights = system.densities.join({d: np.sqrt(d.storage) / max(size, least) for d, size in sizes.items()})
+        self._metric = self.subsystem.embedded(self.weights**2)
+        self._gibbs, self._rate = gibbs_densities(system, state), diffusive_rate(system, state)
+        self._slowest = slowest_process(system, state, self._gibbs, self._options).rate
 
     def dot(self, left: Vector, right: Vector) -> float:
-        product = total(self._graph.comm, float(left.unknowns @ (self._metric * right.unknowns)))
+        product = total(self.system.comm, float(left.unknowns @ (self._metric * right.unknowns)))
         return product + left.parameter * right.parameter / self._span**2
 
     def unit(self, vector: Vector) -> Vector:
@@ -83,44 +79,42 @@ class Curve:
 
     def _equations(self, vector: Vector, damping: float) -> SteadyEquations:
         step = 1 / (max(damping, _LEAST_DAMPING) * self._slowest)
-        return SteadyEquations(
-            self.unknowns, self.point(vector), step, masses=self._masses, gibbs=self._gibbs, gibbs_rate=self._rate
-        )
+        state, masses = self.state(vector), self._masses
+        return SteadyEquations(self.subsystem, state, step, masses, gibbs=self._gibbs, gibbs_rate=self._rate)
 
     def _solve(self, vector: Vector, damping: float, with_correction: bool) -> tuple[Vector, Vector]:
-        """The slope by the parameter, and Newton's step at a fixed parameter."""
-        newton, shift = self.unknowns.newton, 1e-6 * self._span
-        beside = newton.linearise(
-            self._equations(Vector(vector.unknowns, vector.parameter + shift), damping), vector.unknowns
-        )
+        """The derivative by the parameter, and Newton's step at a fixed parameter."""
+        newton, shift = self.subsystem.newton, _SHIFT * self._span
+        shifted = Vector(vector.unknowns, vector.parameter + shift)
+        beside = newton.linearise(self._equations(shifted, damping), vector.unknowns)
         here = newton.linearise(self._equations(vector, damping), vector.unknowns)
         here.prepare()
-        slope = here.solve((here.values - beside.values) / shift, 1e-8)[0]
-        return Vector(slope, 1.0), Vector(here.solve(-here.values, 1e-8)[0] if with_correction else 0 * slope, 0.0)
+        derivative = here.solve((here.values - beside.values) / shift, _TOLERANCE)[0]
+        correction = here.solve(-here.values, _TOLERANCE)[0] if with_correction else 0 * derivative
+        return Vector(derivative, 1.0), Vector(correction, 0.0)
 
     def tangent(self, vector: Vector, previous: Vector) -> Vector:
         """The unit tangent that continues the previous one."""
-        slope = self.unit(self._solve(vector, 0.0, False)[0])
-        return slope.times(1 if self.dot(slope, previous) >= 0 else -1)
+        derivative = self.unit(self._solve(vector, 0.0, False)[0])
+        return derivative.times(1 if self.dot(derivative, previous) >= 0 else -1)
 
     def _restrained(self, start: Vector, proposed: Vector) -> Vector:
         return Vector(self._equations(start, 0.0).restrained(start.unknowns, proposed.unknowns), proposed.parameter)
 
     def corrected(self, origin: Vector, guess: Vector, normal: Vector) -> tuple[Vector, int]:
         """The steady state in the plane through the guess, and the number of iterations that it took."""
-        point, sizes = self._restrained(origin, guess), [1e-3]
+        point, sizes = self._restrained(origin, guess), [_FIRST_STEP]
         for iteration in range(1, _ITERATIONS):
             try:
-                slope, step = self._solve(point, _DAMPING * sizes[-1], True)
+                derivative, step = self._solve(point, _DAMPING * sizes[-1], True)
             except DomainError:
                 break
             missing = self.dot(normal, guess.plus(-1, point).plus(-1, step))
-            step = step.plus(missing / (self.dot(normal, slope) or 1e-300), slope)
+            step = step.plus(missing / (self.dot(normal, derivative) or TINY), derivative)
             sizes.append(self.dot(step, step) ** 0.5)
-            if not sizes[-1] <= min(10 * max(sizes[1], self._tolerance), 10):
+            if not sizes[-1] <= _DIVERGING * min(max(sizes[1], self._tolerance), 1):
                 break
-            proposed = point.plus(1, step)
-            point = self._restrained(point, proposed)
+            point = self._restrained(point, point.plus(1, step))
             if sizes[-1] <= self._tolerance:
                 return point, iteration
         raise ConvergenceError(f"No steady state was found near the parameter value {guess.parameter:.6g}.")

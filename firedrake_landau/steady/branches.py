@@ -3,28 +3,34 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import firedrake
 import numpy as np
 from scipy.optimize import brentq
 
-from ..discrete import diagnostics
-from ..discrete.completion import Completion
-from ..discrete.system import Densities, System
+from ..discrete import Rho
 from ..errors import ConvergenceError, InputError, StepError
 from ..expressions import is_parameter
 from ..model.species import Mixture, Model
-from ..solvers.options import SolverOptions
-from ..support import internals
-from ..support.arrays import Array
+from ..solvers import SolverOptions
+from ..support import Array, internals
 from ..support.parallel import gather_all, largest, total
+from ..terms.build import system_of
 from .arclength import Curve, Vector
 from .relaxation import Relaxation
 from .spectrum import Spectrum, Stability
 
 # Rates this close, relative to that of diffusion, are taken for one that the mesh has split.
 _CLOSE = 1e-2
+_EQUAL, _ZERO = 1e-5, 1e-6  # On that scale, rates this close cross together, and one this small is at its crossing.
+_SLOW_SCALE = 30  # If reactions are far slower than diffusion, the scale is this multiple of the leading rates.
+_MAX_ITERATIONS = 300  # to find the first steady state, as in ``steady_state``
+_LEAST_SPAN = 0.1  # Lengths in the parameter are measured against at least this fraction of its value.
+# A step grows by the first factor after at most so many corrections, and shrinks by the second after a failure.
+_GROWTH, _QUICK, _SHRINKAGE = 1.5, 5, 3
+_SHORTEST, _ATTEMPTS = 1e-6, 8  # A branch has stalled at this fraction of the longest step; a new one after so many.
+_MAX_CORRECTION = 0.3  # A longer correction, relative to the step, may have reached another branch.
+_SECANT_STEPS, _MOST_MODES = 12, 32  # to locate a crossing, and to look at for those that cross with it
 
 
 @dataclass(frozen=True)
@@ -37,8 +43,8 @@ class BranchEvent:
 
     kind: str
     parameter: float
-    rho: Densities
-    mode: Densities | None = None
+    rho: Rho
+    mode: Rho | None = None
 
 
 @dataclass
@@ -63,7 +69,7 @@ class _Station:
 
 def follow_branch(
     model: Model | Mixture,
-    rho: Densities,
+    rho: Rho,
     parameter: firedrake.Constant,
     until: float,
     *,
@@ -72,21 +78,38 @@ def follow_branch(
     step: float = 0.05,
     max_points: int = 200,
     rates: int = 4,
-    measure: Callable[[Densities], float] | None = None,
+    measure: Callable[[Rho], float] | None = None,
     tolerance: float = 1e-8,
     solver_parameters: Mapping[str, object] | str | None = None,
 ) -> Branch:
     """Follow the steady state near ``rho`` as the ``Constant`` moves to ``until``, through any folds.
 
-    Every sum of masses that the model conserves keeps its value.
+    Every sum of masses that the model conserves keeps its value. ``rho`` and the parameter end at the last point.
 
-    With ``switch_at``, start from that bifurcation of another branch, along ``direction`` (±1) times
-    its mode. ``step`` is the largest step, relative to the density and to the parameter's range.
-    ``measure(rho)`` is recorded at each point; by default it is the maximum. ``rho`` and the parameter
-    end at the last point; ``branch.reason`` is "parameter" if that is at ``until``, and otherwise
-    "max_points" or "stalled".
+    Parameters
+    ----------
+    switch_at, direction
+        Start from this bifurcation of another branch, along ``direction`` (±1) times its mode.
+    step, max_points
+        The largest step, relative to the density and to the parameter's range; and the most points.
+    rates
+        How many leading rates to compute at each point.
+    measure
+        ``measure(rho)`` is recorded at each point; by default it is the maximum.
+    tolerance
+        For the relative change of the last correction.
+
+    Returns
+    -------
+    Branch
+        Its ``reason`` is "parameter" if it ends at ``until``, and otherwise "max_points" or "stalled".
+
+    Examples
+    --------
+    >>> branch = follow_branch(Model(interaction=kernels.MaierSaupe(strength)), rho, strength, until=8.0)
+    >>> [event.parameter for event in branch.events]
     """
-    system = System(model, rho)
+    system = system_of(model, rho)
     terminals = system.symbols.terminals
     if not is_parameter(parameter) or parameter.ufl_shape or not any(parameter is found for found in terminals):
         raise InputError("The parameter must be a scalar Constant that the model uses.")
@@ -96,76 +119,61 @@ def follow_branch(
     start = original if switch_at is None else switch_at.parameter
     if not (math.isfinite(until) and until != start and 0 < step <= 1 and direction in (1, -1)):
         raise InputError("until must be finite and differ from the start, step in (0, 1], and direction 1 or -1.")
-    written = [*system.functions, *system.symbols.field_functions]
-    kept = [(parameter, original), *((function, function.dat.data_ro.copy()) for function in written)]
+    written = [*system.functions, *(term.unknown.function for term in system.algebraic)]
+    kept = [(parameter, original), *((f, f.dat.data_ro.copy()) for f in written if f is not None)]
     try:
         internals.set_parameter(parameter, start)
-        relaxation = Relaxation(system, SolverOptions(solver_parameters), tolerance, 300)
+        relaxation = Relaxation(system, SolverOptions(solver_parameters), tolerance, _MAX_ITERATIONS)
         if switch_at is None:
-            point = relaxation.settle(relaxation.solver.complete(system.read()), follows_dynamics=False).point
+            state = relaxation.settle(relaxation.solve_algebraic(system.read()), follows_dynamics=False).state
         else:
-            point = relaxation.solver.complete(_values(system, switch_at.rho))
-        curve = Curve(relaxation, point, parameter, max(abs(until - start), 0.1 * abs(start)), tolerance)
-        follower = _Follower(curve, relaxation.solver.complete, rho, rates, measure)
-        origin = Vector(curve.unknowns.vector(point), start)
+            state = relaxation.solve_algebraic(system.vector_of(switch_at.rho))
+        curve = Curve(relaxation, state, parameter, max(abs(until - start), _LEAST_SPAN * abs(start)), tolerance)
+        follower, origin = _Follower(curve, rho, rates, measure), curve.origin
         if switch_at is None:
             first = follower.station(origin, Vector(0 * origin.unknowns, until - start))
         else:
-            first = follower.leave(origin, curve.direction(direction * _values(system, switch_at.mode)), step)
+            first = follower.leave(origin, curve.direction(direction * system.vector_of(switch_at.mode)), step)
         return follower.follow(first, float(until), step, max_points)
     except BaseException:
         internals.write_together(kept)
         raise
 
 
-def _values(system: System, functions: Densities) -> Array:
-    system.require_own_mesh(system.functions_in(functions))
-    return np.stack([function.dat.data_ro for function in system.functions_in(functions)])
-
-
 def _scale_of(here: _Station, there: _Station) -> float:
     """What rates are compared with: that of diffusion, or the leading ones if reactions are much slower."""
-    leading = [
-        np.abs(own.rates[~own.is_symmetry][: 1 + len(own.growing)]).min(initial=np.inf)
-        for own in (here.spectrum, there.spectrum)
-    ]
-    crossing = [np.abs(own.rates[own.growing]).max(initial=0.0) for own in (here.spectrum, there.spectrum)]
-    return min(here.spectrum.scale, 30 * max(*leading, *crossing))
+    spectra = here.spectrum, there.spectrum
+    leading = [np.abs(each.rates[~each.is_symmetry][: 1 + len(each.growing)]).min(initial=np.inf) for each in spectra]
+    crossing = [np.abs(each.rates[each.growing]).max(initial=0.0) for each in spectra]
+    return min(here.spectrum.scale, _SLOW_SCALE * max(*leading, *crossing))
 
 
 class _Follower:
-    def __init__(
-        self,
-        curve: Curve,
-        complete: Completion,
-        rho: Densities,
-        count: int,
-        measure: Callable[[Densities], float] | None,
-    ) -> None:
+    def __init__(self, curve: Curve, rho: Rho, count: int, measure: Callable[[Rho], float] | None) -> None:
         self.curve, self._rho, self._count, self._measure = curve, rho, count, measure
-        self._system, self._complete, self._stability = curve.system, complete, Stability(curve.unknowns)
-        self._rows: list[tuple[Any, ...]] = []
+        self._system, self._stability = curve.system, Stability(curve.subsystem)
+        self._rows: list[tuple[float, float, Array, bool, float]] = []
         self._events: list[BranchEvent] = []
 
     def station(self, point: Vector, previous: Vector) -> _Station:
         return _Station(point, self.curve.tangent(point, previous), self._spectrum(point, self._count))
 
     def _spectrum(self, point: Vector, count: int) -> Spectrum:
-        return self._stability.spectrum(self.curve.point(point), count)
+        return self._stability.spectrum(self.curve.state(point), count)
 
     def _densities(self, point: Vector) -> Array:
-        return np.asarray(self.curve.point(point).densities)
+        return self.curve.state(point).densities
 
     def _publish(self, point: Vector) -> None:
-        internals.write_together(self._system.assignments(self._complete.adopt(self.curve.point(point))))
+        internals.write_together(self._system.assignments(self.curve.solve_algebraic.adopt(self.curve.state(point))))
 
     def leave(self, bifurcation: Vector, mode: Vector, length: float) -> _Station:
         mode = self.curve.unit(mode)
-        for _ in range(8):
+        for _ in range(_ATTEMPTS):
             try:
                 return self.station(self.curve.corrected(bifurcation, bifurcation.plus(length, mode), mode)[0], mode)
             except StepError:
-                length /= 3
+                length /= _SHRINKAGE
         raise ConvergenceError(f"No new branch was found at the parameter value {bifurcation.parameter:.6g}.")
 
     def follow(self, here: _Station, until: float, longest: float, max_points: int) -> Branch:
@@ -175,8 +183,8 @@ class _Follower:
             try:
                 there, length, has_arrived = self._step(here, until, length)
             except StepError:
-                length /= 3
-                reason = "stalled" if length < 1e-6 * longest else reason
+                length /= _SHRINKAGE
+                reason = "stalled" if length < _SHORTEST * longest else reason
                 continue
             self._find_events(here, there)
             self._record(there)
@@ -192,20 +200,20 @@ class _Follower:
         guess = here.point.plus(length, tangent)
         point, iterations = curve.corrected(here.point, guess, tangent)
         miss = point.plus(-1, guess)
-        if curve.dot(miss, miss) > (0.3 * length) ** 2:
+        if curve.dot(miss, miss) > (_MAX_CORRECTION * length) ** 2:
             raise StepError("The step may have jumped to another branch.")
         has_arrived = (point.parameter - until) * (here.point.parameter - until) <= 0
         if has_arrived:
             share = (until - here.point.parameter) / (point.parameter - here.point.parameter)
             guess = Vector(here.point.plus(share, point.plus(-1, here.point)).unknowns, until)
             point = Vector(curve.corrected(guess, guess, Vector(0 * guess.unknowns, 1.0))[0].unknowns, until)
-        return self.station(point, tangent), length * (1.5 if iterations <= 5 else 1), has_arrived
+        return self.station(point, tangent), length * (_GROWTH if iterations <= _QUICK else 1), has_arrived
 
     def _record(self, station: _Station) -> None:
         system, densities = self._system, self._densities(station.point)
         self._publish(station.point)
-        measure = largest(system.graph.comm, densities) if self._measure is None else self._measure(self._rho)
-        energy = diagnostics.free_energy(system, densities)
+        measure = largest(system.comm, densities) if self._measure is None else self._measure(self._rho)
+        energy = system.free_energy(densities)
         # All rows have the same length, so here the last pair may be split.
         rates = station.spectrum.rates[: self._count]
         rates = np.pad(rates, (0, self._count - len(rates)), constant_values=np.nan)
@@ -220,14 +228,14 @@ class _Follower:
             return curve.corrected(here.point, here.point.plus(share, chord), normal)[0]
 
         if here.tangent.parameter * there.tangent.parameter < 0:
-            fold = between(brentq(lambda share: curve.tangent(between(share), normal).parameter, 0, 1, xtol=1e-5))
+            fold = between(brentq(lambda share: curve.tangent(between(share), normal).parameter, 0, 1, xtol=_EQUAL))
             self._events.append(BranchEvent("fold", fold.parameter, self._system.as_functions(self._densities(fold))))
             return
         fewer, more = sorted((here.spectrum, there.spectrum), key=lambda spectrum: len(spectrum.growing))
         found = math.nan
         for index in more.growing[len(fewer.growing) :]:
             # Rates that are equal, or conjugate, cross together.
-            if not abs(more.rates[index].real - found) < 1e-5 * _scale_of(here, there):
+            if not abs(more.rates[index].real - found) < _EQUAL * _scale_of(here, there):
                 self._locate_crossing(here, there, between, more.modes[index])
                 found = more.rates[index].real
 
@@ -238,15 +246,14 @@ class _Follower:
         curve, system, scale = self.curve, self._system, _scale_of(here, there)
 
         def rate_in(spectrum: Spectrum) -> complex:
-            overlaps = [
-                abs(curve.dot(curve.direction(mode), curve.unit(curve.direction(other)))) for other in spectrum.modes
-            ]
+            others = (curve.unit(curve.direction(other)) for other in spectrum.modes)
+            overlaps = [abs(curve.dot(curve.direction(mode), other)) for other in others]
             return spectrum.rates[np.argmax(overlaps)]
 
         ends = [(0.0, rate_in(here.spectrum)), (1.0, rate_in(there.spectrum))]
         if ends[0][1].real * ends[1][1].real > _CLOSE * scale * max(abs(rate) for _, rate in ends):
             return  # A mode has entered or left the computed ones, or stopped being a symmetry's.
-        for _ in range(12):
+        for _ in range(_SECANT_STEPS):
             (first, at_first), (last, at_last) = ends
             share = float(np.clip(last - at_last.real * (last - first) / ((at_last - at_first).real or 1.0), 0, 1))
             try:
@@ -256,7 +263,7 @@ class _Follower:
                 point, rate = here.point.plus(share, there.point.plus(-1, here.point)), at_last
                 break
             rate = rate_in(self._spectrum(point, self._count))
-            if abs(rate.real) < 1e-6 * scale:
+            if abs(rate.real) < _ZERO * scale:
                 break
             ends = [ends[1] if rate.real * at_last.real < 0 else (first, at_first / 2), (share, rate)]
         rho = system.as_functions(self._densities(point))
@@ -265,8 +272,8 @@ class _Follower:
         else:
             mode, densities = self._most_peaked(self._critical_modes(point, scale)), self._densities(point)
             # An empty species can only grow.
-            is_empty = [[largest(system.graph.comm, row) == 0] for row in densities]
-            direction = system.as_functions(-mode if system.graph.integrate(mode * is_empty) < 0 else mode)
+            growth = system.densities.masses(mode) @ (system.densities.norms(densities) == 0)
+            direction = system.as_functions(-mode if growth < 0 else mode)
             self._events.append(BranchEvent("bifurcation", point.parameter, rho, direction))
 
     def _critical_modes(self, point: Vector, scale: float) -> Array:
@@ -275,15 +282,15 @@ class _Follower:
             spectrum = self._spectrum(point, count)
             sizes = np.where(spectrum.is_symmetry, np.inf, np.abs(spectrum.rates))
             is_critical = sizes <= sizes.min() + _CLOSE * scale
-            if not is_critical[-1] or 2 * count > min(32, self._system.graph.global_size / 2):
+            if not is_critical[-1] or 2 * count > min(_MOST_MODES, self._system.graph.global_size / 2):
                 return spectrum.modes[is_critical]
             count *= 2
 
     def _most_peaked(self, modes: Array) -> Array:
         """The projection of a point mass on the modes. On a sphere that is the axially symmetric one."""
-        comm, weights = self._system.graph.comm, self.curve.weights
-        scaled = (weights * modes).reshape(len(modes), -1)
-        basis = np.linalg.solve(np.linalg.cholesky(total(comm, scaled @ scaled.T)), scaled) / weights.ravel()
+        comm, weights = self._system.comm, self.curve.weights
+        scaled = weights * modes
+        basis = np.linalg.solve(np.linalg.cholesky(total(comm, scaled @ scaled.T)), scaled) / weights
         heights = np.sum(basis**2, axis=0)
         peaks = gather_all(comm, basis.T[np.argsort(heights)[-1:]])
-        return (peaks[np.argmax(np.sum(peaks**2, axis=1))] @ basis).reshape(weights.shape)
+        return peaks[np.argmax(np.sum(peaks**2, axis=1))] @ basis

@@ -5,69 +5,51 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..discrete.balance import Balance, Balances
-from ..discrete.equations import Equations
-from ..discrete.point import Point
-from ..discrete.potential import Felt, sum_of
-from ..discrete.system import System
+from ..discrete import Density, Equations, State, System, potentials_of, sum_of
+from ..discrete.balance import Balance
 from ..solvers.linearisation import Residual
-from ..support.arrays import Array
-from ..support.duals import value_of
-from ..support.parallel import everywhere
+from ..support import Array, everywhere, value_of
+from ..terms.transport import Transport
 
-# Densities this far below a species' largest still have their own relative accuracy.
-DEPTH = 1e-30
+DEPTH = 1e-30  # Densities this far below their largest still have their own relative accuracy.
+NEGLIGIBLE_SOURCE = 1e-6  # A source that sums to less than this fraction of its magnitude is meant to sum to zero.
 
 
-def gibbs_species(system: System, point: Point) -> list[int]:
-    """Those whose steady state is c exp(-Φ) in each part: linear diffusion everywhere, and nothing else."""
-    reacting = {index for term in system.reactions for index in term.species}
-    found = []
-    for species in system.species:
-        if (
-            species.keeps_mass
-            and species.index not in reacting
-            and species.model.drift is None
-            and not (species.energy or species.membranes)
-        ):
-            conductance = species.inner_link(point, None, []).conductance
-            found += [species.index] * everywhere(system.graph.comm, (value_of(conductance) > 0).all())
-    return found
+def gibbs_densities(system: System, state: State) -> list[Density]:
+    """Those whose steady state is c exp(-Φ) in each part: linear diffusion everywhere, and no other term."""
+    plain = (flux for flux in system.terms_of(Transport) if not (flux.density.terms or flux.velocity or flux.energy))
+    return [f.density for f in plain if everywhere(system.comm, (f.coefficients(state, []).conductance > 0).all())]
 
 
 @dataclass(eq=False)
 class SteadyEquations(Equations):
-    """The ``gibbs`` species relax straight towards c exp(-Φ) at ``gibbs_rate``, and so cross any barrier."""
+    """The ``gibbs`` densities follow dρ/dt = ``gibbs_rate`` (c exp(-Φ) − ρ) instead, and so cross any barrier."""
 
-    negligible_supply: float = 1e-6
-    gibbs: Sequence[int] = ()
+    negligible_source: float = NEGLIGIBLE_SOURCE
+    gibbs: Sequence[Density] = ()
     gibbs_rate: float = 1.0
-    _shapes: dict[int, Array] = field(default_factory=dict)
+    _shapes: dict[Density, Array] = field(default_factory=dict)
 
-    def changes(self, point: Point, felt: Sequence[Felt], source: Balances) -> list[Balance]:
-        balances, graph, parts = super().changes(point, felt, source), self.graph, self.graph.parts
-        for index in self.gibbs:
-            own, density = self.system.species[index].own_potential(point), point.densities[index]
-            terms = [(weight, potential.cells) for weight, potential in [(1.0, own), *felt[index]] if potential]
-            potential = np.zeros(graph.size) + sum_of(terms)
-            shape = graph.volumes * np.exp(parts.spread(parts.minima(value_of(potential))) - potential)
-            masses, sizes = parts.sums(np.array([graph.volumes * value_of(density), value_of(shape)]))
-            change = self.gibbs_rate * (parts.spread(masses / sizes) * shape - graph.volumes * density)
-            balances[index], self._shapes[index] = balances[index]._replace(change=change), value_of(shape)
-        return balances
+    def balance(self, density: Density, state: State) -> Balance:
+        balance, parts = super().balance(density, state), density.graph.parts
+        if density not in self.gibbs:
+            return balance
+        potential = np.zeros(density.size) + sum_of((factor, p.cells) for factor, p in potentials_of(density, state))
+        shape = density.storage * np.exp(parts.spread(parts.minima(value_of(potential))) - potential)
+        self._shapes[density] = value_of(shape)
+        masses, sizes = parts.sums(np.array([density.storage * value_of(state[density]), value_of(shape)]))
+        change = self.gibbs_rate * (parts.spread(masses / sizes) * shape - density.storage * state[density])
+        return balance._replace(change=change)
 
     def shares(self, weights: Array, rows: Array) -> Array | None:
-        """The slope of c is left out above. It lies along the shape, which the constraint on the mass takes out."""
-        for index in self.gibbs:
-            if weights[index]:
+        """The derivative of c is left out above. It lies along the shape, which the mass's constraint takes out."""
+        for density, weight in zip(self.system.densities, weights):
+            if weight and density in self.gibbs:
                 shares = rows.copy()
-                shares[self.unknowns.layout.blocks[self.unknowns.densities[index]]] *= self._shapes[index]
+                shares[self.subsystem.unknowns.blocks[density]] *= self._shapes[density]
                 return shares
         return None
 
     def residual(self, unknown: Array) -> Residual:
-        residual = super().residual(unknown)
-        depths = np.ones(len(residual.sizes))
-        for index, block in self.unknowns.densities.items():
-            depths[block] = 1.0 if self.system.species[index].is_degenerate else DEPTH
-        return residual._replace(depths=depths)
+        is_deep = [isinstance(u, Density) and not u.flux.is_degenerate for u in self.subsystem.unknowns]
+        return super().residual(unknown)._replace(depths=np.where(is_deep, DEPTH, 1.0))

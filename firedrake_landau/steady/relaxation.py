@@ -1,173 +1,163 @@
 """Reaching a steady state by backward Euler steps of growing length, the last of which are Newton's method."""
 
-from collections.abc import Sequence
+import math
 from typing import NamedTuple
 
 import numpy as np
 
+from ..discrete import State, Subsystem, System
 from ..discrete.balance import explicit_bound
-from ..discrete.equations import Unknowns
-from ..discrete.point import Point
-from ..discrete.system import System
+from ..discrete.continuation import NEGATIVE_SOURCE, Continuation, Verdict, solve_or_explain
 from ..errors import ConvergenceError, DomainError, PositivityError, StepError
-from ..solvers.options import SolverOptions
-from ..stepping.implicit import NEGATIVE_SOURCE, ImplicitSolver, require_no_drain
-from ..support.arrays import Array
-from ..support.parallel import largest, smallest, total
-from .equations import DEPTH, SteadyEquations, gibbs_species
+from ..solvers import SolverOptions
+from ..stepping.implicit import ImplicitSolver
+from ..support import TINY, Array, largest, smallest
+from .equations import DEPTH, NEGLIGIBLE_SOURCE, SteadyEquations, gibbs_densities
 from .timescales import diffusive_rate, slowest_process, uneven
 
 # A final step is this many times the slowest time scale. Longer ones would let round-off move neutral modes.
 _LONG = 1e4
-# To follow the dynamics, a step may change about this fraction of the mass.
-_FOLLOWING = 0.25
-_REMNANT = 1e-18
+# In units of the time to diffuse across the mesh: the first step, that after which diffusion has had its time, and
+# the shortest that is worth trying.
+_FIRST, _DIFFUSED, _SHORTEST = 0.01, 10, 1e-8
+# To follow the dynamics, a step may move about the first fraction of the mass. Below the second steps grow at the fast
+# rate, and below the third a disturbance is not yet seen to grow.
+_FOLLOWING, _CALM, _STILL = 0.25, 1e-3, 1e-6
+_FAST_GROWTH, _GROWTH, _ACCELERATING = 30.0, 5.0, 1.2  # of steps; and of the speed, beyond which they stop growing
+# A density's change is measured against no less than these fractions of its own, and of any, largest mass so far.
+_OF_ITSELF, _OF_ANY = 0.01, 1e-3
+# Once round-off stops the progress, the change may be the first multiple of the tolerance. Cell by cell it may be the
+# second multiple, or then the third number.
+_STALLED, _IN_CELLS, _STALLED_IN_CELLS = 1000, 100, 1e-4
+_REMNANT = 1e-18  # Below this fraction of its largest mass so far, a species has died out.
+_SPREAD, _RETURNED = 1e-3, 1e-7  # So much of the mass is moved to test a state, which must come back this near.
+_ROUND_OFF = 1e-13  # No larger change of a density is put down to the rounding of the other unknowns.
 
 
 class Settled(NamedTuple):
-    point: Point
+    state: State
     change: float  # in the last step
     is_blocked: bool
 
 
-class Relaxation:
-    def __init__(self, system: System, options: SolverOptions, tolerance: float, max_steps: int) -> None:
-        self.system, self.options, self.solver = system, options, ImplicitSolver(system, options)
-        self._tolerance, self._max_steps, self.steps = tolerance, max_steps, 0
-        unknowns = self.solver.unknowns(None)
-        assert unknowns is not None
-        self.unknowns = unknowns
-        is_interacting = any(term.targets for term in system.terms)
-        self.is_linear = not (system.holds_state or is_interacting or any(own.energy for own in system.species))
+class Relaxation(Continuation):
+    def __init__(self, system: System, options: SolverOptions, tolerance: float, max_iterations: int) -> None:
+        super().__init__(max_iterations)
+        solver, self.system, self.options, self._tolerance = ImplicitSolver(system, options), system, options, tolerance
+        self.subsystem, self.solve_algebraic = solver.subsystem(), solver.solve_algebraic
+        self.is_linear = not (system.is_nonlinear or system.has_interactions)
+        self._is_diffused = False
 
-    def equations(self, point: Point, step: float, gibbs: Sequence[int] = (), rate: float = 1.0) -> SteadyEquations:
-        return SteadyEquations(self.unknowns, point, step, gibbs=gibbs, gibbs_rate=rate)
+    def settle(self, state: State, follows_dynamics: bool, first_step: float | None = None) -> Settled:
+        """Without following the dynamics, the longest step is tried first, and leads to a nearby state."""
+        system, self._follows = self.system, follows_dynamics and not self.is_linear
+        self._rate, self._gibbs = diffusive_rate(system, state), gibbs_densities(system, state)
+        self._slowest = slowest_process(system, state, self._gibbs, self.options)
+        self._most, self._speed = system.densities.masses(state.densities), 0.0
+        self._change = self._deepest = math.inf
+        self._is_diffused = False
+        state = self.solve(state, first_step or (_FIRST / self._rate if self._follows else _LONG / self._slowest.rate))
+        return Settled(state, self._change, self._slowest.is_blocked)
 
-    def advance(self, point: Point, step: float, gibbs: Sequence[int] = (), rate: float = 1.0) -> Point:
-        self.steps += 1
-        equations = self.equations(point, step, gibbs, rate)
-        try:
-            point = equations.solve(point)
-        except ConvergenceError:
-            require_no_drain(equations)
-            raise
-        if smallest(self.system.graph.comm, np.asarray(point.densities)) < 0:
+    def equations(self, state: State, tau: float) -> SteadyEquations:
+        # Until diffusion has had its time, the true fluxes decide where the mass goes.
+        self._is_diffused |= bool(tau * self._rate > _DIFFUSED)
+        return SteadyEquations(self.subsystem, state, tau, gibbs=self._gibbs * self._is_diffused, gibbs_rate=self._rate)
+
+    def iterate(self, state: State, tau: float, with_true_fluxes: bool = False) -> State:
+        self.iterations += 1
+        equations = SteadyEquations(self.subsystem, state, tau) if with_true_fluxes else self.equations(state, tau)
+        state = solve_or_explain(equations, state)
+        if smallest(self.system.comm, state.densities) < 0:
             raise PositivityError(NEGATIVE_SOURCE)
-        if not self.system.holds_state and any(
-            abs(own.supply) > 1e-6 * own.gross_supply for own in equations.conserved
-        ):
+        is_fed = any(abs(kept.source) > NEGLIGIBLE_SOURCE * kept.source_magnitude for kept in equations.conserved)
+        if is_fed and not self.system.has_nonlinear_sources:
             raise _NoOutlet("There is no steady state: a part with no outlet has a net source or inflow.")
-        return point
+        return state
 
-    def distance(self, left: Point, right: Point, floors: Array | float = 0.0) -> float:
-        """The relative l1 distance, for the species where it is largest."""
-        first, second = np.asarray(left.densities), np.asarray(right.densities)
-        gaps, sizes = total(
-            self.system.graph.comm,
-            np.array([abs(first - second), np.maximum(first, second)]) @ self.system.graph.volumes,
+    def shortened(self, state: State, tau: float, failure: StepError) -> float | None:
+        if isinstance(failure, _NoOutlet) or (isinstance(failure, PositivityError) and self.is_linear):
+            raise failure
+        tau = tau / _GROWTH if math.isfinite(self._change) else min(tau / 10, _DIFFUSED / self._rate)
+        return tau if tau >= _SHORTEST * min(explicit_bound(self.system, state), 1 / self._rate) else None
+
+    def review(self, before: State, after: State, tau: float) -> Verdict:
+        most, tolerance = self._most, self._tolerance
+        moved = self.distance(before, after, np.maximum(_OF_ITSELF * most, _OF_ANY * most.max())) if most.max() else 0.0
+        if self._follows and moved > 2 * _FOLLOWING:
+            return Verdict(before, tau / 4)
+        last, last_deepest = self._change, self._deepest
+        self._change = change = self.distance(before, after)
+        self._deepest = deepest = self._deepest_change(before, after)
+        after = self._without_remnants(after)
+        if tau * self._slowest.rate >= _LONG / 2:
+            is_near = change <= tolerance or last / 2 < change <= _STALLED * tolerance
+            is_deep = deepest <= _IN_CELLS * tolerance or last_deepest / 2 < deepest <= _STALLED_IN_CELLS
+            self._slowest = slowest_process(self.system, after, self._gibbs, self.options)
+            if is_near and is_deep and tau * self._slowest.rate >= math.sqrt(_LONG):
+                return Verdict(after, None)
+        growth = _FAST_GROWTH if self.is_linear or moved < _CALM else _GROWTH
+        if self._follows:
+            # A disturbance that grows must not be overtaken: a long step would turn it back.
+            is_growing, self._speed = moved > _STILL and moved / tau > _ACCELERATING * self._speed, moved / tau
+            growth = min(1.0 if is_growing else growth, _FOLLOWING / (moved + TINY))
+        return Verdict(after, min(tau * growth, _LONG / self._slowest.rate))
+
+    def giving_up(self, failure: StepError | None) -> Exception:
+        if isinstance(failure, PositivityError):
+            return failure
+        return ConvergenceError(
+            f"No steady state was found in {self.iterations} steps of pseudo-time; the last changed the density by "
+            f"{self._change:.1e} of itself.{f' {failure}' if failure else ''} There may be none, or a barrier may be "
+            "too high for round-off. Raise max_iterations, or start from the end of a Stepper's run."
         )
-        return float(np.max(gaps / np.maximum(np.maximum(sizes, floors), 1e-300)))
 
-    def _deepest_change(self, before: Point, after: Point) -> float:
+    def distance(self, left: State, right: State, floors: Array | float = 0.0) -> float:
+        return self.system.densities.distance(left.densities, right.densities, floors)
+
+    def _deepest_change(self, before: State, after: State) -> float:
         """Cell by cell, since the smallest densities may carry the flux that matters. Fronts count only in l1."""
-        comm, changes = self.system.graph.comm, [0.0]
-        for species, old, new in zip(self.system.species, np.asarray(before.densities), np.asarray(after.densities)):
-            if not species.is_degenerate:
-                floor = DEPTH * largest(comm, new) + 1e-300
-                changes.append(largest(comm, np.abs(new - old) / (np.maximum(new, old) + floor), 0.0))
+        comm, changes = self.system.comm, [0.0]
+        for old, new in ((before[d], after[d]) for d in self.system.densities if not d.flux.is_degenerate):
+            floor = DEPTH * largest(comm, new) + TINY
+            changes.append(largest(comm, np.abs(new - old) / (np.maximum(new, old) + floor), 0.0))
         return max(changes)
 
-    def _masses(self, point: Point) -> Array:
-        return total(self.system.graph.comm, np.asarray(point.densities) @ self.system.graph.volumes)
+    def _without_remnants(self, state: State) -> State:
+        """A species that dies out would shrink for ever. If anything supplies it, the next step brings it back."""
+        densities, masses = self.system.densities, self.system.densities.masses(state.densities)
+        is_gone = masses < _REMNANT * self._most
+        self._most = np.maximum(self._most * ~is_gone, masses)
+        if not is_gone.any():
+            return state
+        gone = [unknown for density, flag in zip(densities, is_gone) if flag for unknown in (density, density.faces)]
+        values = {unknown: values * (unknown not in gone) for unknown, values in state.values.items()}
+        return self.system.state(np.concatenate([values[density] for density in densities]), values)
 
-    def settle(self, point: Point, follows_dynamics: bool, first_step: float | None = None) -> Settled:
-        """Without following the dynamics, the longest step is tried first, and leads to a nearby state."""
-        system, tolerance = self.system, self._tolerance
-        follows_dynamics &= not self.is_linear
-        rate, gibbs = diffusive_rate(system, point), gibbs_species(system, point)
-        slowest = slowest_process(system, point, gibbs, self.options)
-        step = first_step or (0.01 / rate if follows_dynamics else _LONG / slowest.rate)
-        most, speed, failure = self._masses(point), 0.0, None
-        relaxing: list[int] = []
-        change = last_change = deepest = last_deepest = np.inf
-        while self.steps < self._max_steps:
-            # Until diffusion has had its time, the true fluxes decide where the mass goes.
-            relaxing = gibbs if relaxing or step * rate > 10 else []
-            try:
-                new = self.advance(point, step, relaxing, rate)
-            except _NoOutlet as error:
-                raise ConvergenceError(*error.args) from None
-            except StepError as error:
-                if isinstance(error, PositivityError) and self.is_linear:
-                    raise
-                failure, step = error, min(step / 10, 10 / rate) if not np.isfinite(change) else step / 5
-                if step < 1e-8 * min(explicit_bound(system, point), 1 / rate):
-                    break
-                continue
-            floors = np.maximum(0.01 * most, 1e-3 * most.max())
-            moved = self.distance(point, new, floors) if most.max() else 0.0
-            if follows_dynamics and moved > 2 * _FOLLOWING:
-                step /= 4
-                continue
-            last_change, change, last_deepest, deepest = (
-                change,
-                self.distance(point, new),
-                deepest,
-                self._deepest_change(point, new),
-            )
-            point, most, failure = self._without_remnants(new, most), np.maximum(most, self._masses(new)), None
-            if step * slowest.rate >= _LONG / 2:
-                # Once round-off stops the progress, a somewhat larger change has to do.
-                is_near = change <= tolerance or last_change / 2 < change <= 1000 * tolerance
-                is_deep = deepest <= 100 * tolerance or last_deepest / 2 < deepest <= 1e-4
-                slowest = slowest_process(system, point, gibbs, self.options)
-                if is_near and is_deep and step * slowest.rate >= _LONG / 100:
-                    return Settled(point, change, slowest.is_blocked)
-            growth = 30.0 if self.is_linear or moved < 1e-3 else 5.0
-            if follows_dynamics:
-                # A disturbance that grows must not be overtaken: a long step would turn it back.
-                is_growing, speed = moved > 1e-6 and moved / step > 1.2 * speed, moved / step
-                growth = min(1.0 if is_growing else growth, _FOLLOWING / max(moved, 1e-10))
-            step = min(step * growth, _LONG / slowest.rate)
-        if isinstance(failure, PositivityError):
-            raise failure
-        raise ConvergenceError(
-            f"No steady state was found in {self.steps} steps of pseudo-time; the last changed the density by "
-            f"{change:.1e} of itself.{f' {failure}' if failure else ''} There may be none, or a barrier may be too "
-            "high for round-off. Raise max_iterations, or start from the end of a Stepper's run."
-        )
-
-    def is_determined(self, point: Point) -> bool:
+    def is_determined(self, state: State) -> bool:
         """Whether the state comes back after some of its mass has been spread unevenly over the mesh."""
-        graph, densities = self.system.graph, np.asarray(point.densities)
-        tilt = np.broadcast_to(2 + uneven(graph), densities.shape)
-        masses, tilted = graph.parts.sums(graph.volumes * np.array([densities, tilt]))
-        mixed = 0.999 * densities + 0.001 * tilt * graph.parts.spread(masses / tilted)
+        densities = self.system.densities
+        tilt = densities.join({density: 2 + uneven(density.graph) for density in densities})
+        spread = tilt * densities.spread(densities.part_masses(state.densities) / densities.part_masses(tilt))
         try:
-            return self.distance(self.settle(self.solver.complete(mixed), False).point, point) < 1e-7
+            mixed = self.solve_algebraic((1 - _SPREAD) * state.densities + _SPREAD * spread)
+            return self.distance(self.settle(mixed, False).state, state) < _RETURNED
         except (StepError, DomainError):
             return False
 
-    def fitted_to_fields(self, point: Point) -> Point:
-        """Fit the densities to the fields' rounded values, which would otherwise show in a small net flux."""
-        if not self.unknowns.fields or not any(species.is_open for species in self.system.species):
-            return point
-        unknowns = Unknowns(self.system, self.options, True, True, ())
+    def polished(self, state: State) -> State:
+        """Fit the densities to the rounded values of the fields, which would otherwise show in a small net flux."""
+        system = self.system
+        hidden = [term for unknown, term in self.subsystem.algebraic.items() if unknown.function is None]
+        if len(hidden) == len(self.subsystem.algebraic) or not any(d.faces.any_open for d in system.densities):
+            return state
+        subsystem = Subsystem(system, self.options, True, hidden)
         try:
-            fitted = SteadyEquations(unknowns, point, _LONG / diffusive_rate(self.system, point)).solve(point)
+            fitted = SteadyEquations(subsystem, state, _LONG / diffusive_rate(system, state)).solve(state)
         except StepError:
-            return point
-        return fitted if self._deepest_change(point, fitted) <= 1e-13 else point
-
-    def _without_remnants(self, point: Point, most: Array) -> Point:
-        """A species that dies out would shrink for ever. If anything supplies it, the next step brings it back."""
-        is_gone = self._masses(point) < _REMNANT * most
-        if not is_gone.any():
-            return point
-        most[is_gone] = 0
-        surfaces = {index: values * (not is_gone[index]) for index, values in point.surfaces.items()}
-        return Point(point.places, np.asarray(point.densities) * ~is_gone[:, None], surfaces, point.fields)
+            return state
+        return fitted if self._deepest_change(state, fitted) <= _ROUND_OFF else state
 
 
-class _NoOutlet(Exception):
+class _NoOutlet(ConvergenceError):
     """Unlike other failures, no shorter step can mend it."""

@@ -7,21 +7,18 @@ from typing import Any
 
 import numpy as np
 
+from ..discrete import Equations, Rho, State, Subsystem
 from ..discrete.balance import outgoing_rates
 from ..discrete.conservation import Conserved
-from ..discrete.equations import Equations, Unknowns
-from ..discrete.point import Point
-from ..discrete.system import Densities, System
+from ..discrete.faces import FaceEquation
 from ..errors import AccuracyWarning, DomainError, InputError
 from ..interaction.cloud import Cloud
 from ..model.species import Mixture, Model
-from ..solvers import eigen
-from ..solvers.jacobian import Jacobian
-from ..solvers.options import SolverOptions
+from ..solvers import Jacobian, SolverOptions, eigen
 from ..stepping.implicit import ImplicitSolver
-from ..support.arrays import EPSILON, Array
-from ..support.parallel import largest, total
-from .doubts import doubts_about_rates, doubts_about_state, vacuum_of
+from ..support import EPSILON, Array, largest, total
+from ..terms.build import system_of
+from .accuracy import vacuum_of, warnings_about_rates, warnings_about_state
 from .resolvent import Resolvent
 from .symmetry import symmetry_modes
 from .timescales import diffusive_rate
@@ -30,6 +27,11 @@ from .timescales import diffusive_rate
 _DENSE, _DENSE_AT_NEED = 600, 3000
 # The rates that a coarse mesh can give to a symmetry, relative to that of diffusion across it.
 _PINNED = 0.1
+_RIGID_MOTIONS = 6  # So many may come before an instability that is slower than the mesh's effect on them.
+_SHIFT = 0.7391  # times the diffusive rate. It is odd, to keep away from rates that are simple multiples of that.
+_ROUND_OFF, _DENSE_ERROR = 100 * EPSILON, 1e-12  # of a rate, relative to its cells' exchange and to the diffusive rate
+_NEARBY, _TRACE = 1e-3, 1e-9  # A nearby state has densities changed by the first fraction, and at least the second.
+_LEAST_MEAN = 1e-6  # A trace species is measured against this fraction of the most abundant.
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,7 @@ class Spectrum:
     """
 
     rates: Array
-    modes: Any
+    modes: Any  # functions like ``rho``; within the package, an array of their vectors
     is_symmetry: Array
     scale: float
     noise: Array | float = 0.0
@@ -60,7 +62,7 @@ class Spectrum:
 
 def relaxation_rates(
     model: Model | Mixture,
-    rho: Densities,
+    rho: Rho,
     count: int = 4,
     *,
     face_value: str = "harmonic",
@@ -68,54 +70,55 @@ def relaxation_rates(
 ) -> Spectrum:
     """The ``count`` rates of least real part, of the dynamics linearised at ``rho``. A negative one means growth.
 
-    There are more if the last is one of a complex pair, or if symmetries would hide an instability.
+    They are eigenvalues of −∂(dρ/dt)/∂ρ, with any fields following the densities at once. There are more if the last is
+    one of a complex pair, or if symmetries would hide an instability. The other parameters are as for ``Stepper``.
+
+    Examples
+    --------
+    >>> steady_state(model, rho)
+    >>> slowest = relaxation_rates(model, rho, count=1).rates[0]
     """
-    system = System(model, rho, None, face_value)
-    solver, densities = ImplicitSolver(system, SolverOptions(solver_parameters)), system.read()
-    unknowns = solver.unknowns(None)
-    assert unknowns is not None
-    spectrum = Stability(unknowns).spectrum(point := solver.complete(densities), count)
-    rates, modes, noise = (
-        np.asarray(part)[~spectrum.is_symmetry] for part in (spectrum.rates, spectrum.modes, spectrum.noise)
-    )
-    for doubt in doubts_about_state(system, densities) + doubts_about_rates(system, point, rates, modes, noise):
-        warnings.warn(doubt, AccuracyWarning, stacklevel=2)
+    system = system_of(model, rho, None, face_value)
+    solver = ImplicitSolver(system, SolverOptions(solver_parameters))
+    spectrum = Stability(solver.subsystem()).spectrum(state := solver.solve_algebraic(system.read()), count)
+    is_counted = ~spectrum.is_symmetry
+    rates, modes, noise = spectrum.rates[is_counted], spectrum.modes[is_counted], np.asarray(spectrum.noise)[is_counted]
+    for message in warnings_about_state(system, state) + warnings_about_rates(system, state, rates, modes, noise):
+        warnings.warn(message, AccuracyWarning, stacklevel=2)
     return replace(spectrum, modes=[system.as_functions(mode) for mode in spectrum.modes])
 
 
 class Stability:
     """It keeps the Jacobians' patterns from one state to the next."""
 
-    def __init__(self, unknowns: Unknowns) -> None:
-        self._unknowns, self._system, self._graph = unknowns, unknowns.system, unknowns.system.graph
+    def __init__(self, subsystem: Subsystem) -> None:
+        self._subsystem, self._system, self._graph = subsystem, subsystem.system, subsystem.system.graph
         self._jacobians: dict[int, Jacobian] = {}
         self._cloud = Cloud(self._graph.comm, self._graph.centroids, self._graph.volumes)
-        self.most_rates = self._graph.global_size * len(self._system.species)
+        self.most_rates = self._system.densities.layout.global_size
 
     def _random(self, seed: int) -> Array:
-        count = len(self._system.species)
+        count = len(self._system.densities)
         return np.concatenate([self._cloud.noise(count * seed + species) - 0.5 for species in range(count)])
 
-    def spectrum(self, point: Point, count: int, must_see_all: bool = True) -> Spectrum:
+    def spectrum(self, state: State, count: int, must_see_all: bool = True) -> Spectrum:
         """The modes are arrays. Without ``must_see_all``, stable rates may be missed."""
         if not 1 <= count <= self.most_rates:
             raise InputError(f"The number of rates must be at least 1, and less than the number of cells, not {count}.")
-        spectrum = self._spectrum(point, count, must_see_all)
-        # Up to six rigid motions may come before an instability that is slower than the mesh's effect on them.
+        spectrum = self._spectrum(state, count, must_see_all)
         if spectrum.is_stable and spectrum.is_symmetry[-1:].any() and spectrum.rates[-1].real < 0:
-            return self._spectrum(point, min(count + 6, self.most_rates), must_see_all)
+            return self._spectrum(state, min(count + _RIGID_MOTIONS, self.most_rates), must_see_all)
         return spectrum
 
-    def _spectrum(self, point: Point, count: int, must_see_all: bool) -> Spectrum:
-        system, graph, densities = self._system, self._graph, np.asarray(point.densities)
-        base, scales = diffusive_rate(system, point), self._scales(densities)
+    def _spectrum(self, state: State, count: int, must_see_all: bool) -> Spectrum:
+        system, graph = self._system, self._graph
+        base, scales = diffusive_rate(system, state), self._scales(state)
 
         def resolvent_at(shift: float, slot: int = 0) -> Resolvent:
-            jacobian = self._jacobians.setdefault(slot, Jacobian(self._unknowns.layout))
-            return Resolvent(self._unknowns, point, scales, shift, jacobian)
+            jacobian = self._jacobians.setdefault(slot, Jacobian(self._subsystem.layout))
+            return Resolvent(self._subsystem, state, scales, shift, jacobian)
 
-        # An odd factor keeps the shift away from rates that are simple multiples of the diffusive one.
-        resolvent, size, found = resolvent_at(0.7391 * base), self._unknowns.layout.global_size, None
+        resolvent, size, found = resolvent_at(_SHIFT * base), self._subsystem.layout.global_size, None
         if size > _DENSE and 6 * count < size:
             search = eigen.Search(graph.comm, resolvent, resolvent_at, self._random)
             found = search.nearest(count)
@@ -126,54 +129,53 @@ class Stability:
                 warnings.warn(f"{message} Check with a Stepper, or on a coarser mesh.", AccuracyWarning, stacklevel=4)
             found = found if search.is_complete or size > _DENSE_AT_NEED else None
         rates, vectors = eigen.leading(found or eigen.all_pairs(graph.comm, resolvent, scales.size), count)
-        modes = np.divide(
-            vectors.reshape(-1, *scales.shape), scales, out=np.zeros((len(rates), *scales.shape)), where=scales > 0
-        )
-
-        rates, modes = self._with_accidental_zeros(point, rates, modes, count)
+        modes = np.divide(vectors, scales, out=np.zeros(vectors.shape), where=scales > 0)
+        rates, modes = self._with_accidental_zeros(state, rates, modes, count)
 
         # Round-off changes a rate by a fraction of those at which the mode's cells exchange mass.
-        weighted = np.abs(modes) * graph.volumes
-        sums = total(graph.comm, np.array([weighted * outgoing_rates(system, point), weighted]).sum(axis=(2, 3)))
-        noise = 100 * EPSILON * sums[0] / sums[1] + (search.error if found else 1e-12) * base
+        weighted = np.abs(modes) * system.densities.storage
+        sums = total(graph.comm, np.array([weighted * outgoing_rates(system, state), weighted]).sum(axis=2))
+        noise = _ROUND_OFF * sums[0] / sums[1] + (search.error if found else _DENSE_ERROR) * base
         is_symmetry = np.abs(rates) < _PINNED * base
         if is_symmetry.any():
-            is_symmetry = symmetry_modes(system, point, modes, np.where(is_symmetry, np.abs(rates), np.inf))
+            is_symmetry = symmetry_modes(system, state, modes, np.where(is_symmetry, np.abs(rates), np.inf))
         return Spectrum(rates, modes, is_symmetry, base, noise)
 
-    def _conserved(self, point: Point) -> list[Conserved]:
-        equations = Equations(self._unknowns, point, 1.0)
+    def _conserved(self, state: State) -> list[Conserved]:
+        equations = Equations(self._subsystem, state, 1.0)
         with np.errstate(all="ignore"):
-            equations.residual(self._unknowns.vector(point))
+            equations.residual(self._subsystem.unknowns.join(state.values))
         return equations.conserved
 
-    def _with_accidental_zeros(self, point: Point, rates: Array, modes: Array, count: int) -> tuple[Array, Array]:
+    def _with_accidental_zeros(self, state: State, rates: Array, modes: Array, count: int) -> tuple[Array, Array]:
         """A sum that is conserved only at this very state, like the mass at ρ = 0 of a source ρ², has rate zero."""
-        graph, densities = self._graph, np.asarray(point.densities)
-        if not self._system.holds_state or not (here := self._conserved(point)):
+        system, densities = self._system, self._system.densities
+        if not system.has_nonlinear_sources or not (here := self._conserved(state)):
             return rates, modes
-        nearby = densities * (0.999 + 1e-3 * self._random(0).reshape(densities.shape)) + 1e-9 * (
-            largest(graph.comm, densities) or 1.0
-        )
-        surfaces = {index: point.places.behind(nearby[index]) for index in point.surfaces}
+        floor = _TRACE * (largest(system.comm, state.densities) or 1.0)
+        nearby = state.densities * (1 + _NEARBY * (self._random(0) - 1)) + floor
+        on_faces = {term.unknown: term.guess(nearby) for term in system.terms_of(FaceEquation)}
         try:
-            elsewhere = self._conserved(Point(point.places, nearby, surfaces, point.fields))
+            elsewhere = self._conserved(system.state(nearby, state.values | on_faces))
         except DomainError:
             return rates, modes
-        lasting = {(own.part, own.pivot) for own in elsewhere}
-        extra = [own for own in here if (own.part, own.pivot) not in lasting][: len(here) - len(elsewhere)]
+        lasting = {(kept.part, kept.pivot) for kept in elsewhere}
+        extra = [kept for kept in here if (kept.part, kept.pivot) not in lasting][: len(here) - len(elsewhere)]
         if not extra:
             return rates, modes
-        more = [np.outer(np.arange(len(densities)) == own.pivot, graph.parts.labels == own.part) for own in extra]
+        pivots = [list(densities)[kept.pivot] for kept in extra]
+        more = [densities.join({d: 1.0 * (d.graph.parts.labels == kept.part)}) for d, kept in zip(pivots, extra)]
         rates, modes = np.concatenate([rates, np.zeros(len(extra))]), np.concatenate([modes, more])
         order = np.argsort(rates.real, kind="stable")
         order = order[: count + int(rates[order[:count]].imag.sum() != 0)]
         return rates[order], modes[order]
 
-    def _scales(self, densities: Array) -> Array:
-        """The weights of an L2 norm. They tame peaks, as the free energy's own norm does, and any units."""
-        graph = self._graph
-        means = np.array([[graph.integrate(row) / graph.volume] for row in densities])
-        means = np.where(means > 0, np.maximum(means, 1e-6 * means.max()), means.max() or 1.0)
-        squares = graph.volumes / (graph.volume * means * (means + densities))
-        return np.sqrt(squares) * ~vacuum_of(self._system, densities)
+    def _scales(self, state: State) -> Array:
+        """√(|K| / (|Ω| m (m + ρ))) for the mean m: an L2 norm that tames peaks, like the free energy's, and units."""
+        densities, scales = self._system.densities, {}
+        means = densities.masses(state.densities) / [density.graph.volume for density in densities]
+        means = np.where(means > 0, np.maximum(means, _LEAST_MEAN * means.max()), means.max() or 1.0)
+        for density, mean in zip(densities, means):
+            squares = density.storage / (density.graph.volume * mean * (mean + state[density]))
+            scales[density] = np.sqrt(squares) * ~vacuum_of(density, state)
+        return densities.join(scales)

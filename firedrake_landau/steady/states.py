@@ -6,21 +6,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..discrete.point import Point
-from ..discrete.system import Densities, System
+from ..discrete import Rho, State, System
 from ..errors import AccuracyWarning, ConvergenceError, DomainError, InputError, StepError
 from ..model.species import Mixture, Model
-from ..solvers.options import SolverOptions
-from ..support import internals
-from ..support.arrays import Array
-from ..support.parallel import largest, total
-from .doubts import BLOCKED, FAMILY, doubts_about_state
+from ..solvers import SolverOptions
+from ..support import Array, internals, largest, total
+from ..terms.build import system_of
+from .accuracy import BLOCKED, FAMILY, warnings_about_state
 from .relaxation import Relaxation, Settled
 from .spectrum import Spectrum, Stability
 
-_DEPARTURES = 5
-# How far from an unstable state a disturbance is followed, relative to the density.
-_AWAY = 0.05
+_DEPARTURES, _APPROACHES = 5, 20  # The most unstable states to leave, and steps to see on which side of one.
+# Relative to the density: how far a disturbance is followed, within what a state is the same, and has no sides.
+_AWAY, _SAME, _CENTRED = 0.05, 1e-6, 1e-9
+_REAL = 1e-6  # A rate whose imaginary part is below this fraction is real but for round-off.
+_FROM_NOTHING = 1e-3  # the size of a disturbance where there is no density to compare with
+_CUT_OFF = 1e-3  # No more than this share of a disturbance may be lost to keeping it non-negative.
+_ROUND_OFF = 1e-10  # of an offset from a steady state, and of the modes' independence
 
 
 class SteadyReport(NamedTuple):
@@ -30,7 +32,7 @@ class SteadyReport(NamedTuple):
 
 def steady_state(
     model: Model | Mixture,
-    rho: Densities,
+    rho: Rho,
     *,
     stable: bool = True,
     tolerance: float = 1e-10,
@@ -42,83 +44,91 @@ def steady_state(
     """Replace ``rho`` with a steady state, starting from it. Every sum of masses that the model conserves is kept.
 
     The search roughly follows the dynamics, checks the state's stability, and leaves an unstable one on the
-    side that the dynamics would. With ``stable=False`` it goes to a nearby state, whether stable or not.
+    side that the dynamics would.
+
+    Parameters
+    ----------
+    stable
+        If False, it goes to a nearby state, whether stable or not.
+    tolerance, max_iterations
+        For the relative l1 change in a very long step, and for the number of steps.
+    face_value, solver_parameters, options_prefix
+        As for ``Stepper``.
+
+    Examples
+    --------
+    >>> steady_state(Model(potential=x[0], bcs=Dirichlet(1, 1)), rho)
     """
     if not 0 < tolerance < 1:
         raise InputError(f"The tolerance must lie between 0 and 1, not {tolerance}.")
-    system = System(model, rho, None, face_value)
+    system = system_of(model, rho, None, face_value)
     relaxation = Relaxation(system, SolverOptions(solver_parameters, options_prefix), tolerance, max_iterations)
-    start = relaxation.solver.complete(system.read())
+    start = relaxation.solve_algebraic(system.read())
     settled = relaxation.settle(start, follows_dynamics=stable)
     if stable and not relaxation.is_linear and not system.is_convex:
         settled = _stable_state(relaxation, start, settled)
-    report, doubts = (
-        SteadyReport(relaxation.steps, settled.change),
-        doubts_about_state(system, np.asarray(settled.point.densities)),
-    )
-    if settled.is_blocked and not relaxation.is_determined(settled.point):
-        doubts.append(BLOCKED)
-    for doubt in doubts:
-        warnings.warn(doubt, AccuracyWarning, stacklevel=2)
-    internals.write_together(
-        system.assignments(relaxation.solver.complete.adopt(relaxation.fitted_to_fields(settled.point)))
-    )
+    report, messages = SteadyReport(relaxation.iterations, settled.change), warnings_about_state(system, settled.state)
+    if settled.is_blocked and not relaxation.is_determined(settled.state):
+        messages.append(BLOCKED)
+    for message in messages:
+        warnings.warn(message, AccuracyWarning, stacklevel=2)
+    internals.write_together(system.assignments(relaxation.solve_algebraic.adopt(relaxation.polished(settled.state))))
     return report
 
 
-def _stable_state(relaxation: Relaxation, start: Point, settled: Settled) -> Settled:
-    stability, rate = Stability(relaxation.unknowns), 0j
+def _stable_state(relaxation: Relaxation, start: State, settled: Settled) -> Settled:
+    stability, rate = Stability(relaxation.subsystem), 0j
     for departures in range(_DEPARTURES + 1):
         try:
-            spectrum = stability.spectrum(settled.point, min(2, stability.most_rates), must_see_all=False)
+            spectrum = stability.spectrum(settled.state, min(2, stability.most_rates), must_see_all=False)
         except ConvergenceError as error:
             warnings.warn(f"The steady state's stability could not be checked. {error}", AccuracyWarning, stacklevel=3)
             return settled
         if spectrum.is_stable:
             is_neutral = (np.abs(spectrum.rates) < spectrum.noise) & ~spectrum.is_symmetry
-            if is_neutral.any() and relaxation.system.has_live_supplies:
+            if is_neutral.any() and relaxation.system.exchanges_mass:
                 warnings.warn(FAMILY, AccuracyWarning, stacklevel=3)
             return settled
         rate = spectrum.rates[spectrum.growing[0]]
         # With longer steps backward Euler would damp the disturbance, or turn it back.
         step = -rate.real / abs(rate) ** 2 / 2
         try:
-            start = _departure(relaxation, start, settled.point, spectrum, step)
+            start = _departure(relaxation, start, settled.state, spectrum, step)
             found = relaxation.settle(start, True, step)
         except StepError:
             break
-        if departures and relaxation.distance(found.point, settled.point) < 1e-6:
+        if departures and relaxation.distance(found.state, settled.state) < _SAME:
             break
         settled = found
-    motion = "oscillates and grows" if abs(rate.imag) > 1e-6 * abs(rate) else "grows"
+    motion = "oscillates and grows" if abs(rate.imag) > _REAL * abs(rate) else "grows"
     raise ConvergenceError(
         f"No stable steady state was found: at the last one, a disturbance {motion} at the rate {-rate.real:.3g}. "
         "Use stable=False to get that state, or a Stepper to see where the dynamics lead."
     )
 
 
-def _departure(relaxation: Relaxation, start: Point, unstable: Point, spectrum: Spectrum, step: float) -> Point:
+def _departure(relaxation: Relaxation, start: State, unstable: State, spectrum: Spectrum, step: float) -> State:
     """Repeat the approach with steps that let the instability show, to see on which side it leads away."""
-    point, distance = start, relaxation.distance(start, unstable)
-    for _ in range(20):
-        if distance < 1e-9:
+    state, distance = start, relaxation.distance(start, unstable)
+    for _ in range(_APPROACHES):
+        if distance < _CENTRED:
             break
         try:
-            new = relaxation.advance(point, step)
+            new = relaxation.iterate(state, step, with_true_fluxes=True)
         except StepError:
             break
-        point, last, distance = new, distance, relaxation.distance(new, unstable)
+        state, last, distance = new, distance, relaxation.distance(new, unstable)
         if distance > last:
             if distance > _AWAY:
-                return point
+                return state
             break
-    system, centre = relaxation.system, np.asarray(unstable.densities)
-    modes = spectrum.modes[spectrum.growing]
-    direction = _part_along(system, modes, np.asarray(point.densities) - centre, centre)
-    size = _AWAY * (largest(system.graph.comm, centre) or largest(system.graph.comm, start.densities) or 1e-3)
-    for shift in size / largest(system.graph.comm, np.abs(direction)) * 0.25 ** np.arange(8):
+    system, centre = relaxation.system, unstable.densities
+    modes = np.asarray(spectrum.modes)[spectrum.growing]
+    direction = _part_along(system, modes, state.densities - centre, centre)
+    size = _AWAY * (largest(system.comm, centre) or largest(system.comm, start.densities) or _FROM_NOTHING)
+    for shift in size / largest(system.comm, np.abs(direction)) * 0.25 ** np.arange(8):
         try:
-            return relaxation.solver.complete(_displaced(system, centre, shift * direction))
+            return relaxation.solve_algebraic(_displaced(system, centre, shift * direction))
         except (DomainError, ConvergenceError):
             continue
     raise StepError("The unstable state lies on the edge of the model's domain.")
@@ -126,23 +136,22 @@ def _departure(relaxation: Relaxation, start: Point, unstable: Point, spectrum: 
 
 def _part_along(system: System, modes: Array, offset: Array, centre: Array) -> Array:
     """The offset's share in the span of the modes, or the first mode if that is only round-off."""
-    comm, volumes = system.graph.comm, system.graph.volumes
-    rows = np.reshape([*modes, offset, centre] * np.sqrt(volumes), (len(modes) + 2, -1))
-    products = total(comm, rows @ rows.T)
-    shares = np.linalg.lstsq(products[:-2, :-2], products[:-2, -2], rcond=1e-10)[0]
-    if shares @ products[:-2, -2] > 1e-20 * products[-1, -1]:
-        return np.tensordot(shares, modes, 1)
+    rows = np.array([*modes, offset, centre]) * np.sqrt(system.densities.storage)
+    products = total(system.comm, rows @ rows.T)
+    shares = np.linalg.lstsq(products[:-2, :-2], products[:-2, -2], rcond=_ROUND_OFF)[0]
+    if shares @ products[:-2, -2] > _ROUND_OFF**2 * products[-1, -1]:
+        return shares @ modes
     # From an empty state the only way is up.
-    return modes[0] * (1 if system.graph.integrate(modes[0]) >= 0 else -1)
+    return modes[0] * (1 if system.densities.masses(modes[0]).sum() >= 0 else -1)
 
 
 def _displaced(system: System, centre: Array, shift: Array) -> Array:
     """The shift is halved until hardly any cell would go negative. What is then cut off is taken from the rest."""
-    graph = system.graph
+    densities = system.densities
     for _ in range(30):
-        if graph.integrate(np.maximum(-(centre + shift), 0)) <= 1e-3 * graph.integrate(np.abs(shift)):
+        if densities.norms(np.minimum(centre + shift, 0)).sum() <= _CUT_OFF * densities.norms(shift).sum():
             break
         shift = shift / 2
     result = np.maximum(centre + shift, 0)
-    wanted, found = graph.parts.sums(graph.volumes * np.array([centre + shift, result]))
-    return result * graph.parts.spread(np.divide(wanted, found, out=np.zeros_like(found), where=wanted > 0))
+    wanted, found = densities.part_masses(centre + shift), densities.part_masses(result)
+    return result * densities.spread(np.divide(wanted, found, out=np.zeros_like(found), where=wanted > 0))

@@ -8,11 +8,12 @@ import firedrake
 import numpy as np
 from firedrake.petsc import PETSc
 
+from ..discrete import Densities
 from ..errors import InputError, PositivityError
 from ..geometry import Graph, graph_of
 from ..geometry.density import mesh_of
 from ..geometry.parts import components
-from ..support.arrays import Array, sum_into
+from ..support import Array, sum_into
 from ..support.native import Library, library_beside
 from ..support.parallel import Comm, Delivery, anywhere, gather_all, largest, require, smallest, total
 
@@ -116,13 +117,13 @@ def limited(graph: Graph, values: Array, weighting: str) -> tuple[Array, Limiter
         return values, LimiterReport(int(cells), int(largest(comm, report[2])), float(moved))
 
 
-def limited_rows(graph: Graph, densities: Array, weighting: str) -> tuple[Array, LimiterReport]:
-    """For all species. If nothing is negative, it is the very same array."""
-    if _is_non_negative(graph.comm, densities):
-        return densities, LimiterReport()
-    rows, reports = zip(*(limited(graph, row, weighting) for row in densities))
+def limited_densities(densities: Densities, vector: Array, weighting: str) -> tuple[Array, LimiterReport]:
+    """If nothing is negative, it is the very same vector."""
+    if _is_non_negative(densities.comm, vector):
+        return vector, LimiterReport()
+    parts, reports = zip(*(limited(d.graph, values, weighting) for d, values in densities.split(vector).items()))
     cells, sizes, masses = zip(*reports)
-    return np.stack(rows), LimiterReport(sum(cells), max(sizes), sum(masses))
+    return np.concatenate(parts), LimiterReport(sum(cells), max(sizes), sum(masses))
 
 
 def _grow_together(graph: Graph, library: Library, sets: ctypes.c_void_p, requests: Array) -> None:

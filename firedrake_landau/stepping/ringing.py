@@ -1,52 +1,50 @@
 """The midpoint rule does not damp stiff modes: they change sign at every step."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
-from ..discrete.system import System
-from ..geometry import Graph
-from ..support.arrays import Array
-from .state import State
+from ..discrete import System, sum_of
+from ..support import Array
+from .levels import TimeLevels
+
+_ROUND_OFF = 1e-13  # of a combination of densities, relative to its terms
+_RELAXED = 1e-3  # A mode whose second change is below this fraction of its first has relaxed within one step.
+_TO_AND_FRO = 0.6  # Two steps of a ringing mode go less than this fraction of one; a smooth one's go twice as far.
+_ALTERNATING = 1.6  # Second differences that alternate differ by twice their size, and smooth ones by far less.
 
 
-def ringing(graph: Graph, levels: Sequence[Array]) -> float | None:
-    """The l1 size of the last change, if the last three went to and fro far more than they went anywhere."""
-    if len(levels) < 4:
-        return None
-    changes = [graph.integrate(np.abs(levels[i] - levels[i + 1])) for i in range(3)]
-    progress = [graph.integrate(np.abs(levels[i] - levels[i + 2])) for i in range(2)]
-    return changes[0] if max(progress) < 0.6 * min(changes) else None
+def ringing_of_fast_modes(system: System, levels: TimeLevels, new: Array) -> float | None:
+    """The last change in a term's fast mode relative to its size, if one rings or is about to.
 
-
-def ringing_of_charges(system: System, state: State, new: Array) -> float | None:
-    """Its size relative to the charge, if some implicit field rings or is about to.
-
-    Near the electroneutral limit a charge that hardly shows in the densities is all of the field.
+    Such a combination may hardly show in the densities, and yet be all that drives them.
     """
-    graph, densities = system.graph, [new, state.densities, *(past for past, _ in state.past[:2])]
-    for charges in (term.weights()[0] for term in system.fields if term.is_implicit and term.targets):
-        levels, noise = [charges @ level for level in densities], 1e-13 * graph.integrate(np.abs(charges) @ np.abs(new))
-        if len(state.past) == 1:
-            # The first step has relaxed the given charge, and the field that did so is still there.
-            second, first = (graph.integrate(np.abs(levels[i] - levels[i + 1])) for i in range(2))
-            if second < 1e-3 * first > 1e3 * noise:
+    integrate, vectors = system.graph.integrate, [new, levels.densities, *(past for past, _ in levels.past[:2])]
+    for weights in (mode for term in system.terms for mode in term.fast_modes()):
+        modes = [sum_of((weight, vector[density.block]) for density, weight in weights.items()) for vector in vectors]
+        noise = _ROUND_OFF * integrate(sum_of((abs(weight), np.abs(new[d.block])) for d, weight in weights.items()))
+        changes = [integrate(np.abs(later - earlier)) for later, earlier in zip(modes, modes[1:])]
+        progress = [integrate(np.abs(later - earlier)) for later, earlier in zip(modes, modes[2:])]
+        if len(changes) == 2:
+            # The first step has relaxed the given mode, and the force that did so is still there.
+            if changes[0] < _RELAXED * changes[1] > noise / _RELAXED:
                 return 0.0
-        elif (size := ringing(graph, levels)) is not None and size > noise:
-            return size / graph.integrate(np.abs(levels[0]))
+        elif changes[0] > noise and max(progress) < _TO_AND_FRO * min(changes):
+            return changes[0] / integrate(np.abs(modes[0]))
     return None
 
 
-def ringing_of_densities(graph: Graph, state: State, new: Array, dt: float, share: float) -> bool:
-    """Whether more than this share of some species goes to and fro, on top of any smooth change."""
-    if len(state.past) < 2:
+def ringing_of_densities(system: System, levels: TimeLevels, new: Array, dt: float, share: float) -> bool:
+    """Whether more than this share of some density goes to and fro, on top of any smooth change.
+
+    An oscillation of amplitude A changes the difference of successive slopes by 8 A / dt at each step.
+    """
+    if len(levels.past) < 2:
         return False
-    (older, first), (oldest, second) = state.past[:2]
-    for levels in zip(new, state.densities, older, oldest):
-        least = share * graph.integrate(np.abs(levels[0]))
-        if graph.integrate(np.abs(levels[0] - levels[1])) > least:
-            bends = np.diff(np.diff(levels, axis=0) / np.array([[dt], [first], [second]]), axis=0)
-            swing = graph.integrate(np.abs(bends[0] - bends[1]))
-            if swing * min(dt, first, second) > 8 * least and swing > 1.6 * max(map(graph.integrate, np.abs(bends))):
-                return True
-    return False
+    norms, ((older, first), (oldest, second)) = system.densities.norms, levels.past[:2]
+    least = share * norms(new)
+    if not (is_moving := norms(new - levels.densities) > least).any():
+        return False
+    slopes = np.diff([new, levels.densities, older, oldest], axis=0) / np.array([[dt], [first], [second]])
+    bends = np.diff(slopes, axis=0)
+    swing = norms(bends[0] - bends[1])
+    is_large = swing * min(dt, first, second) > 8 * least
+    return bool((is_moving & is_large & (swing > _ALTERNATING * np.maximum(*map(norms, bends)))).any())

@@ -5,13 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..discrete.balance import balances_at, rate_of_change
-from ..discrete.forcing import Forcing
+from ..discrete import Densities, balances_at, rate_of_change
 from ..errors import InputError, StepError
-from ..geometry import Graph
-from ..support.parallel import anywhere, largest
+from ..support import TINY, anywhere, largest
 from .implicit import ImplicitSolver
-from .state import State
+from .levels import TimeLevels
+
+# A collapsed peak is the first multiple of the mean density, and the second of its neighbours'.
+_ABOVE_MEAN, _ABOVE_NEIGHBOURS = 10, 2
 
 
 @dataclass(frozen=True)
@@ -28,52 +29,45 @@ class Stopping:
     def is_possible(self) -> bool:
         return self.condition is not None or self.steady_rate is not None or self.at_collapse
 
-    def reason(self, solver: ImplicitSolver, forcing: Forcing, state: State, t: float, until: float) -> str:
+    def reason(self, solver: ImplicitSolver, levels: TimeLevels, t: float, until: float) -> str:
         """Why the run should end now, or "time" if it should go on."""
-        graph = solver.system.graph
-        if self.condition is not None and anywhere(graph.comm, self.condition()):
+        densities, rate = solver.system.densities, self.steady_rate
+        if self.condition is not None and anywhere(densities.comm, self.condition()):
             return "condition"
-        rate = self.steady_rate
-        is_still = rate is not None and relative_rate(graph, state) <= rate
-        if is_still and all(_pull(solver, state, t, later) <= (rate or 0) for later in forcing.changes(t, until)):
+        is_still = rate is not None and _relative_rate(densities, levels) <= rate
+        later_times = solver.forcing.changes(t, until) if is_still else []
+        if is_still and all(_later_rate(solver, levels, t, later) <= (rate or 0) for later in later_times):
             return "steady"
-        return "collapse" if self.at_collapse and has_collapsed(graph, state) else "time"
+        return "collapse" if self.at_collapse and _has_collapsed(densities, levels) else "time"
 
 
-def _pull(solver: ImplicitSolver, state: State, t: float, later: float) -> float:
-    """How fast the data of a later time would move the present state, relative to its mass."""
+def _later_rate(solver: ImplicitSolver, levels: TimeLevels, t: float, later: float) -> float:
+    """How fast the data of a later time would move the present densities, relative to their masses."""
     system, changes = solver.system, []
     for time in (t, later):
         system.set_time(time)
         try:
-            changes.append(rate_of_change(system, balances_at(system, solver.complete(state.densities))))
+            changes.append(rate_of_change(system, balances_at(system, solver.solve_algebraic(levels.densities))))
         except (InputError, StepError):
             return np.inf
-    pairs = zip(np.abs(changes[1] - changes[0]), np.abs(state.densities))
-    return max(system.graph.integrate(change) / (system.graph.integrate(row) + 1e-300) for change, row in pairs)
+    return max(system.densities.norms(changes[1] - changes[0]) / (system.densities.norms(levels.densities) + TINY))
 
 
-def relative_rate(graph: Graph, state: State) -> float:
-    """The l1 change of the last step, over its length and the mass, for the species that changes fastest."""
-    if not state.past:
+def _relative_rate(densities: Densities, levels: TimeLevels) -> float:
+    """The l1 change of the last step, over its length and the mass, for the density that changes fastest."""
+    if not levels.past:
         return np.inf
-    before, dt = state.past[0]
-    changes = (
-        (graph.integrate(np.abs(new - old)), graph.integrate(np.abs(new))) for new, old in zip(state.densities, before)
-    )
-    return max(change and change / (dt * max(mass, change)) for change, mass in changes)
+    before, dt = levels.past[0]
+    changes, masses = densities.norms(levels.densities - before), densities.norms(levels.densities)
+    return max(change and change / (dt * max(mass, change)) for change, mass in zip(changes, masses))
 
 
-def has_collapsed(graph: Graph, state: State) -> bool:
-    """Whether a peak, far above the mean and still rising, is twice as dense as its neighbours."""
-    if not state.past:
-        return False
-    weights, volume = graph.edges.weights, graph.volume
-    for new, old in zip(state.densities, state.past[0][0]):
+def _has_collapsed(densities: Densities, levels: TimeLevels) -> bool:
+    """Whether a peak that is still rising stands far above the mean, and above its neighbours."""
+    for density in densities if levels.past else ():
+        graph, new, old = density.graph, levels.densities[density.block], levels.past[0][0][density.block]
         peak = largest(graph.comm, new)
-        if peak > largest(graph.comm, old) and peak > 10 * graph.integrate(new) / volume:
-            tails, heads = graph.ends(new)
-            around = graph.sum_at_cells(weights * heads, weights * tails)
-            if anywhere(graph.comm, ((new == peak) & (new * graph.sum_at_cells(weights, weights) > 2 * around)).any()):
-                return True
+        is_rising = peak > largest(graph.comm, old) and peak > _ABOVE_MEAN * graph.integrate(new) / graph.volume
+        if is_rising and anywhere(graph.comm, ((new == peak) & graph.exceeds_neighbours(new, _ABOVE_NEIGHBOURS)).any()):
+            return True
     return False

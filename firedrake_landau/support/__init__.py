@@ -1,1 +1,4 @@
-"""Arrays, collectives, memory, compiled C and Firedrake's internals. Nothing here knows about the equation."""
+from . import environment  # It is checked before anything else is imported.
+from .arrays import EPSILON, TINY, Array, dots, norms, sum_into
+from .duals import Dual, Values, as_dual, chain, value_of, where
+from .parallel import Comm, anywhere, everywhere, largest, require, smallest, total

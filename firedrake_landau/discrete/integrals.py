@@ -1,0 +1,98 @@
+"""Formulas over cells and over boundary faces, with jumps and narrow peaks resolved."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from ..expressions.averages import Averager
+from ..expressions.facets import facet_means
+from ..geometry.revolution import shell
+from ..support import Array, anywhere, largest
+from ..support.duals import Dual, Values, chain, value_of, where, with_finite_derivatives
+from .formulas import Formula, cached
+from .places import Place
+from .state import State
+
+AVERAGING_DEGREE = 5  # The least at which the rule can tell that data is not resolved.
+_ROUND_OFF = 1e-10  # Data that vanishes on the boundary, like sin(πx), may be negative by this fraction of its size.
+
+
+def cell_integrals(formula: Formula, non_negative: bool = False) -> Callable[[State], Values]:
+    """∫_K f(x, variables) dx for each cell, in which the variables are constant.
+
+    All terms use this one rule, so that those which match do cancel. A factor that is constant in each cell, such as a
+    function of time or of the densities, changes without new quadrature.
+    """
+    terms = [(factor, _integrals_of(shape)) for factor, shape in formula.separated()]
+
+    def compute(state: State) -> Values:
+        with np.errstate(invalid="ignore", over="ignore"):
+            parts = [factor.at(state, Place.CELLS) * integrals(state) for factor, integrals in terms]
+            return formula.checked(sum(parts[1:], parts[0]), non_negative)
+
+    return cached([formula], compute)
+
+
+def _integrals_of(shape: Formula) -> Callable[[State], Values]:
+    graph = shape.places.graph
+    volumes = graph.volumes
+    if graph.symmetry and not shape.program.is_cellwise_constant:
+        shape = shape.part(shell(shape.mesh, graph.symmetry) * shape.expression)
+        volumes = graph.cells.volumes_and_centroids()[0]
+    averager = Averager(graph.comm, shape.program, graph.cells, AVERAGING_DEGREE)
+
+    def integrate(state: State) -> Values:
+        given = shape.given(state, Place.CELLS)
+        values = {position: value_of(value) for position, value in given.items()}
+        derivatives = [(averager(values, by), value) for by, value in given.items() if isinstance(value, Dual)]
+        return volumes * with_finite_derivatives(chain(averager(values), *derivatives))
+
+    return cached([shape], integrate)
+
+
+class FaceData:
+    """A formula on some boundary faces, and zero on the others.
+
+    It is taken at their centres or feet. Where it jumps within a facet, or is not resolved, it has the facet's mean.
+    """
+
+    def __init__(self, formula: Formula, faces: Array, non_negative: bool = False, at_feet: bool = False) -> None:
+        self.formula, self._faces, self._non_negative, self.at_feet = formula, faces, non_negative, at_feet
+        self._graph = formula.places.graph
+        self._corrections = [
+            (factor, shape, cached([shape], partial(self._correction, shape)))
+            for factor, shape in formula.separated()
+            if self._graph.dimension > 1 and not (shape.variables or shape.program.is_cellwise_constant)
+        ]
+        self.values = cached([formula], self._values)
+
+    def _correction(self, shape: Formula, state: State) -> tuple[Array, Array]:
+        is_averaged, means = facet_means(shape.program, self._graph, self._faces)
+        return is_averaged, np.where(is_averaged, means - shape.at(state, Place.CENTRES), 0.0)
+
+    def is_averaged(self) -> bool:
+        """Whether some facet's mean now differs from the value at its centre."""
+        state, differs = State({}), False
+        for _, shape, correction in self._corrections:
+            differs |= bool(np.any(np.abs(correction(state)[1]) > _ROUND_OFF * np.abs(shape.at(state, Place.CENTRES))))
+        return anywhere(self._graph.comm, differs)
+
+    def _values(self, state: State) -> Values:
+        formula, faces, comm = self.formula, self._faces, self._graph.comm
+        values, is_plain = formula.at(state, Place.CENTRES), faces
+        for factor, _, correction in self._corrections:
+            is_averaged, shift = correction(state)
+            values, is_plain = values + factor.at(state, Place.CENTRES) * shift, is_plain & ~is_averaged
+        values = formula.checked(where(faces, values, 0.0))
+        if self._non_negative and anywhere(comm, (value_of(values) < 0).any()):
+            inside = np.nan_to_num(value_of(formula.at(state, Place.HOSTS)), posinf=0, neginf=0)
+            noise = _ROUND_OFF * largest(comm, np.abs([value_of(values), faces * inside]), 0.0)
+            formula.checked(value_of(values) + noise, non_negative=True)
+            values = np.maximum(values, 0.0)
+        if self.at_feet:
+            # Near a corner a foot may lie beyond the boundary, where the data need not make sense.
+            at_feet = formula.at(state, Place.FEET)
+            is_sound = np.isfinite(at_feet) & ((value_of(at_feet) >= 0) | (not self._non_negative))
+            values = where(is_plain & is_sound, at_feet, values)
+        return values

@@ -1,0 +1,72 @@
+"""Values for the unknowns, as plain arrays or with their derivatives."""
+
+from collections.abc import Callable, Hashable, Mapping
+from typing import NamedTuple, TypeVar, cast
+
+import numpy as np
+
+from ..interaction.convolution import Operator
+from ..solvers import Layout
+from ..solvers.jacobian import LinearMap
+from ..support import Dual, Values
+from ..support.arrays import Array, Blend
+from .unknowns import Unknown
+
+Result = TypeVar("Result")
+
+
+class Extrapolation(NamedTuple):
+    """The densities in explicit terms: θ ρⁿ⁺¹ + (1 − θ) Σⱼ aⱼ ρⁿ⁻ʲ, for θ = ``implicit_share``."""
+
+    blend: Blend
+    implicit_share: float = 0.0
+
+
+class State:
+    """It may lack unknowns that the caller does not need, and is for one time and one set of data.
+
+    ``densities`` is the vector that the densities are views of, or empty if they carry derivatives. Without an
+    ``extrapolation``, every term is implicit. A Picard iteration takes at ``frozen_at`` what has no useful derivative.
+    """
+
+    def __init__(
+        self,
+        values: Mapping[Unknown, Values],
+        densities: Array | None = None,
+        extrapolation: Extrapolation | None = None,
+        frozen_at: "State | None" = None,
+    ) -> None:
+        self.values, self.extrapolation, self.frozen_at = dict(values), extrapolation, frozen_at
+        self.is_plain, self.densities = densities is not None, np.zeros(0) if densities is None else densities
+        self.maps: list[LinearMap] = []
+        self._derived: dict[Hashable, object] = {}
+
+    def __getitem__(self, unknown: Unknown) -> Values:
+        return self.values[unknown]
+
+    def under(self, extrapolation: Extrapolation | None) -> "State":
+        return State(self.values, self.densities, extrapolation)
+
+    def derived(self, key: Hashable, compute: Callable[[], Result]) -> Result:
+        """Computed once for this state."""
+        if key not in self._derived:
+            self._derived[key] = compute()
+        return cast(Result, self._derived[key])
+
+    def named(self, values: Values, layout: Layout) -> Values:
+        """The same values, counted as further unknowns so that each has a single derivative."""
+        if not isinstance(values, Dual):
+            return values
+        self.maps.append(LinearMap(layout, layout, values))
+        (result,) = layout.unknowns(values.value)
+        result.magnitude = values.magnitude
+        return result
+
+    def convolved(self, operator: Operator, operand: Values, inputs: Layout, outputs: Layout) -> Values:
+        """The result counts as further unknowns, which the Jacobian eliminates without a dense matrix."""
+        if not isinstance(operand, Dual):
+            return operator.apply(operand)
+        self.maps.append(LinearMap(inputs, outputs, operand, operator.apply))
+        (result,) = outputs.unknowns(operator.apply(operand.value))
+        result.magnitude = result.magnitude + operator.mean_magnitude * operator.graph.integrate(np.abs(operand.value))
+        return result

@@ -1,0 +1,106 @@
+"""The flux of nonlinear diffusion, for a convex internal energy H with pressure p = ρH′ − H.
+
+    F = −m (c (H′(ρ_L) − H′(ρ_K)) + w),
+
+for the edge's conductance c and drift w. The mobility m is non-negative, so the free energy falls. It
+is Δp/ΔH′, which makes pure diffusion exactly Δp and lets a front enter vacuum. It leans upwind as
+the Péclet number grows, and is at most twice the upwind density, so that an empty cell loses nothing.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import ufl
+from ufl.core.expr import Expr
+
+from ..discrete import Symbols
+from ..errors import DomainError, InputError
+from ..expressions.program import Program, filled
+from ..expressions.symbolic import symbol, traced
+from ..support import TINY, Array, largest
+from ..support.duals import Dual, Values, as_dual, chain, value_of, with_finite_derivatives
+from ..support.native import library_beside
+from .flux import EdgeCoefficients
+
+# H is evaluated no lower than this, since ρ log ρ and its derivative are not defined in vacuum.
+VACUUM = 1e-150
+_IMMOBILE = 1e-30  # A diffusivity ρH″ below this moves nothing.
+# Derivatives are taken no lower than this fraction of the largest density, since in vacuum they are zero or infinite.
+_NEAR_VACUUM, _LEAST_DENSITY = 1e-14, 1e-100
+
+
+class InternalEnergy:
+    def __init__(self, function: Callable[[Expr], Expr], symbols: Symbols) -> None:
+        self._comm, self._density = symbols.mesh.comm, symbol()
+        self._library = library_beside(__file__, self._comm)
+        density = ufl.variable(self._density)
+        derivatives = [symbols.with_clock(traced(lambda: function(density), "internal_energy"))]
+        for _ in range(3):
+            derivatives.append(ufl.diff(derivatives[-1], density))
+        self._program = Program(ufl.as_vector(derivatives))
+        if not all(source.is_parameter or source.node is self._density for source in self._program.inputs):
+            raise InputError(
+                "internal_energy may hold only its argument, numbers and Constants. "
+                "An energy of several species is a Mixture's joint_energy."
+            )
+
+    def derivatives(self, density: Array) -> list[Array]:
+        """H and its first three derivatives."""
+        floored = np.maximum(density, VACUUM)
+        inputs = [source.parameter_value() if source.is_parameter else floored for source in self._program.inputs]
+        return [filled(values, density.shape) for values in self._program.run(inputs)]
+
+    def energy(self, density: Array) -> Array:
+        return self.derivatives(density)[0]
+
+    def chemical_potential(self, density: Array) -> Array:
+        return self.derivatives(density)[1]
+
+    def require_convex(self, density: Array) -> None:
+        energy, first, second, _ = self.derivatives(density)
+        fault = largest(self._comm, 2 if not np.isfinite([energy, first]).all() else (second < 0).any())
+        if fault == 2:
+            raise DomainError("internal_energy is NaN or infinite at some density.")
+        if fault:
+            raise DomainError("internal_energy must be convex, or diffusion runs backwards.")
+
+    def diffusivity(self, density: Values) -> Values:
+        """ρH″, for a positive density."""
+        _, _, second, third = self.derivatives(values := value_of(density))
+        with np.errstate(all="ignore"):
+            return with_finite_derivatives(chain(np.nan_to_num(values * second), (second + values * third, density)))
+
+    def is_immobile(self, density: Array) -> Array:
+        """Where nothing diffuses: in a vacuum that a front has yet to enter, or with a linear H."""
+        return np.maximum(density, VACUUM) * self.derivatives(density)[2] < _IMMOBILE
+
+    def _ends(self, density: Array) -> Array:
+        """As the C code wants them."""
+        energy, first, second, third = self.derivatives(density)
+        with np.errstate(all="ignore"):
+            columns = [density, density * first - energy, np.maximum(density, VACUUM) * second]
+        return np.stack([*columns, first, second, third], axis=-1)
+
+    def _along(self, edges: EdgeCoefficients, ends: Array) -> Array:
+        """Rows with the flux, its part that goes both ways, its magnitude, and its derivatives."""
+        conductance, drift = (np.ascontiguousarray(value_of(part)) for part in edges)
+        results = np.empty((len(drift), 7))
+        self._library("fluxes", len(drift), conductance, drift, *self._ends(ends), results)
+        return results.T
+
+    def flux(self, edges: EdgeCoefficients, tails: Values, heads: Values) -> Values:
+        operands, ends = (*edges, tails, heads), np.maximum([value_of(tails), value_of(heads)], 0)
+        flux, _, magnitude, *derivatives = self._along(edges, ends)
+        if not any(isinstance(operand, Dual) for operand in operands):
+            return flux
+        if ends.min(initial=np.inf) < (floor := max(_NEAR_VACUUM * largest(self._comm, ends, 0.0), _LEAST_DENSITY)):
+            derivatives = list(self._along(edges, np.maximum(ends, floor))[3:])
+        result = as_dual(with_finite_derivatives(chain(flux, *zip(derivatives, operands))))
+        return Dual(flux, result.magnitude + magnitude, result.derivatives)
+
+    def rates(self, edges: EdgeCoefficients, tails: Array, heads: Array) -> tuple[Array, Array]:
+        """Non-negative rates that give the flux at these densities."""
+        ends = np.maximum([tails, heads], 0)
+        flux, exchange, *_ = self._along(edges, ends)
+        one_way = np.nan_to_num(exchange, posinf=0.0) + np.maximum([flux, -flux], 0)
+        return tuple(one_way / np.maximum(ends, TINY))

@@ -1,0 +1,161 @@
+"""Random combinations of features converge at second order to manufactured solutions.
+
+The measure is the l1 error of each species against the exact cell averages, at the end of the run. Between two
+meshes, one twice as fine as the other, its observed order must be at least 1.7, unless it is down to round-off.
+
+First-order schemes take dt ~ h², and the others dt ~ h. Errors in time cannot cancel those in space, since a correct
+scheme makes none: the densities are linear in time, and the data allow for the documented lag of explicit terms. A term
+that a second-order scheme takes at the wrong time still shows, as an error of first order.
+
+``pytest tests/test_generated.py --cases=200`` runs the seeds from 0 to 199 instead of the quick set.
+"""
+
+from dataclasses import asdict
+
+import numpy as np
+import pytest
+from manufactured import (
+    CASE_CHOICES,
+    CONDITIONS,
+    FIELD_CHOICES,
+    INTERFACE,
+    INTERFACE_CHOICES,
+    MESHES,
+    ON_DENSITIES,
+    SOLVERS,
+    SPECIES_CHOICES,
+    Case,
+    Species,
+    draw,
+    errors,
+)
+
+LEAST_ORDER = 1.7
+ROUND_OFF = 1e-9  # The nonlinear solves stop at a relative change of 1e-10.
+
+# These were chosen for the features that they cover, whether they pass or not.
+QUICK_SEEDS = [5, 11, 14, 15, 17, 21, 29, 37, 44, 47, 52, 54, 56, 75, 84, 95, 100, 108, 119, 127, 131, 165, 196, 197]
+PARALLEL_SEEDS = [21, 56, 75, 95]
+
+# Of the first 200 seeds, these miss the measure. Each must go on failing, or be taken off this list.
+ALONG_AN_INTERFACE = "first order: a flux along interior facets in perfect contact, as docs/materials.md says"
+NOT_ASYMPTOTIC = "the order is 1.5 to 1.7 on these meshes, and above 1.8 on the next finer one"
+KNOWN_MISSES = dict.fromkeys([40, 62, 113, 119, 192], ALONG_AN_INTERFACE) | dict.fromkeys([26, 94, 147], NOT_ASYMPTOTIC)
+
+
+def marks_of(seed):
+    is_missed = pytest.mark.xfail(reason=KNOWN_MISSES.get(seed), raises=AssertionError, strict=True)
+    return [pytest.mark.mpi] * (seed in PARALLEL_SEEDS) + [is_missed] * (seed in KNOWN_MISSES)
+
+
+def pytest_generate_tests(metafunc):
+    if "seed" in metafunc.fixturenames:
+        count = metafunc.config.getoption("cases")
+        seeds = QUICK_SEEDS if count is None else range(count)
+        metafunc.parametrize("seed", [pytest.param(seed, marks=marks_of(seed)) for seed in seeds])
+
+
+def assert_second_order(case, mistake=None):
+    coarse, fine = (errors(case, refinement, mistake) for refinement in (1, 2))
+    orders = np.log2(np.maximum(coarse, ROUND_OFF) / np.maximum(fine, ROUND_OFF))
+    is_accurate = all((orders >= LEAST_ORDER) | (fine <= ROUND_OFF))
+    assert is_accurate, f"The orders are {orders.round(2)}, from the errors {coarse} and {fine}, for\n{case}"
+
+
+def test_second_order(seed):
+    case = draw(seed)
+    print(case)  # It is shown if the solver raises an error.
+    assert_second_order(case)
+
+
+def features(case):
+    """Pairs of a feature's name and what was drawn for it."""
+    found = {(name, value) for name, value in asdict(case).items() if name != "species"}
+    found |= {("axis", axis) for axis in case.axes} | {("species", len(case.species))}
+    found.add((case.symmetry, "hollow" if case.is_hollow else "solid"))
+    if case.surface_reaction:
+        found.add(("surface_reaction", "inside" if case.surface_reaction == INTERFACE else "on the boundary"))
+    if case.field and case.symmetry:
+        found.add(("field under symmetry", case.field_source))
+    for species in case.species:
+        found |= {(name, value) for name, value in asdict(species).items() if name != "conditions"}
+        found |= {("condition", name) for name in species.conditions.values()}
+        if "Outflow" in species.conditions.values():
+            found.add(("Outflow", " and ".join(name for name in ("drift", "potential") if getattr(species, name))))
+        pairs = {
+            ("tensor", "with a drift"): species.tensor and species.drift,
+            ("Robin", "with nonlinear diffusion"): species.internal_energy and "Robin" in species.conditions.values(),
+            ("membrane", "in 2D"): species.membrane and len(case.axes) == 2,
+            ("membrane", "with a condition"): species.membrane and species.on_interface,
+        }
+        found |= {pair for pair, is_drawn in pairs.items() if is_drawn}
+    return found
+
+
+def every_feature():
+    choices = CASE_CHOICES | FIELD_CHOICES | SPECIES_CHOICES | INTERFACE_CHOICES
+    choices |= {
+        "mesh": MESHES,
+        "solver": SOLVERS,
+        "condition": CONDITIONS,
+        "species": [1, 2, 3],
+        "axis": ["plain", "mirrored", "periodic", "from the axis"],
+        "axial": ["hollow", "solid"],
+        "spherical": ["hollow", "solid"],
+        "surface_reaction": ["inside", "on the boundary"],
+        "field under symmetry": FIELD_CHOICES["field_source"],
+        "Outflow": ["drift", "potential", "drift and potential"],
+        "Robin": ["with nonlinear diffusion"],
+        "tensor": [*SPECIES_CHOICES["tensor"], "with a drift"],
+        "membrane": [*INTERFACE_CHOICES["membrane"], "in 2D", "with a condition"],
+    }
+    return {(name, value) for name, values in choices.items() for value in values}
+
+
+def test_the_quick_set_covers_every_feature():
+    assert not every_feature().difference(*(features(draw(seed)) for seed in QUICK_SEEDS))
+
+
+EXAMPLE = Case(
+    seed=0,
+    mesh="graded interval",
+    solver="steady_state",
+    symmetry=None,
+    face_value="harmonic",
+    axes=("plain",),
+    species=(
+        Species(
+            potential="given",
+            diffusivity="varying",
+            tensor=None,
+            drift="varying",
+            decay="constant",
+            source=ON_DENSITIES,
+            internal_energy=None,
+            interaction=None,
+            boundary_data="given",
+            conditions={1: "Inflow", 2: "Robin"},
+            membrane="finite with partition",
+        ),
+    ),
+    cross_interaction=None,
+    joint_energy=None,
+    bulk_reaction="mass action",
+    surface_reaction=2,
+    field=None,
+)
+
+
+def test_the_example_passes_without_a_mistake():
+    assert_second_order(EXAMPLE)
+
+
+@pytest.mark.parametrize(
+    ("term", "factor"),
+    [(term, -1) for term in ("potential", "drift", "source", "Inflow", "surface_reaction")]
+    + [(term, 1.1) for term in ("diffusivity", "decay", "Robin", "membrane", "bulk_reaction")],
+)
+def test_a_wrong_term_fails(term, factor):
+    """Terms whose wrong sign would be refused, or would leave no steady state, are a tenth too large instead."""
+    with pytest.raises(AssertionError, match="The orders are"):
+        assert_second_order(EXAMPLE, {term: factor})
