@@ -11,7 +11,7 @@ import numpy as np
 from ..errors import InputError
 from ..geometry import require_unmoved
 from ..geometry.density import mesh_of, values_of
-from ..support import Array, everywhere, internals, total
+from ..support import Array, anywhere, everywhere, internals, total
 from .faces import FaceEquation
 from .state import State
 from .symbols import Symbols
@@ -91,7 +91,9 @@ class System:
 
     def energy_magnitude(self, densities: Array) -> float:
         """The size of the free energy's terms, which sets its round-off. ρ log ρ has that of the mass even at ρ = 1."""
-        return 2 * self._energy(np.abs(densities), np.abs) + self.densities.norms(densities).sum()
+        if anywhere(self.comm, densities.min(initial=0.0) < 0):  # A needless copy would cost another convolution.
+            densities = np.abs(densities)
+        return 2 * self._energy(densities, np.abs) + self.densities.norms(densities).sum()
 
     def _energy(self, densities: Array, measure: Callable[[Array], Array]) -> float:
         state = self.state(densities)

@@ -135,3 +135,15 @@ def test_a_scheduled_callback_fires_once_across_runs_and_checkpoints(folder):
     stepper.resume(saved)
     stepper.run(3.0, callbacks=landau.Callback(report, every=1.0))
     assert times == [0, 1, 2, 3]
+
+
+@pytest.mark.parametrize("scheme", [landau.FirstOrder(), landau.SecondOrder(), landau.BDF()])
+def test_an_attempt_with_its_checks_costs_one_convolution(scheme, monkeypatch):
+    mesh, operands, apply = fd.UnitIntervalMesh(20), [], landau.interaction.convolution.Operator.apply
+    rho = landau.cell_average(1 + fd.SpatialCoordinate(mesh)[0], mesh)
+    stepper = stepper_for(rho, 1e-3, scheme, interaction=landau.kernels.Newtonian(2.0))
+    monkeypatch.setattr(
+        landau.interaction.convolution.Operator, "apply", lambda *arguments: operands.append(0) or apply(*arguments)
+    )
+    history = stepper.run(0.2, tolerance=1e-5)
+    assert history.steps <= len(operands) <= history.solves + 1
