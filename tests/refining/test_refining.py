@@ -11,6 +11,7 @@ from support import box, data, gaussian, integral, l1_error, make, moved, shared
 import firedrake_landau as landau
 from firedrake_landau.geometry import graph_of
 from firedrake_landau.geometry.overlaps import Overlaps
+from firedrake_landau.geometry.revolution import revolved
 from firedrake_landau.refining import sizes
 
 
@@ -202,3 +203,11 @@ def test_tetrahedra_up_to_the_most_cells():
     x = fd.SpatialCoordinate(stepper.mesh)
     assert 500 < len(data(stepper.rho)) <= 1500 and np.ptp(history.mass) < 1e-13
     assert l1_error(stepper.rho, 8 * gaussian(x, [0, 0, 0], 1 / 40)) < 0.08
+
+
+@pytest.mark.mpi
+def test_a_transfer_under_symmetry_keeps_the_mass_and_a_uniform_density():
+    old, new = (revolved(graph_of(make("triangles", n)), "axial") for n in (4, 7))
+    np.testing.assert_allclose(sizes.transferred(old, [np.full(old.size, 3.0)], new), 3, rtol=1e-10)
+    density = 1 + old.centroids[:, 0] ** 2
+    assert new.integrate(sizes.transferred(old, [density], new)) == pytest.approx(old.integrate(density), rel=1e-12)

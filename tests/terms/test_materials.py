@@ -279,3 +279,23 @@ def test_fields_kernels_sources_and_drift_in_a_solid(symmetry, kind, n):
         assert stepper.mass() == pytest.approx(3 * pi ** (dimension / 2), rel=1e-5)
         stepper.run(1.0)
         assert np.abs(data(rho) - data(expected)).max() < 3 * (0.02 if len(x) == 1 else 0.05)
+
+
+@pytest.mark.mpi
+def test_a_uniform_drift_under_a_tensor_has_its_exact_equilibrium():
+    """Without flux, D ∇ρ = u ρ, so log ρ has the gradient D⁻¹u."""
+    mesh, tensor, velocity = shared("triangles", 8), np.array([[3.0, 1.0], [1.0, 0.8]]), np.array([2.0, -0.5])
+    rho = landau.cell_average(1, mesh)
+    landau.steady_state(landau.Model(diffusivity=as_matrix(tensor.tolist()), drift=tuple(velocity)), rho)
+    assert np.ptp(np.log(data(rho)) - centroids(mesh) @ np.linalg.solve(tensor, velocity)) < 1e-8
+
+
+@pytest.mark.parametrize(("symmetry", "dimension"), [("axial", 2), ("spherical", 3)])
+def test_a_fields_source_that_holds_the_field_in_a_solid(symmetry, dimension):
+    """φ = 1 + r² solves −Δφ = f − φ³."""
+    mesh = shared("interval", 20)
+    phi, r = nodal(mesh, 2), fd.SpatialCoordinate(mesh)[0]
+    source = (1 + r**2) ** 3 - 2 * dimension - phi**3
+    field = landau.Field(phi, charges=0, source=source, bcs=fixed(phi, 2, 2))
+    stepper_for(landau.cell_average(1, mesh), 0.1, symmetry=symmetry, fields=field).advance()
+    assert fd.errornorm(1 + r**2, phi) < 1e-8

@@ -125,3 +125,17 @@ def test_a_steep_equilibrium_is_reached_and_kept(dt):
     stepper.dt.assign(dt)
     stepper.run(30 + 10 * dt)
     np.testing.assert_allclose(data(rho), exact / (exact @ volumes(mesh)) / 2, rtol=0, atol=1e-12 * data(rho).max())
+
+
+@pytest.mark.parametrize("stretch", [0.0, 0.3])
+def test_the_face_density_is_third_order_in_pure_advection(stretch):
+    """In 1D, the sum of |K| dρ/dt over the cells up to a face is minus the flux through it."""
+    sizes, errors = (20, 40, 80), []
+    for n in sizes:
+        mesh = moved(fd.UnitIntervalMesh(n), lambda x: x + stretch * x * (1 - x))
+        rho = landau.cell_average(exp(2 * sin(3 * fd.SpatialCoordinate(mesh)[0])), mesh)
+        stepper = stepper_for(rho, 1.0, options=RECONSTRUCTED, diffusivity=0, drift=(1,))
+        order = np.argsort(centroids(mesh)[:, 0])
+        faces, fluxes = (np.cumsum((volumes(mesh) * values)[order]) for values in (1, -data(stepper.rhs())))
+        errors.append(np.abs(fluxes - np.exp(2 * np.sin(3 * faces)))[2:-2].max())
+    assert -fitted_order(sizes, errors) > (1.9 if stretch else 2.8)
