@@ -282,11 +282,13 @@ def test_fields_kernels_sources_and_drift_in_a_solid(symmetry, kind, n):
 
 
 @pytest.mark.mpi
-def test_a_uniform_drift_under_a_tensor_has_its_exact_equilibrium():
-    """Without flux, D ∇ρ = u ρ, so log ρ has the gradient D⁻¹u."""
+@pytest.mark.parametrize("holds_density", [False, True])
+def test_a_uniform_drift_under_a_tensor_has_its_exact_equilibrium(holds_density):
+    """Without flux, log ρ has the gradient D⁻¹u. The correction of a given u would make up for wrong areas."""
     mesh, tensor, velocity = shared("triangles", 8), np.array([[3.0, 1.0], [1.0, 0.8]]), np.array([2.0, -0.5])
     rho = landau.cell_average(1, mesh)
-    landau.steady_state(landau.Model(diffusivity=as_matrix(tensor.tolist()), drift=tuple(velocity)), rho)
+    drift = fd.Constant(velocity) * (1 + fd.Constant(0) * rho if holds_density else 1)
+    landau.steady_state(landau.Model(diffusivity=as_matrix(tensor.tolist()), drift=drift), rho)
     assert np.ptp(np.log(data(rho)) - centroids(mesh) @ np.linalg.solve(tensor, velocity)) < 1e-8
 
 
