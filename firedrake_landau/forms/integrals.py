@@ -75,8 +75,8 @@ def _nan_if_moved(mesh: internals.Mesh) -> Expr:
     frozen = firedrake.Function(mesh.coordinates.function_space(), val=mesh.coordinates.dat.data_ro_with_halos.copy())
     shift = ufl.SpatialCoordinate(mesh) - frozen
     slack = (_ROUND_OFF * largest(mesh.comm, np.abs(frozen.dat.data_ro))) ** 2
-    margin = firedrake.Constant(slack) - ufl.dot(shift, shift)
-    return ufl.conditional(margin >= 0, 1, ufl.sqrt(margin))
+    # The NaN is data, since a compiler may assume that arithmetic never gives one.
+    return ufl.conditional(ufl.dot(shift, shift) <= firedrake.Constant(slack), 1, firedrake.Constant(np.nan))
 
 
 def at_points(expression: Expr, mesh: internals.Mesh, points: Expr) -> Expr:
