@@ -128,7 +128,8 @@ def cellwise(mesh, function):
 def rough(points, seed=0):
     """Values in (0, 1) that look random, and depend only on position."""
     phases = np.random.default_rng(seed).uniform(1e3, 2e3, points.shape[1])
-    return np.modf(np.abs(np.sin(np.round(points + 0.123456789123, 7) @ phases)) * 1e3)[0]
+    # Not a matrix product, whose round-off in BLAS depends on a row's place in the array.
+    return np.modf(np.abs(np.sin((np.round(points + 0.123456789123, 7) * phases).sum(axis=1))) * 1e3)[0]
 
 
 def mismatch(left, right, shift=0):
