@@ -11,7 +11,7 @@ from ufl.core.expr import Expr
 
 from ..expressions import terminals_of
 from ..expressions.program import Input
-from ..interaction.convolution import Convolution
+from ..interaction.convolution import Convolution, strength_ratio
 from ..solvers import Layout
 from ..support import Values, dots, internals, sum_into, value_of
 from ..support.parallel import Numbering
@@ -126,9 +126,11 @@ class Convolved(Variable):
         self.depends_on_unknowns, self.is_cached = operand.depends_on_unknowns, operand.is_cached
         self.terminals = operand.terminals + terminals_of(convolution.expressions[1])
         self._layout = Layout(places.graph.comm, [places.graph.size])
+        # The expression was written before the model's symmetry was known.
+        self._factor = strength_ratio(places.graph) if places.graph.symmetry else 1.0
 
     def in_cells(self, state: State) -> Values:
-        operand = self._operand.at(state, Place.CELLS)
+        operand = self._factor * self._operand.at(state, Place.CELLS)
         return state.convolved(self._convolution.operator(), operand, self._layout, self._layout)
 
 

@@ -58,6 +58,13 @@ class Operator:
         return values
 
 
+def strength_ratio(graph: Graph) -> float:
+    """The strength of the Newtonian kernel on this solid of revolution, over that on its plain mesh."""
+    kernels = Newtonian().averaged_over_shells(graph.symmetry == "spherical"), Newtonian()
+    revolved, plain = (Evaluator(kernel, graph.dimension, graph.periods).strength() for kernel in kernels)
+    return revolved / plain
+
+
 class Convolution:
     """(W∗ρ)(x) = ∫ W(x − y) ρ(y) dy at the centroids of a mesh, as a reusable operator.
 

@@ -273,8 +273,9 @@ def test_fields_kernels_sources_and_drift_in_a_solid(symmetry, kind, n):
         phi, strength=-1, bcs=fixed(phi, 0 if len(x) == 1 else -potential, 2 if len(x) == 1 else (2, 3, 4))
     )
     expected = landau.cell_average(exact, mesh, symmetry=symmetry)
-    for attraction in ({"interaction": landau.kernels.Newtonian()}, {"fields": field}):
-        rho = expected.copy(deepcopy=True)
+    rho, kernel = expected.copy(deepcopy=True), landau.kernels.Newtonian()
+    for attraction in ({"interaction": kernel}, {"potential": landau.convolve(kernel, rho)}, {"fields": field}):
+        rho.assign(expected)
         stepper = stepper_for(rho, 0.1, symmetry=symmetry, **common, **attraction)
         assert stepper.mass() == pytest.approx(3 * pi ** (dimension / 2), rel=1e-5)
         stepper.run(1.0)
