@@ -97,4 +97,5 @@ class BoundaryNames:
 
 
 def listed_ids(ids: object) -> list[int | str]:
-    return list(ids) if isinstance(ids, list | tuple | set | range | np.ndarray) else [ids]  # type: ignore[list-item]
+    ids = ids.tolist() if isinstance(ids, np.ndarray) else ids
+    return list(ids) if isinstance(ids, list | tuple | set | range) else [ids]  # type: ignore[list-item]

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 
 import firedrake
+import numpy as np
 from ufl.core.expr import Expr
 
 from ..errors import InputError
@@ -61,9 +62,11 @@ class Field:
         is_function = isinstance(self.function, firedrake.Function) and not self.function.ufl_shape
         if not is_function or self.function.ufl_element() not in firedrake.H1:
             raise InputError("A Field needs a scalar Function in a continuous space, such as CG1.")
-        charges = self.charges if isinstance(self.charges, list | tuple) else [self.charges]
+        given = self.charges.tolist() if isinstance(self.charges, np.ndarray) else self.charges
+        charges = given if isinstance(given, list | tuple) else [given]
         store(self, "charges", tuple(as_expression(charge, "A charge") for charge in charges))
         for name in ("strength", "permittivity", "screening", "source"):
             store(self, name, as_expression(getattr(self, name), f"The field's {name}"))
         store_tuple(self, "bcs", firedrake.DirichletBC, "A Field's bcs must be Firedrake's DirichletBCs")
-        store(self, "fluxes", {ids: as_expression(flux, "The field's flux") for ids, flux in self.fluxes.items()})
+        fluxes = self.fluxes or {}
+        store(self, "fluxes", {ids: as_expression(flux, "The field's flux") for ids, flux in fluxes.items()})

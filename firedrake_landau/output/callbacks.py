@@ -13,7 +13,7 @@ from ..errors import InputError
 from ..support import EPSILON, Comm
 
 FilePath: TypeAlias = str | os.PathLike[str]
-Times: TypeAlias = Iterable[float] | None
+Times: TypeAlias = Iterable[float] | float | None
 NamedFunctions: TypeAlias = Mapping[str, Function] | None
 # A user's function of the stepper, whose class belongs to a later layer.
 Action: TypeAlias = Callable[[Any], object]
@@ -59,7 +59,7 @@ class Callback:
         if not callable(function):
             raise InputError(f"A callback must be a function of the stepper, not {type(function).__name__}.")
         self._function, self._every = function, None if every is None else float(every)
-        self._times = [] if times is None else sorted(map(float, times))
+        self._times = [] if times is None else sorted(map(float, times if isinstance(times, Iterable) else [times]))
         if self._every is not None and (times is not None or not 0 < self._every < math.inf):
             raise InputError("Give either times, or a positive and finite interval as every.")
         if not all(map(math.isfinite, self._times)):
