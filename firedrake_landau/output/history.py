@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
+from mpi4py import MPI
 
 from ..support import Array
 from ..support.parallel import Comm, failing_together
@@ -57,6 +58,10 @@ class History(Mapping[str, Array]):
         if name.startswith("_") or name not in self._columns:
             raise AttributeError(f"A History has no column {name!r}.")
         return self[name]
+
+    def __getstate__(self) -> dict[str, object]:
+        """Only MPI's own communicators can be pickled. A copy with another belongs to the process that loads it."""
+        return self.__dict__ | {"comm": self.comm if self.comm is MPI.COMM_WORLD else MPI.COMM_SELF}
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._columns)

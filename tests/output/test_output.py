@@ -1,6 +1,7 @@
 """Outflows in the history, pictures of mixtures, and films."""
 
 import csv
+import pickle
 
 import firedrake as fd
 import numpy as np
@@ -71,3 +72,13 @@ def test_a_film_has_a_frame_for_each_time_and_one_scale(folder):
         assert len(brightness) == 3 and brightness[0] + 50 < brightness[1] < brightness[2] - 20
     with pytest.raises(landau.InputError, match="gif"):
         landau.WriteAnimation(folder / "run.pvd")
+
+
+@pytest.mark.mpi
+def test_a_history_on_any_communicator_can_be_pickled(folder):
+    mesh = fd.UnitIntervalMesh(6, comm=fd.COMM_WORLD.Dup())
+    history = stepper_for(landau.cell_average(1, mesh), 0.1, source=2).run(0.2)
+    copy = pickle.loads(pickle.dumps(history))
+    np.testing.assert_allclose(copy.mass, [1, 1.2, 1.4])
+    copy.to_csv(path := folder / f"{mesh.comm.rank}.csv")
+    assert len(path.read_text().splitlines()) == 4
