@@ -211,3 +211,12 @@ def test_a_transfer_under_symmetry_keeps_the_mass_and_a_uniform_density():
     np.testing.assert_allclose(sizes.transferred(old, [np.full(old.size, 3.0)], new), 3, rtol=1e-10)
     density = 1 + old.centroids[:, 0] ** 2
     assert new.integrate(sizes.transferred(old, [density], new)) == pytest.approx(old.integrate(density), rel=1e-12)
+
+
+@pytest.mark.mpi
+def test_solve_leaves_the_users_mesh_fit_for_mixed_spaces():
+    def setup(mesh, t):
+        return landau.Model(), landau.cell_average(2 + cos(pi * fd.SpatialCoordinate(mesh)[0]), mesh)
+
+    landau.solve(setup, mesh := fd.UnitSquareMesh(4, 4), 0.01, error=1e-2)
+    assert (fd.FunctionSpace(mesh, "CG", 1) * fd.FunctionSpace(mesh, "DG", 0)).dim() == 25 + 32
