@@ -36,7 +36,9 @@ from .stepping.bdf import BDF
 from .stepping.limiter import LimiterReport, limit_positivity
 from .stepping.schemes import EnergyStable, FirstOrder, ForwardEuler, SecondOrder
 from .support.internals import keep_gradients_of_cell_data as _keep_gradients
+from .support.version import version as _version
 
+__version__ = _version()
 _keep_gradients()
 
 __all__ = [
