@@ -6,7 +6,9 @@ import re
 import subprocess
 import sys
 import tempfile
+from contextlib import ExitStack, suppress
 from importlib import metadata
+from pathlib import Path
 
 
 def is_installed(requirement):
@@ -38,8 +40,10 @@ def install(requirements):
 def main(path, *extras):
     if not missing_requirements(path, extras):
         return
-    with open(sys.executable, "rb") as lock:
-        fcntl.flock(lock, fcntl.LOCK_EX)
+    with ExitStack() as held:
+        # Some shared file systems have no locks, and NFS has them only for files that can be written.
+        with suppress(OSError):
+            fcntl.flock(held.enter_context(open(Path(sys.prefix, ".firedrake-landau.lock"), "a")), fcntl.LOCK_EX)
         missing = missing_requirements(path, extras)
         if missing and not install(missing):
             print("Could not install", *missing, "- continuing without them.")

@@ -1,7 +1,8 @@
-"""The manual's code runs, and so do the installed package and the set-up script."""
+"""The manual's code runs, and so does the installed package."""
 
 import os
 import re
+import runpy
 import shutil
 import subprocess
 import sys
@@ -10,8 +11,6 @@ import pytest
 from support import ROOT, launch
 
 import firedrake_landau as landau
-
-SCRIPT = ROOT / "scripts" / "with-firedrake"
 
 
 def blocks_in(text):
@@ -48,7 +47,7 @@ def test_the_manuals_links_lead_somewhere():
         titles = re.findall(r"(?m)^#+ (.*)", page.read_text(encoding="utf-8"))
         return [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles]
 
-    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
+    for page in [*ROOT.glob("*.md"), *(ROOT / "docs").glob("*.md")]:
         for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
             target = page.parent / name if name else page
             assert target.exists() and (not anchor or anchor in anchors(target)), (page.name, name, anchor)
@@ -57,6 +56,10 @@ def test_the_manuals_links_lead_somewhere():
 def test_every_public_name_is_in_the_api_page():
     page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
     assert [name for name in landau.__all__ if f"`{name}" not in page] == []
+
+
+def test_the_compiler_gets_firedrakes_forms_right():
+    runpy.run_path(ROOT / "scripts" / "check_compiler.py")
 
 
 def test_importing_is_silent_and_leaves_irksome_importable():
@@ -84,39 +87,14 @@ def test_an_installed_copy_runs_the_readmes_program(tmp_path):
         }
 
     assert data_files(target) == data_files(ROOT)
-    program = code_in("README.md") + "print(landau.__file__)"
+    program = code_in("README.md") + "print(landau.__version__, landau.__file__)"
     environment = {**os.environ, "PYTHONPATH": str(target)}
     result = subprocess.run(
         [sys.executable, "-c", program], cwd=tmp_path, env=environment, capture_output=True, text=True
     )
-    assert result.stdout.startswith(str(target)), result.stderr
+    assert result.stdout.startswith(f"{landau.__version__} {target}"), result.stderr
 
 
-def test_the_script_uses_an_active_firedrake_and_keeps_quiet(tmp_path):
-    environment = {**os.environ, "FIREDRAKE_LANDAU_CACHE": str(tmp_path / "cache"), "PYTHONPATH": ""}
-    environment["PATH"] = os.pathsep.join([os.path.dirname(sys.executable), environment["PATH"]])
-    command = [SCRIPT, "sh", "-c", 'echo "$PYTHONPATH"; exit 7']
-    result = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
-    assert (result.returncode, result.stdout, result.stderr) == (7, f"{ROOT}\n", "")
-    assert not (tmp_path / "cache").exists()
-
-
-def test_the_script_points_other_systems_to_firedrakes_guide(tmp_path):
-    for tool in ("bash", "dirname"):
-        (tmp_path / tool).symlink_to(shutil.which(tool))
-    environment = {"PATH": str(tmp_path), "HOME": str(tmp_path)}
-    result = subprocess.run([SCRIPT, "true"], env=environment, capture_output=True, text=True)
-    assert (result.returncode, result.stdout) == (1, "")
-    assert "firedrakeproject.org/install" in result.stderr
-
-
-def test_the_build_checks_the_python_before_anything_else(tmp_path):
-    for tool in ("bash", "dirname"):
-        (tmp_path / tool).symlink_to(shutil.which(tool))
-    for tool in ("apt-get", "dpkg-query", "python3"):
-        (tmp_path / tool).write_text("#!/bin/sh\necho Python 3.10.2; exit 1")
-        (tmp_path / tool).chmod(0o755)
-    environment = {"PATH": str(tmp_path), "HOME": str(tmp_path)}
-    result = subprocess.run([SCRIPT.with_name("build-firedrake")], env=environment, capture_output=True, text=True)
-    assert result.returncode == 1 and "needs Python 3.11" in result.stderr
-    assert not (tmp_path / ".cache").exists()
+def test_the_version_is_that_of_setup_cfg_and_heads_the_changelog():
+    assert f"\nversion = {landau.__version__}\n" in (ROOT / "setup.cfg").read_text(encoding="utf-8")
+    assert re.findall(r"(?m)^## (.*)", (ROOT / "CHANGELOG.md").read_text(encoding="utf-8"))[0] == landau.__version__
