@@ -30,10 +30,10 @@ class AlgebraicSolver:
         return self.guess(state.densities)
 
     def __call__(self, densities: Array, visible_only: bool = False) -> State:
-        """With ``visible_only``, unknowns that have no function of the user's may be only guesses."""
+        """With ``visible_only``, unknowns that no function of the user's needs may be only guesses."""
         state = self.guess(densities)
         unsolved = [term for term in self._system.algebraic if not term.is_solved(densities)]
-        visible = [term for term in unsolved if term.unknown.function is not None]
+        visible = [term for term in unsolved if term.is_visible]
         terms = tuple(visible if visible_only and not (visible and self._visible_read_faces) else unsolved)
         if not terms:
             return state

@@ -65,7 +65,7 @@ class Subsystem:
                 groups.append(Group(block, self.options, has_cells=True))
             elif group := self.algebraic[unknown].group(block, self.has_densities):
                 groups.append(group)
-            elif self.has_densities:
+            elif self.has_densities or self.algebraic[unknown].is_visible:
                 groups[-1] = groups[-1]._replace(unknowns=slice(groups[-1].unknowns.start, block.stop))
             else:
                 groups.append(Group(block, self.options))

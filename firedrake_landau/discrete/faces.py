@@ -113,7 +113,7 @@ def _face_fluxes(density: Density, state: State) -> FaceFluxes:
 class FaceEquation(AlgebraicTerm):
     """The face values of one density as unknowns. Those that nothing needs copy their cells'."""
 
-    description, is_gradient_flow = "the surface densities", True
+    description, is_gradient_flow, is_visible = "the surface densities", True, False
 
     def __init__(self, density: Density) -> None:
         self._density, self.unknown = density, density.faces

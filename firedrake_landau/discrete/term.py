@@ -111,6 +111,10 @@ class Term:
     def require_unchanged(self) -> None:
         """Raise if data that it has built into the graph has changed."""
 
+    def accuracy_warnings(self, start: State, state: State) -> Iterable[str]:
+        """Signs that the mesh or the discretisation has decided this state, which was reached from the other."""
+        return ()
+
     def outside_densities(self, state: State) -> Iterable[Array]:
         """Those towards which it draws the density, if it is not nonlinear."""
         return ()
@@ -163,6 +167,7 @@ class AlgebraicTerm(Term, ABC):
 
     unknown: Unknown
     description: str  # of the unknown, for messages
+    is_visible = True  # whether a function of the user's needs it
 
     @abstractmethod
     def residual(self, state: State) -> Values: ...

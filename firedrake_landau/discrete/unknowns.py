@@ -22,6 +22,7 @@ class Unknown:
 
     def __init__(self, size: int, function: firedrake.Function | None = None) -> None:
         self.size, self.function = size, function
+        self.in_cells: Unknown | None = None  # for a function's nodes, another unknown that has its values in cells
 
 
 class FaceValues(Unknown):

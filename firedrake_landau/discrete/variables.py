@@ -146,6 +146,8 @@ class FiniteElementValue(Variable):
         self._gathers: dict[Place, Gather] = {}
 
     def in_cells(self, state: State) -> Values:
+        if self.unknown.in_cells and not self._axes:
+            return state[self.unknown.in_cells]
         return self.on_faces(state, Place.CELLS)
 
     def on_faces(self, state: State, place: Place) -> Values:

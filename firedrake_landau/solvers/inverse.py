@@ -98,6 +98,7 @@ class Inverse:
             else:
                 self.ksp.solve(self._rhs, self._solution)
         except PETSc.Error as error:
+            self._solution, self._rhs = self._matrix.createVecs()  # PETSc leaves the old ones locked.
             raise ConvergenceError(f"PETSc could not solve with these solver_parameters: {error}") from error
         if self._must_set_up:
             self._must_set_up, self._is_lagging, self._fresh_pace, self._wasted = False, False, 0.0, 0.0

@@ -148,7 +148,7 @@ class Relaxation(Continuation):
     def polished(self, state: State) -> State:
         """Fit the densities to the rounded values of the fields, which would otherwise show in a small net flux."""
         system = self.system
-        hidden = [term for unknown, term in self.subsystem.algebraic.items() if unknown.function is None]
+        hidden = [term for term in self.subsystem.algebraic.values() if not term.is_visible]
         if len(hidden) == len(self.subsystem.algebraic) or not any(d.faces.any_open for d in system.densities):
             return state
         subsystem = Subsystem(system, self.options, True, hidden)

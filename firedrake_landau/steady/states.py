@@ -68,6 +68,7 @@ def steady_state(
     if stable and not relaxation.is_linear and not system.is_convex:
         settled = _stable_state(relaxation, start, settled)
     report, messages = SteadyReport(relaxation.iterations, settled.change), warnings_about_state(system, settled.state)
+    messages += [message for term in system.terms for message in term.accuracy_warnings(start, settled.state)]
     if settled.is_blocked and not relaxation.is_determined(settled.state):
         messages.append(BLOCKED)
     for message in messages:

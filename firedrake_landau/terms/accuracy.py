@@ -75,6 +75,7 @@ class AccuracyChecks:
         self.system, self._raised = system, set[str]()
         self._steps, self._unseen_time, self._smeared = 0, 0.0, np.zeros(len(_upwinded(system)))
         self._highest = self._lowest = np.nan
+        self._start: State | None = None
 
     def _warn(self, kind: str, message: str) -> None:
         if kind not in self._raised:
@@ -85,12 +86,16 @@ class AccuracyChecks:
         """For the start, with no ``dt``, and then each step. The user may have disturbed the data or the densities."""
         if self.system.is_gradient_flow:
             self._review_energy(state, energy, is_disturbed or not dt)
+        self._start = state if is_disturbed or not self._start else self._start
         self._steps, self._unseen_time = self._steps + bool(dt), self._unseen_time + dt
         if not dt:
             self._review_mobility(state)
         if self._steps & (self._steps - 1) == 0 or self._steps % _INTERVAL == 0:
             self._review_ellipticity(state)
             self._review_smearing(state)
+            for term in self.system.terms if dt else ():
+                for message in term.accuracy_warnings(self._start, state):
+                    self._warn(message, message)
 
     def _review_energy(self, state: State, energy: float, is_start: bool) -> None:
         if is_start:

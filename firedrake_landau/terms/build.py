@@ -1,6 +1,8 @@
 """From a model to its unknowns and its terms."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import reduce
 
 import ufl
 from ufl.core.expr import Expr
@@ -20,13 +22,13 @@ from .fields import FieldTerm
 from .interactions import kernel_terms
 from .materials import materials_of
 from .membranes import MembraneTerm
+from .poisson import PoissonTerm, is_repulsive
 from .potentials import PotentialTerm, joint_energy_terms
 from .reactions import ReactionTerm
 from .sources import DecayTerm, SourceTerm
 from .transport import Transport
 
 _Kind = Callable[..., Symbols]  # Symbols, or a form's variant of it
-_Charged = tuple[Field, list[Expr]]  # with a charge for every species
 
 
 def system_of(
@@ -40,14 +42,14 @@ def system_of(
     functions, fields = functions_in(rho, len(mixture.species), mixture is model), _fields_of(mixture)
     mesh = mesh_of(functions[0])
     collect_garbage(mesh.comm)  # That of dropped steppers.
-    varying = [*functions, *(field.function for field, _ in fields), *([] if t is None else [t])]
+    varying = [*functions, *(field.function for field in fields), *([] if t is None else [t])]
     graph, media = materials_of(mixture, mesh, varying, may_cut=not is_pointwise)
     if is_pointwise and graph.edges.joints is not None:
         raise InputError("face_value='pointwise' is not defined for tensors or conditions on interior facets.")
 
     places = Places(mesh, graph)
     listed = [Density(f, places if m.graph is graph else Places(mesh, m.graph)) for f, m in zip(functions, media)]
-    nodal = [Unknown(len(field.function.dat.data_ro), field.function) for field, _ in fields]
+    nodal = [Unknown(len(field.function.dat.data_ro), field.function) for field in fields]
     symbols = kind(places, [*listed, *nodal], t, face_value)
 
     transports = [Transport(*each, symbols) for each in zip(listed, mixture.species, media)]
@@ -87,27 +89,30 @@ def _joins_species_on_faces(term: Term) -> bool:
     return is_shared or bool(read - set(owners)) or (isinstance(term, FieldTerm) and bool(read))
 
 
-def _fields_of(mixture: Mixture) -> list[_Charged]:
-    fields = [(field, list(field.charges)) for field in mixture.fields]
+def _fields_of(mixture: Mixture) -> list[Field]:
+    """Each with a charge for every species."""
+    fields, indices = list(mixture.fields), range(len(mixture.species))
     for owner, model in enumerate(mixture.species):
-        for field in model.fields:
-            charges = [field.charges[0] if other == owner else ufl.zero() for other in range(len(mixture.species))]
-            fields.append((field, charges))
-    if len({field.function for field, _ in fields}) < len(fields):
+        fields += [replace(f, charges=[f.charges[0] if i == owner else 0 for i in indices]) for f in model.fields]
+    if len({field.function for field in fields}) < len(fields):
         raise InputError("Each Field needs a Function of its own. One that species share belongs in the Mixture.")
     return fields
 
 
-def _field_terms(fields: Sequence[_Charged], unknowns: Sequence[Unknown], symbols: Symbols) -> Iterator[Term]:
+def _field_terms(fields: Sequence[Field], unknowns: Sequence[Unknown], symbols: Symbols) -> Iterator[Term]:
     equations: list[FieldEquation] = []
-    for (field, charges), unknown in zip(fields, unknowns):
-        strength, source = field.strength, field.source
-        if not all(map(is_uniform, [strength, *charges])):
+    for given, unknown in zip(fields, unknowns):
+        field, strength = given, given.strength
+        if not all(map(is_uniform, [strength, *given.charges])):
             # A strength or charges that vary become parts of the field's source and of the species' potentials.
-            for density, charge in zip(symbols.densities, charges):
-                source, potential = source + charge * density.function, strength * charge * field.function
+            source = given.source
+            for density, charge in zip(symbols.densities, given.charges):
+                source, potential = source + charge * density.function, strength * charge * given.function
                 if potential != 0:
                     yield PotentialTerm(density, potential, "A Field's strength or charge", symbols)
-            strength, charges = ufl.zero(), [ufl.zero()] * len(charges)
-        equations.append(FieldEquation(unknown, field, source, symbols))
-        yield FieldTerm(equations, strength, charges, symbols)
+            field = replace(given, charges=[0] * len(given.charges), strength=0, source=source)
+        if is_repulsive(given, symbols):
+            drive = reduce(ufl.max_value, (abs(strength * charge) for charge in given.charges))
+            yield from (term := PoissonTerm(field, unknown, equations, symbols, drive), term.cells)
+        else:
+            yield FieldTerm(field, unknown, equations, symbols)

@@ -56,7 +56,7 @@ class Background:
 
 
 class FieldEquation:
-    def __init__(self, unknown: Unknown, field: Field, source: Expr, symbols: Symbols) -> None:
+    def __init__(self, unknown: Unknown, field: Field, symbols: Symbols) -> None:
         self.unknown, self.field, self._symbols = unknown, field, symbols
         self._mesh, self._graph = mesh, graph = symbols.mesh, symbols.places.graph
         self._space = space = field.function.function_space().collapse()
@@ -67,10 +67,10 @@ class FieldEquation:
         self._shell = shell(mesh, graph.symmetry)
         self._loads = internals.assemble(self._shell * cell * test * ufl.dx, mat_type="aij").petscmat
         self.nonlinear_integrals: list[NonlinearIntegral] = []
-        self._is_anchored = False  # by a term that holds the field's own value
+        self.is_anchored = False  # by a term that holds the field's own value
         self._sort_conditions()
         self._sort_operator()
-        self._sort_loads(source)
+        self._sort_loads()
         self._data_watch: Memo[Live[_Data]] = Memo()
         self._entries: Memo[Array] = Memo()
         self._operator: Memo[FieldOperator] = Memo()
@@ -120,15 +120,15 @@ class FieldEquation:
                 continue
             formula, factor, phi = self._with_field(given, name)
             self._add_nonlinear(formula, partial(integrand, factor, phi), self._is_free)
-            self._is_anchored |= name == "screening"
+            self.is_anchored |= name == "screening"
             if name == "permittivity":
                 self._nonlinear_permittivity = self._symbols.formula(given, "A Field's permittivity")
         self._assemble = internals.assembler_of(sum(forms[1:], forms[0])) if forms else None
         self.stiffness = Live(Watch(self._graph.comm, *self._fixed_factors.values()), self._stiffness)
 
-    def _sort_loads(self, source: Expr) -> None:
+    def _sort_loads(self) -> None:
         self._load_data, self._load_assemblers = [], []
-        for ids, value in [(None, source), *self.field.fluxes.items()]:
+        for ids, value in [(None, self.field.source), *self.field.fluxes.items()]:
             if ids is not None:
                 is_inside = (self._graph.boundary_faces(ids) & self._graph.boundary.is_inside).any()
                 require(self._graph.comm, not is_inside, "A Field's fluxes cannot be given on interior facets.")
@@ -136,7 +136,7 @@ class FieldEquation:
             if formula.variables:
                 self._add_nonlinear(formula, (-self._shell * formula.expression).__mul__, self._is_free, ids)
                 read = (formula.variables.get(source.node) for source in Program(formula.expression).inputs)
-                self._is_anchored |= any(variable and variable.unknown is self.unknown for variable in read)
+                self.is_anchored |= any(variable and variable.unknown is self.unknown for variable in read)
             elif not isinstance(formula.expression, Zero):
                 self._load_assemblers.append(Load(formula, self._space, ids))
                 self._load_data.append(formula.expression)
@@ -149,7 +149,7 @@ class FieldEquation:
         }
         require(graph.comm, np.all(values.get("permittivity", 1.0) > 0), _PERMITTIVITY)
         touches_condition = multiply(self._loads, ~self._is_free, transposed=True) != 0
-        is_anchored = self._is_anchored or (graph.parts.sums(values.get("screening", 0) + touches_condition) > 0).all()
+        is_anchored = self.is_anchored or (graph.parts.sums(values.get("screening", 0) + touches_condition) > 0).all()
         if not is_anchored and graph.parts.count > 1:
             raise InputError("On a mesh in several parts, a Field needs screening or a DirichletBC in each.")
         return _Stiffness(self._assemble().petscmat if self._assemble else None, not is_anchored)

@@ -4,45 +4,60 @@ A linear field is an interaction whose G solves that equation, so a scheme may e
 if it repels, its nodal values are solved for together with the densities.
 """
 
+from collections import deque
 from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
-from ufl.core.expr import Expr
 
-from ..discrete import AlgebraicTerm, Density, Extrapolation, Potential, State, Symbols
+from ..discrete import AlgebraicTerm, Density, Extrapolation, Potential, State, Symbols, Unknown
 from ..expressions import Live, Watch, checked
+from ..model.fields import Field
 from ..solvers import Constraint, Group, Layout, SolverOptions
 from ..support import Values, anywhere, as_dual, everywhere, largest, total
 from ..support.arrays import EPSILON, Array, Blend
 from .field_equation import FieldEquation
 from .field_operator import FieldOperator
-from .interactions import Interaction, Weights
+from .interactions import REMEMBERED, Interaction, Weights
 
 _SOLVED = 200 * EPSILON  # A residual this small, relative to its terms, is what a solve leaves.
+_SAME_CHARGE = 1e-4  # A change in the net charge below this share of all charges is put down to quadrature.
+_NEEDS_CONDITION = (
+    "The total charge has changed, which a Field without a condition cannot allow: a uniform background has taken up "
+    "the difference. Give the Field a DirichletBC where the current leaves."
+)
+
+
+class _Solution(NamedTuple):
+    state: State
+    version: list[object]  # of the data
 
 
 class FieldTerm(Interaction, AlgebraicTerm):
     description = "the nonlinear Fields"
 
-    def __init__(self, equations: list[FieldEquation], strength: Expr, charges: list[Expr], symbols: Symbols) -> None:
-        """Its equation is the last so far in the list of all, since fields may read each other."""
+    def __init__(self, field: Field, unknown: Unknown, equations: list[FieldEquation], symbols: Symbols) -> None:
+        """The field has a uniform charge for each density. Its equation joins ``equations``, which it may read."""
         super().__init__(symbols)
-        equation, densities = equations[-1], symbols.densities
-        self._equation, self.unknown, self._symbols, field = equation, equation.unknown, symbols, equation.field
+        equations.append(equation := FieldEquation(unknown, field, symbols))
+        self._equation, self.unknown, self._symbols, densities = equation, unknown, symbols, symbols.densities
+        strength, charges = field.strength, field.charges
         self._equations, self._numbers, self._comm = equations, symbols.numbers([strength, *charges]), densities.comm
         self._charged = [density for density, charge in zip(densities, charges) if charge != 0]
         self.driven = self._charged if strength != 0 else []
         self.formulas = [integral.formula for integral in equation.nonlinear_integrals]
         self.ids = [*field.fluxes, *(condition.sub_domain for condition in field.bcs)]
-        self.has_free_energy = not (self.is_nonlinear and self.driven)
         self._averages = Layout(self._comm, [symbols.places.graph.size])
         self._data_version: Live[object] | None = None
-        # The last solution: the densities, the data that it was for, and the nodal values.
-        self._known: tuple[Array, list[object], Array] | None = None
+        self._solutions: deque[_Solution] = deque(maxlen=REMEMBERED)
 
     @property
     def is_nonlinear(self) -> bool:
         return bool(self.formulas)
+
+    @property
+    def has_free_energy(self) -> bool:  # type: ignore[override]
+        return not (self.is_nonlinear and self.driven)
 
     @property
     def is_convex(self) -> bool:  # type: ignore[override]
@@ -68,6 +83,18 @@ class FieldTerm(Interaction, AlgebraicTerm):
         """The charge, which relaxes in the dielectric time."""
         return [self.weights()[0]] if self.driven and self.implicit_share(Extrapolation([])) else []
 
+    def accuracy_warnings(self, start: State, state: State) -> Iterable[str]:
+        if self._is_floating_plasma():
+            before, after = (as_dual(self.charge(each)) for each in (start, state))
+            integrate = self._places.graph.integrate
+            if abs(integrate(after.value - before.value)) > _SAME_CHARGE * integrate(after.magnitude):
+                yield _NEEDS_CONDITION
+
+    def _is_floating_plasma(self) -> bool:
+        """Whether charges of both signs repel in a field that nothing anchors. The total is then Gauss's law's."""
+        strength, *charges = self._strength_and_charges()
+        return strength > 0 and min(charges) < 0 < max(charges) and self._equation.stiffness().floats
+
     def face_values_read(self) -> Iterable[tuple[Density, Array]]:
         for integral in self._equation.nonlinear_integrals:
             if integral.ids is not None:
@@ -87,12 +114,20 @@ class FieldTerm(Interaction, AlgebraicTerm):
         return Potential(self._places, state.named(self._equation.averages(state[self.unknown]), self._averages))
 
     def response(self, blend: Blend) -> Array:
-        if self._known and len(blend) == 1 and self._is_known(blend[0][1]):
-            return self._known[2]
+        if len(blend) == 1 and (known := self._known(blend[0][1])):
+            return known[self.unknown]
         return super().response(blend)
 
+    def charge(self, state: State) -> Values:
+        """With the magnitude of its terms even for fixed densities, since their round-off is that of a zero field."""
+        return self.operand({density: as_dual(state[density]) for density in self._charged})
+
+    def _load(self, state: State) -> Values:
+        """What the equation for the nodes takes for the charge."""
+        return self.charge(state)
+
     def residual(self, state: State) -> Values:
-        return self._equation.residual(state, self.operand(state))
+        return self._equation.residual(state, self._load(state))
 
     def replaceable_data(self) -> Sequence[object]:
         return self._equation.boundary_values()
@@ -106,30 +141,36 @@ class FieldTerm(Interaction, AlgebraicTerm):
             self._data_version = Live(Watch(self._comm, *data), object)
         return [self._data_version(), *(equation.data() for equation in self._equations)]
 
-    def _is_known(self, densities: Array) -> bool:
-        return self._known is not None and self._known[0] is densities and self._known[1] == self._version()
+    def _known(self, densities: Array) -> State | None:
+        found = (
+            state for state, version in self._solutions if state.densities is densities and version == self._version()
+        )
+        return next(found, None)
 
     def is_solved(self, densities: Array) -> bool:
-        return not self.is_nonlinear or self._is_known(densities)
+        return not self.is_nonlinear or self._known(densities) is not None
 
     def adopt(self, state: State) -> None:
-        self._known = state.densities, self._version(), state[self.unknown]
+        self._solutions.appendleft(_Solution(State(state.values, state.densities), self._version()))
 
     def _given(self) -> Array:
         return np.nan_to_num(self._equation.field.function.dat.data_ro, posinf=0.0, neginf=0.0)
 
     def guess(self, densities: Array) -> Array:
-        """A linear field is exact. Another is the last one found, or the user's."""
-        if not self.is_nonlinear:
-            return self.response([(1.0, densities)])
-        return self._known[2] if self._known else self._given()
+        """A linear field is exact."""
+        return self._nearest(densities)[self.unknown] if self.is_nonlinear else self.response([(1.0, densities)])
+
+    def _nearest(self, densities: Array) -> State:
+        """The solution for these densities, or else the last one found, or the user's values."""
+        return self._known(densities) or (
+            self._solutions[0].state if self._solutions else State({self.unknown: self._given()})
+        )
 
     def adopt_given(self, state: State) -> None:
         """Keep the user's values of an implicit linear field if they already solve its equation to round-off."""
         nodes = self._given()
         if not self.is_nonlinear and self.implicit_share(Extrapolation([])) and anywhere(self._comm, nodes.any()):
-            values = {unknown: as_dual(given) for unknown, given in state.values.items()}
-            residual = as_dual(self.residual(State(values | {self.unknown: as_dual(nodes)})))
+            residual = as_dual(self._equation.residual(State({self.unknown: as_dual(nodes)}), self._load(state)))
             is_solved = everywhere(self._comm, (np.abs(residual.value) <= _SOLVED * residual.magnitude).all())
             if is_solved and not self._equation.stiffness().floats:
                 self.adopt(State({self.unknown: nodes}, state.densities))

@@ -20,7 +20,7 @@ from ..solvers import Layout
 from ..support import Values
 from ..support.arrays import Array, Blend, combined
 
-_REMEMBERED = 9  # Enough responses for the six levels of an extrapolation, and a few rejected steps between them.
+REMEMBERED = 9  # Enough responses for the six levels of an extrapolation, and a few rejected steps between them.
 
 Weights = dict[Density, float]
 
@@ -36,7 +36,7 @@ class Interaction(Term, ABC):
 
     def __init__(self, symbols: Symbols) -> None:
         self._all, self._places = symbols.densities, symbols.places
-        self._recent: deque[tuple[Array, _Linear, Weights, Array]] = deque(maxlen=_REMEMBERED)
+        self._recent: deque[tuple[Array, _Linear, Weights, Array]] = deque(maxlen=REMEMBERED)
 
     @abstractmethod
     def operator(self) -> _Linear:
