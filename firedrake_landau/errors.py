@@ -1,6 +1,7 @@
 """The package's exceptions. Each is raised on every rank, with the user's state unchanged."""
 
 import firedrake
+from firedrake.petsc import PETSc
 
 
 class InputError(ValueError):
@@ -33,3 +34,11 @@ class CheckpointError(OSError):
 
 class AccuracyWarning(UserWarning):
     """The computation goes on, but its result is probably less accurate than expected."""
+
+
+def cause_of(error: BaseException) -> str:
+    """An error's message. PETSc's comes without its code and its stack of C functions."""
+    if not isinstance(error, PETSc.Error):
+        return str(error)
+    lines = [line.partition("] ")[2] for line in str(error).splitlines()[1:]]
+    return ". ".join(line.rstrip(". ") for line in lines if line and "() at " not in line) + "."

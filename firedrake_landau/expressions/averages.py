@@ -12,6 +12,7 @@ from ..errors import InputError, MeshError
 from ..geometry.cells import Cells, cells_of, measures, volumes_of
 from ..geometry.revolution import require_meridian, require_symmetry, shell, solid_volumes
 from ..support import Comm, internals, require, total
+from ..support.arguments import as_count
 from ..support.arrays import Array, chunks, dots
 from ..support.duals import partials
 from .bound import BoundProgram, Sampler
@@ -82,6 +83,7 @@ class Averager:
             refiner = Refiner(self._comm, self._program, evaluation.at, dimension, self._degree, self._refinements)
             is_near = refiner.near_jumps(np.arange(len(cells)), cells.vertices)
             is_open = (steep > 0) | (is_rough(self._comm, distances, sizes) & ~is_near)
+            is_open |= self._may_refine and self._program.has_macro_elements
             self.is_special = is_near | is_open
             averages[self.is_special] = refiner.means(self._simplices, is_near, is_open, mean_size(self._comm, sizes))
         return averages
@@ -130,7 +132,7 @@ def cell_average(
     expression: Coefficient,
     mesh: internals.Mesh,
     *,
-    degree: int = 7,
+    degree: int | None = 7,
     refinements: int | None = None,
     mass: float | None = None,
     symmetry: str | None = None,
@@ -167,6 +169,7 @@ def cell_average(
     """
     if not isinstance(mesh, internals.Mesh):
         raise MeshError(f"cell_average needs a Firedrake mesh, not {type(mesh).__name__}.")
+    degree, refinements = as_count(degree, "degree", 7), refinements and as_count(refinements, "refinements")
     if degree < 0 or (refinements or 0) < 0 or (mass is not None and not 0 < mass < math.inf):
         raise InputError("degree and refinements must not be negative, and mass must be positive and finite.")
     expression = as_expression(expression, "The expression")

@@ -1,6 +1,7 @@
 """A program bound to a mesh, with its ``Function``s tabulated cell by cell."""
 
 from collections.abc import Callable, Container
+from functools import cached_property
 from typing import Any
 
 import firedrake
@@ -17,21 +18,53 @@ from .program import Input, Program
 
 Sampler = Callable[[int], Array | None]  # from the position of an input to its values
 
+# The variant of DG for each of FIAT's subdivisions of a cell. Quadrilaterals and hexahedra have only "iso".
+_VARIANTS = {
+    "AlfeldSplit": "alfeld",
+    "WorseyFarinSplit": "worsey-farin",
+    "PowellSabinSplit": "powell-sabin",
+    "PowellSabin12Split": "powell-sabin(12)",
+}
+
+
+def require_values_in_cells(source: Input, name: str) -> None:
+    element = source.space and not is_cell_space(source.space) and source.space.ufl_element()
+    if element and ("Quadrature" in repr(element) or "Trace" in repr(element)):
+        raise InputError(
+            f"{name} holds a Function in {element!r}, which has values only on facets or at quadrature points. "
+            "Project it onto a DG or CR space first."
+        )
+    if isinstance(source.node, ufl.classes.GeometricFacetQuantity):
+        raise InputError(f"{name} holds {type(source.node).__name__}, which has no value inside a cell.")
+
 
 class Polynomials:
-    """One component of a ``Function`` or of its derivative, as a polynomial on each owned cell."""
+    """One component of a ``Function`` or of its derivative, as a polynomial on each owned cell, or on its parts."""
 
-    def __init__(self, source: Input, mesh: internals.Mesh) -> None:
-        node, component = source.within_its_space()
+    def __init__(self, source: Input, mesh: internals.Mesh, name: str) -> None:
+        self._source, self._name, (node, component) = source, name, source.within_its_space()
         self._expression, self.degree = node[component] if component else node, source.degree
-        self.space = firedrake.FunctionSpace(mesh, "DG" if mesh.ufl_cell().is_simplex else "DQ", self.degree)
+        self.split = internals.split_of(source.space)
+        variant = _VARIANTS.get(type(self.split).__name__, "iso") if self.split else None
+        family = "DG" if mesh.ufl_cell().is_simplex else "DQ"
+        self.space = firedrake.FunctionSpace(mesh, family, self.degree, variant=variant)
         self._is_cell_data = isinstance(node, firedrake.Function) and is_cell_space(node.function_space())
-        self._interpolant = None if self._is_cell_data else firedrake.Function(self.space)
         self._nodes = internals.cell_nodes(self.space)
+
+    @cached_property
+    def _interpolant(self) -> firedrake.Function:
+        """It is checked only here, since a Field's integrals can take any space."""
+        require_values_in_cells(self._source, self._name)
+        if self._source.space and internals.split_of(self.space) != self.split:
+            raise InputError(
+                f"{self._name} holds a Function in {self._source.space.ufl_element()!r}, whose subdivision of the "
+                "cells is not supported. Project it onto a DG space first."
+            )
+        return firedrake.Function(self.space)
 
     def nodal_values(self) -> Array:
         """One row for each owned cell."""
-        if self._interpolant is None:
+        if self._is_cell_data:
             return self._expression.dat.data_ro[:, None]
         with stop_annotating():
             values = self._interpolant.interpolate(self._expression).dat.data_ro
@@ -58,12 +91,15 @@ class BoundProgram(Program):
                 if not on_boundary:
                     raise InputError(f"{name} holds a FacetNormal, which only boundary data can.")
             elif not (source.is_parameter or isinstance(source.node, ufl.SpatialCoordinate)):
-                self.fields[position] = Polynomials(source, mesh)
+                self.fields[position] = Polynomials(source, mesh, name)
+        # Such functions have kinks or jumps inside cells, which no fixed rule integrates.
+        self.has_macro_elements = any(field.split for field in self.fields.values())
 
     @property
     def is_cellwise_constant(self) -> bool:
         uniform = self.given.keys() | {position for position, field in self.fields.items() if not field.degree}
-        return all(source.is_parameter or position in uniform for position, source in enumerate(self.inputs))
+        is_uniform = all(source.is_parameter or position in uniform for position, source in enumerate(self.inputs))
+        return is_uniform and not self.has_macro_elements
 
     def nodal_values(self) -> dict[int, Array]:
         return {position: field.nodal_values() for position, field in self.fields.items()}

@@ -12,6 +12,7 @@ from .cutting import Simplices
 from .refinement import Refiner, in_canonical_order, is_rough, roughness
 
 _DEGREE = 5  # the least at which the null rules tell rough data from a linear function
+_ROUND_OFF = 1e-13  # of a function that vanishes on a facet, relative to its value in the cell
 
 
 def facet_means(program: BoundProgram, graph: Graph, faces: Array) -> tuple[Array, Array]:
@@ -31,7 +32,9 @@ def facet_means(program: BoundProgram, graph: Graph, faces: Array) -> tuple[Arra
     with np.errstate(invalid="ignore", over="ignore"):
         values, near = evaluate(owners, points, None)[0], refiner.near_jumps(owners, vertices)
         is_open = is_rough(graph.comm, roughness(simplex, _DEGREE, values), np.abs(values).mean(axis=1)) & ~near
-        is_open |= refiner.hides_feature(owners, points)
+        inside = evaluate(owners, graph.cells.vertices[facets.hosts[owners]].mean(axis=1, keepdims=True), None)[0]
+        is_noise = (np.abs(values) < _ROUND_OFF * np.abs(np.nan_to_num(inside, posinf=0, neginf=0))).all(axis=1)
+        is_open = (is_open | program.has_macro_elements) & ~is_noise | refiner.hides_feature(owners, points)
         is_near, is_open = (sum_into(owners, flags, count) > 0 for flags in (near, is_open))
         is_special, means = is_near | is_open, np.zeros(count)
         means[is_special] = refiner.means(lambda chosen: simplices.select(np.isin(owners, chosen)), is_near, is_open)

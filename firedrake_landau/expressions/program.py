@@ -20,6 +20,7 @@ from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.core.expr import Expr
 
 from ..support import Array, Dual, Values, where
+from ..support.internals import Space
 from .symbolic import block_of, is_parameter
 from .walk import Walker
 
@@ -81,7 +82,18 @@ class Input(NamedTuple):
         return Input(part, tuple(map(int, np.unravel_index(offset, part.ufl_shape))))
 
     @property
+    def space(self) -> Space | None:
+        """That of the function under any derivatives, or its part of a mixed space."""
+        node = self.node
+        while isinstance(node, classes.Grad):
+            (node,) = node.ufl_operands
+        space = node.function_space() if hasattr(node, "function_space") else None
+        return space and space[block_of(space, self.component[0])[0] if len(space) > 1 else 0]
+
+    @property
     def degree(self) -> int:
+        if isinstance(self.node, classes.ExternalOperator):  # UFL would warn, and go by its operands.
+            return int(self.node.ufl_element().embedded_superdegree)
         return int(np.max(estimate_total_polynomial_degree(self.within_its_space().node)))
 
     def parameter_value(self) -> float:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import firedrake
 import numpy as np
+from finat.ufl import FiniteElementBase
 
 from ..geometry import Graph
 from ..geometry.cells import Cells
@@ -22,7 +23,7 @@ class Sites:
     points: Array
     anchors: list[tuple[Array, Array]]  # local cells, and the points in those cells' coordinates
     normals: Array | None = None
-    _samplers: dict[int, Gather] = field(default_factory=dict)
+    _samplers: dict[FiniteElementBase, Gather] = field(default_factory=dict)
 
     @classmethod
     def centroids(cls, graph: Graph) -> "Sites":
@@ -61,11 +62,11 @@ class Sites:
 
     def sampler(self, space: firedrake.FunctionSpace) -> Gather:
         """The map to the points from the nodal values of a discontinuous space, which are listed cell by cell."""
-        width, graph = space.finat_element.space_dimension(), self.graph
-        if width not in self._samplers:
+        element, width, graph = space.ufl_element(), space.finat_element.space_dimension(), self.graph
+        if element not in self._samplers:
             cells, basis = self.basis(space)
             nodes = width * graph.halo.global_numbers[cells][..., None] + np.arange(width)
             rows = np.broadcast_to(np.arange(len(self.points))[:, None], nodes.shape)
             entries = rows.ravel(), nodes.ravel(), basis.ravel() / len(cells)
-            self._samplers[width] = Gather(Numbering(graph.comm, width * graph.size), len(self.points), *entries)
-        return self._samplers[width]
+            self._samplers[element] = Gather(Numbering(graph.comm, width * graph.size), len(self.points), *entries)
+        return self._samplers[element]

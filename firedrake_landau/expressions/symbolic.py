@@ -61,6 +61,8 @@ def as_expression(value: object, name: str, shape: tuple[int, ...] | None = ()) 
         raise InputError(f"{name} must be a real number or a UFL expression, not {type(value).__name__}.")
     if isinstance(expression, classes.Condition):
         raise InputError(f"{name} is a condition; use conditional(condition, 1, 0) for its value.")
+    if any(isinstance(node, classes.Restricted) for node in nodes_of(expression)):
+        raise InputError(f"{name} holds a restriction, as in f('+'), avg or jump. Write the function itself.")
     if shape is not None and (expression.ufl_shape != shape or expression.ufl_free_indices):
         wanted = f"have shape {shape}" if shape else "be a scalar"
         raise InputError(f"{name} must {wanted}, but it has shape {expression.ufl_shape}.")

@@ -12,7 +12,8 @@ from ufl.domain import extract_domains
 
 from ..errors import InputError
 from ..expressions import Program, as_expression, terminals_of
-from ..expressions.symbolic import Coefficient, block_of, rewritten
+from ..expressions.bound import require_values_in_cells
+from ..expressions.symbolic import Coefficient, block_of, differentiated_cell_data, rewritten
 from ..geometry import graph_of
 from ..interaction.convolution import Convolution
 from ..interaction.kernels import Kernel
@@ -38,12 +39,10 @@ def _block_of(expression: Expr, name: str) -> int | None:
     """The place in a mixed space of a density or test function, which is checked to be DG0."""
     block = None
     for source in (source for source in Program(expression).inputs if not source.is_parameter):
-        space: firedrake.FunctionSpace = source.node.function_space() if hasattr(source.node, "function_space") else ()
-        if len(space) > 1:
-            block = block_of(space, source.component[0])[0]
-            space = space[block]
-        if not len(space) or space.ufl_element().embedded_superdegree != 0:
+        if not source.space or source.space.ufl_element().embedded_superdegree != 0 or internals.split_of(source.space):
             raise InputError(f"{name} must be in DG0, or be a DG0 component of a mixed space.")
+        if len(space := source.node.function_space()) > 1:
+            block = block_of(space, source.component[0])[0]
     return block
 
 
@@ -72,7 +71,7 @@ def form(
     diffusivity: Coefficient | None = 1.0,
     drift: Expr | Sequence[Coefficient] | None = None,
     bcs: Condition | Membrane | Sequence[Condition | Membrane] = (),
-    method: str = "auto",
+    method: str | None = "auto",
     **coefficients: Coefficient | None,
 ) -> ufl.BaseForm:
     """The weak form of −∇·(D (∇ρ + ρ∇Φ) − u ρ), so that ``Dt(rho) * v * dx + form(rho, v, potential)`` is a residual.
@@ -94,7 +93,7 @@ def form(
     --------
     >>> solve(form(rho, v, x[0], drift=velocity, bcs=[Dirichlet(1, 1), Outflow(2)]) == 0, rho)
     """
-    if method not in METHODS:
+    if (method := method or "auto") not in METHODS:
         raise InputError(f"method must be one of {METHODS}, not {method!r}.")
     if refused := [name for name in ("interaction", "fields", "internal_energy", "symmetry") if name in coefficients]:
         raise InputError(
@@ -108,8 +107,12 @@ def form(
     if any(map(extract_arguments, _expressions_in(model).values())):
         raise InputError("The form is not linear in its coefficients: use Functions, not trial functions, and F == 0.")
 
-    # The terms take a Function in place of a trial function, by which they are then differentiated.
     data = [expression for law in model.bcs for expression in _expressions_in(law).values()]
+    nodes = internals.nodes_of(*_expressions_in(model).values(), *data)
+    if any(differentiated_cell_data(node) for node in nodes if isinstance(node, ufl.ExternalOperator)):
+        raise InputError("In a form, convolve() cannot hold the gradient of cell data. Write grad(convolve(...)).")
+
+    # The terms take a Function in place of a trial function, by which they are then differentiated.
     arguments = (trial for part in (rho, *data) for trial in extract_arguments(part))
     trials = {trial: firedrake.Function(trial.function_space()) for trial in arguments}
     laws = [replace(law, **{k: rewritten(v, trials.get) for k, v in _expressions_in(law).items()}) for law in model.bcs]
@@ -126,6 +129,8 @@ def form(
         interior = integrals.interior_integrals(parts, centres, is_orthogonal=centres is centroids)
         return sum((integrals.boundary_integral(parts, centroids, law) for law in model.conditions), interior)
 
+    for source in Program(ufl.as_vector(terms.operands)).inputs:
+        require_values_in_cells(source, "A coefficient")
     # Firedrake cannot assemble an external operator's Jacobian a second time unless an ordinary form is added to it.
     nothing = firedrake.Constant(0.0) * terms.operands[0]
     residual = (apply_map(terms, terms.operands, mesh, block) + nothing) * v * ufl.dx

@@ -12,6 +12,7 @@ from ufl.domain import extract_domains
 
 from ..errors import InputError
 from ..expressions import Program
+from ..expressions.bound import require_values_in_cells
 from ..geometry import Graph
 from ..geometry.topology import boundary_measure, facet_measures
 from ..model.conditions import Condition, Dirichlet, Inflow, Robin
@@ -85,6 +86,7 @@ def at_points(expression: Expr, mesh: internals.Mesh, points: Expr) -> Expr:
     replacements = {position: points}
     for source in Program(expression).inputs:
         if not (source.is_parameter or isinstance(source.node, ufl.SpatialCoordinate | ufl.ExternalOperator)):
+            require_values_in_cells(source, "A coefficient")
             term = total = source.node
             for order in range(1, 1 + source.degree):
                 term = ufl.grad(term)

@@ -13,7 +13,7 @@ def is_cell_space(space: firedrake.FunctionSpace) -> bool:
     if len(space) > 1 or space.value_shape:
         return False
     element = space.ufl_element()
-    is_plain = element.family() != "Real" and element.mapping() == "identity"
+    is_plain = element.family() != "Real" and element.mapping() == "identity" and not element.embedded_superdegree
     is_plain = is_plain and all(part.family() != "Real" for part in getattr(element, "factor_elements", ()))
     return is_plain and space.finat_element.space_dimension() == 1
 

@@ -13,6 +13,7 @@ from ..expressions import Live, Watch
 from ..geometry import Graph, graph_of, require_unmoved
 from ..geometry.density import values_of
 from ..support import Array, require
+from ..support.arguments import as_number
 from ..support.garbage import collect_garbage
 from ..support.internals import Mesh
 from .choice import FINEST_TOLERANCE, METHODS, choose, require_symmetric
@@ -89,10 +90,17 @@ class Convolution:
     """
 
     def __init__(
-        self, kernel: Kernel, mesh: Mesh, tolerance: float = 1e-6, *, method: str = "auto", _graph: Graph | None = None
+        self,
+        kernel: Kernel,
+        mesh: Mesh,
+        tolerance: float | None = 1e-6,
+        *,
+        method: str | None = "auto",
+        _graph: Graph | None = None,
     ) -> None:
         if not isinstance(kernel, Kernel):
             raise InputError(f"Expected a Kernel, not {type(kernel).__name__}. Wrap a function in Kernel(...).")
+        tolerance, method = as_number(tolerance, "tolerance", 1e-6), method or "auto"
         if not FINEST_TOLERANCE <= tolerance < 1:
             raise InputError(f"The tolerance must lie between {FINEST_TOLERANCE} and 1, not {tolerance}.")
         if method not in ("auto", *METHODS):

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from ..errors import MeshError
 from . import abaqus, gmsh, netgen, surfaces, triangle, with_meshio, with_vtk
 from .contents import Contents, Truncated, Unsupported
-from .text import ends_a_line, plain_bytes
+from .text import cut_line_notices, plain_bytes
 
 
 class Format(NamedTuple):
@@ -61,8 +61,7 @@ def read_contents(path: Path, scratch: Path) -> Contents:
         raise MeshError(f"The mesh file {path} cannot be opened: {error.strerror}.") from None
     try:
         contents = found.read(path, scratch)
-        if contents.is_open_ended and not ends_a_line(path):
-            contents.notices.append("it ends in the middle of a line, so it may be truncated")
+        contents.notices += cut_line_notices(path) if contents.is_open_ended else []
         return contents
     except Unsupported as feature:
         raise MeshError(f"The mesh file {path} has {feature}, which read_mesh does not support.") from None

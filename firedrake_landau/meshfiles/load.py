@@ -67,7 +67,7 @@ def _prepare(path: Path, scratch: Path, is_periodic: bool) -> tuple[_Plan, dict[
 
 
 def read_mesh(
-    path: str | os.PathLike[str], *, comm: Comm = firedrake.COMM_WORLD, periodic: bool = True, **options: object
+    path: str | os.PathLike[str], *, comm: Comm | None = firedrake.COMM_WORLD, periodic: bool = True, **options: object
 ) -> internals.Mesh:
     """A Firedrake mesh from a file. docs/meshes.md lists the formats, and what is read of each.
 
@@ -90,6 +90,7 @@ def read_mesh(
     >>> mesh = read_mesh("channel.msh")
     >>> inlet = mesh_tags(mesh).boundaries["inlet"]
     """
+    comm = comm or firedrake.COMM_WORLD
     with tempfile.TemporaryDirectory() as scratch:
         with failing_together(comm):
             prepared, cell_sets = _prepare(Path(path), Path(scratch), periodic) if comm.rank == 0 else (None, {})

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..support import Array
 from .contents import NO_TAG, Contents, Copies, Truncated, Unsupported, block_of
-from .text import decoded, plain_bytes, plain_text, table_of
+from .text import cut_line_notices, decoded, plain_bytes, plain_text, table_of
 from .with_meshio import blocks_of, read_text, read_with_meshio
 from .with_vtk import contents_of, pieces_in
 
@@ -32,7 +32,9 @@ def read_stl(path: Path, scratch: Path) -> Contents:
     text = plain_text(path)
     if "\0" in text or not re.search(r"(?i)endsolid.*\s*\Z", text):
         raise Truncated("it is not as long as it announces" if "\0" in text else "it has no endsolid")
-    mesh = read_text(re.sub(r"\s*\n\s*", "\n", text.lower().lstrip()), "stl", scratch)
+    # meshio needs a normal for each facet, although nothing uses it.
+    tidy = re.sub(r"(?m)^facet\b.*", "facet normal 0 0 0", re.sub(r"\s*\n\s*", "\n", text.lower().lstrip()))
+    mesh = read_text(tidy, "stl", scratch)
     tags, names = _groups(text, "solid", "facet")
     blocks = [block_of("triangle", cells.data, tags) for cells in mesh.cells]
     return Contents(mesh.points, blocks, names, copies=Copies.SAME)
@@ -67,7 +69,8 @@ def read_ply(path: Path, scratch: Path) -> Contents:
         raise Truncated("it has fewer faces than it announces")
     if re.search(rb"property\s+(double|float64)\s+x\s", header):
         piece = piece._replace(points=read_with_meshio(copy, "ply").points)  # VTK would round them.
-    return replace(contents_of([piece._replace(arrays={})]), copies=Copies.SEAM)
+    notices = cut_line_notices(path) if b"ascii" in header else []
+    return replace(contents_of([piece._replace(arrays={})]), copies=Copies.SEAM, notices=notices)
 
 
 def read_off(path: Path, scratch: Path) -> Contents:
@@ -82,6 +85,7 @@ def read_off(path: Path, scratch: Path) -> Contents:
     listing = "\n".join(lines[points : points + faces])
     blocks = []
     for size in np.unique(table_of(listing, faces, 1)).astype(int):
-        rows = table_of("\n".join(re.findall(rf"(?m)^{size}\s.*", listing)), columns=1 + size)
+        rows = table_of("\n".join(re.findall(rf"(?m)^{size}\b.*", listing)), columns=1 + size)
         blocks.append(block_of({1: "vertex", 2: "line", 3: "triangle", 4: "quad"}.get(size, "polygon"), rows[:, 1:]))
-    return Contents(table_of("\n".join(lines[:points]), points, 3), blocks, copies=Copies.SEAM)
+    vertices = table_of("\n".join(lines[:points]), points, 3)
+    return Contents(vertices, blocks, copies=Copies.SEAM, notices=cut_line_notices(path))

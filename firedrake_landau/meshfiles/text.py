@@ -23,8 +23,10 @@ def plain_bytes(path: Path) -> bytes:
     return text.replace("\r\n", "\n").replace("\r", "\n").strip("\n\x1a").encode() + b"\n"
 
 
-def ends_a_line(path: Path) -> bool:
-    return path.read_bytes()[-64:].rstrip(b" \t\0\x1a").endswith((b"\n", b"\r"))
+def cut_line_notices(path: Path) -> list[str]:
+    """For formats without an end mark, whose last number may have lost digits."""
+    is_whole = path.read_bytes()[-64:].rstrip(b" \t\0\x1a").endswith((b"\n", b"\r"))
+    return [] if is_whole else ["it ends in the middle of a line, so it may be truncated"]
 
 
 def decoded(raw: bytes) -> str:

@@ -131,6 +131,13 @@ def read_su2(path: Path, scratch: Path) -> Contents:
     return Contents(mesh.points, blocks, in_any_dimension(names), notices=notices)
 
 
+def _with_end_mark(mesh: meshio.Mesh, blocks: list[Block], mark: str, has_mark: bool) -> Contents:
+    """Some programs leave out the keyword that ends a file."""
+    if not has_mark and (not blocks or count_used_nodes(blocks) < len(mesh.points)):
+        raise Truncated(f"it has no {mark}, and some of its vertices have no cells")
+    return Contents(mesh.points, blocks, notices=[] if has_mark else [f"it has no {mark}, and may be truncated"])
+
+
 def read_medit(path: Path, scratch: Path) -> Contents:
     if path.suffix.lower() == ".meshb":
         mesh = read_with_meshio(Path(shutil.copy(path, scratch / "copy.meshb")), "medit")
@@ -150,10 +157,9 @@ def read_medit(path: Path, scratch: Path) -> Contents:
         tidy = f"MeshVersionFormatted 2\nDimension {dict(sections)['Dimension'].strip()}\n"
         mesh = read_text(tidy + "".join("\n".join(section) + "\n" for section in wanted), "medit", scratch)
         is_whole = "End" in dict(sections)
-    blocks = blocks_of(mesh, "medit:ref")
-    if not is_whole and (not blocks or count_used_nodes(blocks) < len(mesh.points)):
-        raise Truncated("it has no End, and some of its vertices have no cells")
-    return Contents(mesh.points, blocks, notices=[] if is_whole else ["it has no End, and may be truncated"])
+    listed = zip(mesh.cells, mesh.cell_data.get("medit:ref", ()))
+    blocks = [block_of(_kind(cells.type), cells.data, tags) for cells, tags in listed if len(cells)]  # 0 is a tag too.
+    return _with_end_mark(mesh, blocks, "End", is_whole)
 
 
 def read_nastran(path: Path, scratch: Path) -> Contents:
@@ -161,8 +167,6 @@ def read_nastran(path: Path, scratch: Path) -> Contents:
     if found := re.search(r"(?m)^\s*(INCLUDE|GRDSET|BEGIN +SUPER|BEGIN +BULK +\w+)", text):
         raise Unsupported(f"the statement {found[1]}")
     text, end, _ = re.split(r"BEGIN +BULK", text)[-1].partition("ENDDATA")
-    if not end:
-        raise Truncated("it has no ENDDATA")
     for card in set(re.findall(r"(?m)^C(?:TRI|TRA|QUAD|PLST|TETRA|PYRA|PENTA|HEX)[A-Z]*\d?\*?", text)):
         if not re.fullmatch(_NASTRAN_CELLS, card):
             raise Unsupported(f"{card} cards")
@@ -175,7 +179,7 @@ def read_nastran(path: Path, scratch: Path) -> Contents:
     mesh = read_text(f"BEGIN BULK\n{text}\nENDDATA\n", "nastran", scratch)
     if np.any(mesh.point_data.get("nastran:ref", 0)):
         raise Unsupported("points in local coordinate systems")
-    return Contents(mesh.points, blocks_of(mesh, "nastran:ref"))
+    return _with_end_mark(mesh, blocks_of(mesh, "nastran:ref"), "ENDDATA", bool(end))
 
 
 def read_med(path: Path, scratch: Path) -> Contents:

@@ -12,6 +12,8 @@ from ..expressions.symbolic import Coefficient, as_expression
 from ..geometry.tags import Ids
 from .checks import store, store_tuple
 
+_INCOMPLETE = ("Real", "Bubble", "FacetBubble")  # These spaces are continuous, but approximate nothing.
+
 
 @dataclass(frozen=True, eq=False)
 class Field:
@@ -59,9 +61,13 @@ class Field:
     solver_parameters: Mapping[str, object] | str | None = None
 
     def __post_init__(self) -> None:
-        is_function = isinstance(self.function, firedrake.Function) and not self.function.ufl_shape
-        if not is_function or self.function.ufl_element() not in firedrake.H1:
-            raise InputError("A Field needs a scalar Function in a continuous space, such as CG1.")
+        element = self.function.ufl_element() if isinstance(self.function, firedrake.Function) else None
+        if not element or self.function.ufl_shape or element not in firedrake.H1 or element.family() in _INCOMPLETE:
+            found = f"one in {element!r}" if element else type(self.function).__name__
+            raise InputError(f"A Field needs a scalar Function in a continuous space, such as CG1, not {found}.")
+        for name in ("charges", "strength", "permittivity", "screening", "source"):
+            if getattr(self, name) is None:
+                store(self, name, getattr(Field, name))
         given = self.charges.tolist() if isinstance(self.charges, np.ndarray) else self.charges
         charges = given if isinstance(given, list | tuple) else [given]
         store(self, "charges", tuple(as_expression(charge, "A charge") for charge in charges))

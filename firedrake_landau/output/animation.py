@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError
+from ..support.arguments import as_number
 from ..support.parallel import failing_together
 from .callbacks import Callback, FilePath, Running, Times
 from .plotting import Layer, draw, layers_of, new_figure, panels_for
@@ -36,12 +37,18 @@ class WriteAnimation(Callback):
     is_series = True
 
     def __init__(
-        self, path: FilePath, *, every: float | None = None, times: Times = None, fps: float = 10, log: bool = False
+        self,
+        path: FilePath,
+        *,
+        every: float | None = None,
+        times: Times = None,
+        fps: float | None = 10,
+        log: bool = False,
     ) -> None:
         from matplotlib.animation import writers
 
         super().__init__(self.finish, every=every, times=times)
-        self._path, self._log = Path(path), log
+        self._path, self._log, fps = Path(path), log, as_number(fps, "fps", 10)
         if (writer := _WRITERS.get(self._path.suffix.lower())) is None or not fps > 0:
             raise InputError(f"An animation must be named *.gif or *.mp4, not {path}, and fps be positive.")
         if not writers.is_available(writer):

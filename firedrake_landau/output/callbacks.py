@@ -5,12 +5,16 @@ import math
 import os
 import weakref
 from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
 from typing import Any, Protocol, TypeAlias
 
 from firedrake import Constant, Function, VTKFile
 
 from ..errors import InputError
+from ..model.checks import require_kind
 from ..support import EPSILON, Comm
+from ..support.arguments import as_number
+from ..support.parallel import failing_together
 
 FilePath: TypeAlias = str | os.PathLike[str]
 Times: TypeAlias = Iterable[float] | float | None
@@ -58,8 +62,9 @@ class Callback:
     def __init__(self, function: Action, *, every: float | None = None, times: Times = None) -> None:
         if not callable(function):
             raise InputError(f"A callback must be a function of the stepper, not {type(function).__name__}.")
-        self._function, self._every = function, None if every is None else float(every)
-        self._times = [] if times is None else sorted(map(float, times if isinstance(times, Iterable) else [times]))
+        self._function, self._every = function, None if every is None else as_number(every, "every")
+        listed = times if isinstance(times, Iterable) and getattr(times, "shape", None) != () else [times]
+        self._times = [] if times is None else sorted(as_number(t, "A time") for t in listed)
         if self._every is not None and (times is not None or not 0 < self._every < math.inf):
             raise InputError("Give either times, or a positive and finite interval as every.")
         if not all(map(math.isfinite, self._times)):
@@ -98,7 +103,7 @@ class WriteVTK(Callback):
     every, times
         The schedule, as for ``Callback``.
     functions
-        Further ``Function``s on the densities' mesh.
+        Further ``Function``s on the densities' mesh. A mixed one is written as its parts.
 
     Examples
     --------
@@ -108,10 +113,17 @@ class WriteVTK(Callback):
     is_series = True
 
     def __init__(
-        self, path: FilePath, *, every: float | None = None, times: Times = None, functions: Iterable[Function] = ()
+        self,
+        path: FilePath,
+        *,
+        every: float | None = None,
+        times: Times = None,
+        functions: Iterable[Function] | Function | None = (),
     ) -> None:
         super().__init__(self.finish, every=every, times=times)
-        self._path, self._functions = os.fspath(path), list(functions)
+        given = [functions] if isinstance(functions, Function) else list(functions or ())
+        require_kind(given, Function, "WriteVTK takes Functions")
+        self._path, self._functions = os.fspath(path), [part for function in given for part in function.subfunctions]
         if not self._path.endswith(".pvd"):
             raise InputError(f"A VTK series must be named *.pvd, not {self._path}.")
         self._file: VTKFile | None = None
@@ -120,7 +132,12 @@ class WriteVTK(Callback):
     def finish(self, stepper: Running) -> None:
         if float(stepper.t) == self._written:
             return
-        self._file = self._file or VTKFile(self._path, comm=stepper.comm, adaptive=True)
+        if self._file is None:
+            with failing_together(stepper.comm):  # VTKFile would fail on one rank, and leave the others waiting.
+                if stepper.comm.rank == 0:
+                    Path(self._path).with_suffix("").mkdir(parents=True, exist_ok=True)
+                    Path(self._path).write_bytes(b"")
+            self._file = VTKFile(self._path, comm=stepper.comm, adaptive=True)
         functions = [*stepper.densities, *self._functions]
         if len({function.function_space().mesh() for function in functions}) > 1:
             raise InputError("The functions to write must be on the density's mesh, which a RefiningStepper changes.")
@@ -164,9 +181,9 @@ class WriteCheckpoint(Callback):
 class Schedule:
     """All the callbacks of one run."""
 
-    def __init__(self, stepper: Running, callbacks: Iterable[Action] | Action) -> None:
+    def __init__(self, stepper: Running, callbacks: Iterable[Action] | Action | None) -> None:
         self._stepper = stepper
-        actions = [callbacks] if callable(callbacks) else callbacks
+        actions = [callbacks] if callable(callbacks) else callbacks or ()
         wrapped = [action if isinstance(action, Callback) else Callback(action) for action in actions]
         # A checkpoint comes last, so that all else has been done for its time.
         self._callbacks = sorted(wrapped, key=lambda callback: isinstance(callback, WriteCheckpoint))

@@ -13,7 +13,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from ..discrete import System
-from ..errors import CheckpointError, InputError
+from ..errors import CheckpointError, InputError, cause_of
 from ..stepping.levels import TimeLevels
 from ..support import internals
 from ..support.garbage import collect_garbage
@@ -128,7 +128,7 @@ def write(
         if comm.rank == 0:
             with suppress(OSError):
                 partial.unlink()
-        raise CheckpointError(f"Could not write the checkpoint {target}: {error}") from error
+        raise CheckpointError(f"Could not write the checkpoint {target}: {cause_of(error)}") from error
 
 
 def _read_contents(path: Path) -> dict[str, object]:
@@ -137,7 +137,7 @@ def _read_contents(path: Path) -> dict[str, object]:
     try:
         with h5py.File(path, "r") as file:
             attributes = dict(file[_GROUP].attrs) if _GROUP in file else {}
-    except OSError as error:
+    except (OSError, KeyError, RuntimeError, ValueError) as error:
         raise CheckpointError(f"{path} is truncated, damaged or not a checkpoint: {error}") from error
     if "format_version" not in attributes:
         raise CheckpointError(f"{path} is an HDF5 file, but not a checkpoint of firedrake_landau.")
@@ -156,8 +156,8 @@ class Checkpoint:
     its ``resume`` with this checkpoint. ``functions`` holds whatever else was saved, by name.
     """
 
-    def __init__(self, path: str | os.PathLike[str], comm: Comm = firedrake.COMM_WORLD) -> None:
-        collect_garbage(comm)
+    def __init__(self, path: str | os.PathLike[str], comm: Comm | None = firedrake.COMM_WORLD) -> None:
+        collect_garbage(comm := comm or firedrake.COMM_WORLD)
         _require_plain(Path(path), comm)
         with failing_together(comm):
             contents = _read_contents(Path(path)) if comm.rank == 0 else None
@@ -174,8 +174,8 @@ class Checkpoint:
                 ]
                 others = enumerate(contents["functions"])
                 self.functions = {name: file.load_function(self.mesh, f"landau_function_{i}") for i, name in others}
-        except (OSError, KeyError, RuntimeError) as error:
-            raise CheckpointError(f"{path} is damaged: {error}") from error
+        except (OSError, LookupError, RuntimeError, ValueError) as error:
+            raise CheckpointError(f"{path} is damaged: {cause_of(error)}") from error
         for name, function in [*zip(names, levels[0]), *self.functions.items()]:
             function.rename(name)
         self._levels = [np.concatenate([function.dat.data_ro for function in level]) for level in levels]

@@ -7,7 +7,7 @@ from ..errors import ConvergenceError
 from ..geometry import Graph
 from ..support import Array
 from .costs import costs_of, pace_of_ilu
-from .options import SolverOptions, tolerance_of
+from .options import SolverOptions, explaining_petsc, tolerance_of
 from .selection import Selection
 
 _ILU_SET_UP = 2  # what factoring again costs, in iterations
@@ -40,10 +40,11 @@ class Inverse:
         self._manager = self._options.manager(self._graph, method, self._selection.costs, recycles)
         if self.ksp is not None:
             self.ksp.destroy()
-        self.method, self._recycles = method, recycles
-        self.ksp = PETSc.KSP().create(self._graph.comm)
+        self.method, self.ksp = "", PETSc.KSP().create(self._graph.comm)
         self.ksp.setOperators(self._matrix)
-        self._manager.set_from_options(self.ksp)
+        with explaining_petsc():
+            self._manager.set_from_options(self.ksp)
+        self.method, self._recycles = method, recycles
         self.ksp.setInitialGuessNonzero(False)
         self.tolerance = tolerance_of(self._manager)
         self.is_direct = self.ksp.getType() == "preonly"
@@ -90,16 +91,13 @@ class Inverse:
         patience = self._selection.patience(-np.log10(tolerance)) if self.method == "ilu" else np.inf
         self.ksp.setTolerances(rtol=tolerance, max_it=int(min(patience, self._most_iterations)))
         self.ksp.getPC().setReusePreconditioner(not self._must_set_up)
-        try:
+        with explaining_petsc():
             if self._must_set_up or self._needs_options:
                 # Inner solvers read their options when they are first set up.
                 with self._manager.inserted_options():
                     self.ksp.solve(self._rhs, self._solution)
             else:
                 self.ksp.solve(self._rhs, self._solution)
-        except PETSc.Error as error:
-            self._solution, self._rhs = self._matrix.createVecs()  # PETSc leaves the old ones locked.
-            raise ConvergenceError(f"PETSc could not solve with these solver_parameters: {error}") from error
         if self._must_set_up:
             self._must_set_up, self._is_lagging, self._fresh_pace, self._wasted = False, False, 0.0, 0.0
         return self.ksp.getConvergedReason() > 0

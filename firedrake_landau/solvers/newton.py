@@ -15,7 +15,7 @@ from .jacobian import Jacobian
 from .krylov import MAX_ITERATIONS, Guard, Shell, shell_matrix, use_gmres
 from .layout import Layout
 from .linearisation import Linearisation, Residual
-from .options import LOOSEST, SolverOptions, checked_manager
+from .options import LOOSEST, SolverOptions, checked_manager, explaining_petsc
 from .preconditioner import Preconditioner
 
 _DEFAULTS = {
@@ -78,7 +78,7 @@ class Newton:
         """
         comm, guard = self.layout.comm, Guard()
         search = _Search(self, problem, self.linearise(problem, guess))
-        with Temporaries() as temporary:
+        with Temporaries() as temporary, explaining_petsc():
             jacobian = Shell(lambda values: search.base.product(values), guard)
             matrix = temporary(shell_matrix(comm, jacobian, self.layout.size))
             solution, residual = map(temporary, matrix.createVecs())

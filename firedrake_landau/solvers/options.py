@@ -1,7 +1,8 @@
 """PETSc options: the presets, and the default choice among them."""
 
 import pydoc
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +10,7 @@ import firedrake
 import petsctools
 from firedrake.petsc import PETSc
 
-from ..errors import InputError
+from ..errors import ConvergenceError, InputError, cause_of
 from ..geometry import Graph
 from ..support import TINY
 from ..support.memory import require_memory, share_of_memory
@@ -28,6 +29,8 @@ _METHOD = ("ksp_type", "pc_type")
 _FEW_BYTES, _MAX_MEMORY_SHARE = 1e7, 0.5
 _MUMPS = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 _LU = {"serial": {"pc_type": "lu"}, "redundant": {"pc_type": "redundant"}, "mumps": _MUMPS}
+# PETSc's codes for a failure that depends on the matrix: memory, zero pivots, overflow, a library's, divergence.
+_NUMERICAL_ERRORS = (55, 71, 81, 72, 76, 82, 91)
 
 
 def _factor_bytes(graph: Graph, costs: Costs, blocks: int) -> float:
@@ -144,6 +147,19 @@ def checked_manager(
                 "is assembled directly. Give PETSc's own pc_type, such as 'lu' or 'gamg'."
             )
     return manager
+
+
+@contextmanager
+def explaining_petsc() -> Iterator[None]:
+    """Around the calls in which PETSc reads or applies a user's options."""
+    try:
+        yield
+    except PETSc.Error as error:
+        if isinstance(error.__cause__, KeyboardInterrupt):
+            raise error.__cause__ from None
+        kind = ConvergenceError if error.ierr in _NUMERICAL_ERRORS else InputError
+        cause = cause_of(error.__cause__ or error)
+        raise kind(f"PETSc could not solve with these solver_parameters: {cause}") from error
 
 
 def _is_firedrakes(name: str) -> bool:

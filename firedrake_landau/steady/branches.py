@@ -14,6 +14,7 @@ from ..expressions import is_parameter
 from ..model.species import Mixture, Model
 from ..solvers import SolverOptions
 from ..support import Array, internals
+from ..support.arguments import as_count, as_number
 from ..support.parallel import gather_all, largest, total
 from ..terms.build import system_of
 from .arclength import Curve, Vector
@@ -74,12 +75,12 @@ def follow_branch(
     until: float,
     *,
     switch_at: BranchEvent | None = None,
-    direction: int = 1,
-    step: float = 0.05,
-    max_points: int = 200,
-    rates: int = 4,
+    direction: int | None = 1,
+    step: float | None = 0.05,
+    max_points: int | None = 200,
+    rates: int | None = 4,
     measure: Callable[[Rho], float] | None = None,
-    tolerance: float = 1e-8,
+    tolerance: float | None = 1e-8,
     solver_parameters: Mapping[str, object] | str | None = None,
 ) -> Branch:
     """Follow the steady state near ``rho`` as the ``Constant`` moves to ``until``, through any folds.
@@ -109,7 +110,9 @@ def follow_branch(
     >>> branch = follow_branch(Model(interaction=kernels.MaierSaupe(strength)), rho, strength, until=8.0)
     >>> [event.parameter for event in branch.events]
     """
-    system = system_of(model, rho)
+    until, step, rates = as_number(until, "until"), as_number(step, "step", 0.05), as_count(rates, "rates", 4)
+    direction, max_points = as_count(direction, "direction", 1), as_count(max_points, "max_points", 200)
+    system, tolerance = system_of(model, rho), as_number(tolerance, "tolerance", 1e-8)
     terminals = system.symbols.terminals
     if not is_parameter(parameter) or parameter.ufl_shape or not any(parameter is found for found in terminals):
         raise InputError("The parameter must be a scalar Constant that the model uses.")
@@ -134,7 +137,7 @@ def follow_branch(
             first = follower.station(origin, Vector(0 * origin.unknowns, until - start))
         else:
             first = follower.leave(origin, curve.direction(direction * system.vector_of(switch_at.mode)), step)
-        return follower.follow(first, float(until), step, max_points)
+        return follower.follow(first, until, step, max_points)
     except BaseException:
         internals.write_together(kept)
         raise

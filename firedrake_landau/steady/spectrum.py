@@ -17,6 +17,7 @@ from ..model.species import Mixture, Model
 from ..solvers import Jacobian, SolverOptions, eigen
 from ..stepping.implicit import ImplicitSolver
 from ..support import EPSILON, Array, largest, total
+from ..support.arguments import as_count
 from ..terms.build import system_of
 from .accuracy import vacuum_of, warnings_about_rates, warnings_about_state
 from .resolvent import Resolvent
@@ -63,9 +64,9 @@ class Spectrum:
 def relaxation_rates(
     model: Model | Mixture,
     rho: Rho,
-    count: int = 4,
+    count: int | None = 4,
     *,
-    face_value: str = "harmonic",
+    face_value: str | None = "harmonic",
     solver_parameters: Mapping[str, object] | str | None = None,
 ) -> Spectrum:
     """The ``count`` rates of least real part, of the dynamics linearised at ``rho``. A negative one means growth.
@@ -78,7 +79,7 @@ def relaxation_rates(
     >>> steady_state(model, rho)
     >>> slowest = relaxation_rates(model, rho, count=1).rates[0]
     """
-    system = system_of(model, rho, None, face_value)
+    system, count = system_of(model, rho, None, face_value), as_count(count, "count", 4)
     solver = ImplicitSolver(system, SolverOptions(solver_parameters))
     spectrum = Stability(solver.subsystem()).spectrum(state := solver.solve_algebraic(system.read()), count)
     is_counted = ~spectrum.is_symmetry

@@ -11,6 +11,7 @@ from ..errors import AccuracyWarning, ConvergenceError, DomainError, InputError,
 from ..model.species import Mixture, Model
 from ..solvers import SolverOptions
 from ..support import Array, internals, largest, total
+from ..support.arguments import as_count, as_number
 from ..terms.build import system_of
 from .accuracy import BLOCKED, FAMILY, warnings_about_state
 from .relaxation import Relaxation, Settled
@@ -35,9 +36,9 @@ def steady_state(
     rho: Rho,
     *,
     stable: bool = True,
-    tolerance: float = 1e-10,
-    max_iterations: int = 300,
-    face_value: str = "harmonic",
+    tolerance: float | None = 1e-10,
+    max_iterations: int | None = 300,
+    face_value: str | None = "harmonic",
     solver_parameters: Mapping[str, object] | str | None = None,
     options_prefix: str | None = None,
 ) -> SteadyReport:
@@ -59,6 +60,10 @@ def steady_state(
     --------
     >>> steady_state(Model(potential=x[0], bcs=Dirichlet(1, 1)), rho)
     """
+    tolerance, max_iterations = (
+        as_number(tolerance, "tolerance", 1e-10),
+        as_count(max_iterations, "max_iterations", 300),
+    )
     if not 0 < tolerance < 1:
         raise InputError(f"The tolerance must lie between 0 and 1, not {tolerance}.")
     system = system_of(model, rho, None, face_value)

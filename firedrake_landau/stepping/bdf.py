@@ -43,6 +43,8 @@ class BDF(Scheme):
     keeps_steps: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
+        if self.max_order is None:
+            object.__setattr__(self, "max_order", MEMORY)
         if isinstance(self.max_order, bool) or self.max_order not in range(1, MEMORY + 1):
             raise InputError(f"max_order must be a whole number from 1 to {MEMORY}, not {self.max_order!r}.")
 

@@ -45,7 +45,7 @@ def require_weighting(weighting: str) -> None:
         raise InputError(f"The limiter's weighting must be one of {WEIGHTINGS}, not {weighting!r}.")
 
 
-def limit_positivity(rho: firedrake.Function, *, weighting: str = "volume") -> LimiterReport:
+def limit_positivity(rho: firedrake.Function, *, weighting: str | None = "volume") -> LimiterReport:
     """Make a DG0 function non-negative in place, and keep its mass.
 
     Around each negative cell a set of cells grows until its mean c̄ is positive. Its values are then scaled about
@@ -73,7 +73,7 @@ def limit_positivity(rho: firedrake.Function, *, weighting: str = "volume") -> L
     >>> rho = cell_average(cos(2 * pi * SpatialCoordinate(mesh)[0]) + 0.9, mesh)
     >>> moved = limit_positivity(rho).mass_moved
     """
-    require_weighting(weighting)
+    require_weighting(weighting := weighting or "volume")
     mesh = mesh_of(rho)
     if _is_non_negative(mesh.comm, rho.dat.data_ro):
         return LimiterReport()

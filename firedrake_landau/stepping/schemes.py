@@ -11,6 +11,7 @@ from ..discrete.balance import MassRates, explicit_bound
 from ..discrete.continuation import NEGATIVE_SOURCE
 from ..errors import DomainError, InputError, PositivityError, StepError
 from ..support import EPSILON, Array, anywhere, require, total
+from ..support.arguments import as_number
 from .implicit import ImplicitSolver
 from .levels import TimeLevels
 from .limiter import LimiterReport, limited_densities, require_weighting
@@ -73,6 +74,7 @@ class FirstOrder(Scheme):
     _implicit_share: ClassVar[float] = 0.0
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "source_time", as_number(self.source_time, "source_time", 0.5))
         if not 0 <= self.source_time <= 1:
             raise InputError(f"source_time is a fraction of the step, from 0 to 1, not {self.source_time}.")
 
@@ -134,6 +136,8 @@ class SecondOrder(Scheme):
     order: ClassVar[int] = 2
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "startup", self.startup or FirstOrder())
+        object.__setattr__(self, "weighting", self.weighting or "volume")
         require_weighting(self.weighting)
         if not isinstance(self.startup, Scheme) or self.startup.order != 1:
             raise InputError("startup must be a one-step scheme, such as FirstOrder().")

@@ -22,12 +22,14 @@ from .parallel import Comm
 try:
     from firedrake.adjoint_utils import NonlinearVariationalSolverMixin
     from firedrake.assemble import BaseFormAssembler, get_assembler
+    from firedrake.assign import Assigner
     from firedrake.cython.dmcommon import CELL_SETS_LABEL, FACE_SETS_LABEL
     from pyop2 import compilation
 except ImportError as error:
     raise ImportError(incompatibility(error)) from error
 
 Mesh: TypeAlias = firedrake.MeshGeometry
+Space: TypeAlias = firedrake.functionspaceimpl.WithGeometry
 Parameter: TypeAlias = firedrake.Function | firedrake.Constant
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
@@ -169,6 +171,7 @@ def has_regions(mesh: Mesh) -> bool:
 def read_gmsh(path: Path, dimension: int | None, is_periodic: bool, comm: Comm) -> PETSc.DMPlex:
     """Only rank 0 opens the file, and it gets all cells, in the file's order."""
     options = PETSc.Options("dm_plex_gmsh_")
+    earlier = options.getAll()
     try:
         options["periodic"] = is_periodic
         if dimension is not None:
@@ -176,6 +179,8 @@ def read_gmsh(path: Path, dimension: int | None, is_periodic: bool, comm: Comm) 
         plex = PETSc.DMPlex().createFromFile(str(path), comm=comm)
     finally:
         del options["periodic"], options["spacedim"]
+        for key, value in earlier.items():
+            options[key] = value
     plex.setName(f"{firedrake.mesh.DEFAULT_MESH_NAME}_topology")
     return plex
 
@@ -206,6 +211,13 @@ def _tabulate(element: finat.finiteelementbase.FiniteElementBase, points: Array)
         ends = np.cumsum([factor.cell.get_spatial_dimension() for factor in element.factors])
         return row_products(map(_tabulate, element.factors, np.split(points, ends[:-1], axis=1)))
     return next(iter(element.fiat_equivalent.tabulate(0, points).values())).T
+
+
+@guarded
+def split_of(space: Space | None) -> object:
+    """FIAT's subdivision of the cell, if this is the space of a macro element."""
+    element = space and space.finat_element
+    return element.complex if element and element.complex.is_macrocell() else None
 
 
 @guarded
@@ -261,7 +273,15 @@ def value_of_condition(condition: firedrake.DirichletBC) -> Expr:
     if update is None:
         return condition._function_arg
     owner = getattr(update, "func", update).__self__  # an interpolator, or else a projector
-    return owner.operand if hasattr(owner, "operand") else owner.source
+    return getattr(owner.ufl_interpolate, "_as_written", owner.operand) if hasattr(owner, "operand") else owner.source
+
+
+def _without_cell_gradients(expression: Expr) -> Expr:
+    """The expression as UFL alone would have built it. A zero may make the operand of an outer derivative constant."""
+    nodes = nodes_of(expression) if isinstance(expression, Expr) else []
+    derivatives = (node for node in nodes if isinstance(node, ufl.classes.CompoundDerivative))
+    zeros = {node: 0 * node for node in derivatives if ufl.checks.is_cellwise_constant(*node.ufl_operands)}
+    return _without_cell_gradients(ufl.replace(expression, zeros)) if zeros else expression
 
 
 @cache
@@ -269,25 +289,41 @@ def value_of_condition(condition: firedrake.DirichletBC) -> Expr:
 def keep_gradients_of_cell_data() -> None:
     """Stop UFL from turning the gradient of a DG0 function into zero as soon as it is written.
 
-    Forms are unaffected: UFL still finds the zero when it works out their derivatives.
+    It becomes zero where Firedrake takes the expression instead: in an integral, an interpolation or an assignment.
     """
-    is_constant = ufl.differentiation.is_cellwise_constant
+    is_constant = ufl.checks.is_cellwise_constant
+    new_integral, new_interpolation, new_assigner = (
+        c.__init__ for c in (ufl.Integral, firedrake.Interpolate, Assigner)
+    )
 
     def varies(node: Expr) -> bool:
         return isinstance(node, firedrake.Function) and node.ufl_element().family() != "Real"
 
-    ufl.differentiation.is_cellwise_constant = lambda e: is_constant(e) and not any(map(varies, nodes_of(e)))
+    def integral(self: ufl.Integral, integrand: Expr, *arguments: object, **options: object) -> None:
+        new_integral(self, _without_cell_gradients(integrand), *arguments, **options)
+
+    def interpolation(self: firedrake.Interpolate, expr: Expr, *arguments: object, **options: object) -> None:
+        new_interpolation(self, _without_cell_gradients(expr), *arguments, **options)
+        self._as_written = expr  # A DirichletBC may yet be given to a Field.
+
+    def assigner(self: Assigner, assignee: Parameter, expression: Expr, subset: object = None) -> None:
+        new_assigner(self, assignee, _without_cell_gradients(expression), subset)
+
+    ufl.Integral.__init__, firedrake.Interpolate.__init__, Assigner.__init__ = integral, interpolation, assigner
+    for module in (ufl.differentiation, ufl.operators):
+        module.is_cellwise_constant = lambda e: is_constant(e) and not any(map(varies, nodes_of(e)))
 
 
 @cache
 @guarded
 def mend_external_operators() -> None:
-    """Work around two places where Firedrake 2026.10 assumes that a Jacobian is one plain form.
+    """Work around three places where Firedrake 2026.10 does not expect an external operator.
 
-    Both repairs act only on problems that would otherwise end in an exception.
+    The repairs act only on problems that would otherwise end in an exception.
     """
     make_adjoint_problem = NonlinearVariationalSolverMixin._ad_adj_lvs_problem
     integral_types = BaseFormAssembler.allocation_integral_types.func
+    visit = BaseFormAssembler.base_form_assembly_visitor
 
     def with_rhs_as_second_term(*arguments: object) -> firedrake.LinearVariationalProblem:
         # The adjoint solve assigns its right-hand side to the residual's second term.
@@ -301,5 +337,13 @@ def mend_external_operators() -> None:
         # A matrix that is assembled on the way to a vector finds its own sparsity.
         return integral_types(assembler) if len(assembler._form.arguments()) == 2 else None
 
+    def with_inner_operators_first(assembler: BaseFormAssembler, node: ufl.BaseForm, *arguments: object) -> object:
+        # An interpolation evaluates an operator only if that is its whole operand.
+        if isinstance(node, ufl.Interpolate) and not isinstance(node.ufl_operands[0], ufl.BaseForm):
+            inner = [part for part in nodes_of(*node.ufl_operands) if isinstance(part, ufl.ExternalOperator)]
+            node = ufl.replace(node, {part: assemble(part) for part in inner}) if inner else node
+        return visit(assembler, node, *arguments)
+
+    BaseFormAssembler.base_form_assembly_visitor = with_inner_operators_first
     NonlinearVariationalSolverMixin._ad_adj_lvs_problem = with_rhs_as_second_term
     BaseFormAssembler.allocation_integral_types = property(integral_types_of_any_rank)

@@ -32,11 +32,11 @@ _Kind = Callable[..., Symbols]  # Symbols, or a form's variant of it
 
 
 def system_of(
-    model: Model | Mixture, rho: Rho, t: Expr | None = None, face_value: str = "harmonic", kind: _Kind = Symbols
+    model: Model | Mixture, rho: Rho, t: Expr | None = None, face_value: str | None = None, kind: _Kind = Symbols
 ) -> System:
     if not isinstance(model, Model | Mixture):
         raise InputError(f"Expected a Model or a Mixture, not {type(model).__name__}.")
-    if face_value not in ("harmonic", "reconstructed", "pointwise"):
+    if (face_value := face_value or "harmonic") not in ("harmonic", "reconstructed", "pointwise"):
         raise InputError(f"face_value must be 'harmonic', 'reconstructed' or 'pointwise', not {face_value!r}.")
     mixture, is_pointwise = model if isinstance(model, Mixture) else Mixture([model]), face_value == "pointwise"
     functions, fields = functions_in(rho, len(mixture.species), mixture is model), _fields_of(mixture)

@@ -152,6 +152,10 @@ class FieldEquation:
         is_anchored = self.is_anchored or (graph.parts.sums(values.get("screening", 0) + touches_condition) > 0).all()
         if not is_anchored and graph.parts.count > 1:
             raise InputError("On a mesh in several parts, a Field needs screening or a DirichletBC in each.")
+        # The free constant is taken to have the same value at every node.
+        is_sound = is_anchored or np.allclose(self.averages(np.ones(self.numbering.size)), 1)
+        message = f"A Field in {self._space.ufl_element()!r} needs screening or a DirichletBC. Or else use CG."
+        require(graph.comm, is_sound, message)
         return _Stiffness(self._assemble().petscmat if self._assemble else None, not is_anchored)
 
     def boundary_values(self) -> list[Expr]:

@@ -10,7 +10,7 @@ from ..model.fields import Field
 from ..solvers import multiply
 from ..solvers.costs import FIELD_FACTORED
 from ..solvers.inverse import reason_name
-from ..solvers.options import LOOSEST, SolverOptions, checked_manager, tolerance_of
+from ..solvers.options import LOOSEST, SolverOptions, checked_manager, explaining_petsc, tolerance_of
 from ..support import EPSILON, TINY, Array, largest, total
 from ..support.garbage import collect_garbage
 
@@ -50,9 +50,10 @@ class FieldOperator:
         self._options = _options(field, stiffness.getSize()[0] <= FIELD_FACTORED[graph.dimension])
         self._ksp = PETSc.KSP().create(self._comm)
         self._ksp.setOperators(self.matrix)
-        self._options.set_from_options(self._ksp)
+        with explaining_petsc():
+            self._options.set_from_options(self._ksp)
         self._solution, self._rhs = self.matrix.createVecs()
-        with self._options.inserted_options():
+        with self._options.inserted_options(), explaining_petsc():
             self._ksp.setUp()
             self._ksp.setUpOnBlocks()
 
@@ -68,7 +69,7 @@ class FieldOperator:
         wanted = min(_SLACK * tolerance_of(self._options), LOOSEST) * np.sqrt(total(self._comm, float(rhs @ rhs)))
         for _ in range(_PASSES):
             self._rhs.array_w[:] = left
-            with _SOLVE:
+            with _SOLVE, explaining_petsc():
                 self._ksp.solve(self._rhs, self._solution)
             values = values + self._solution.array_r
             left = rhs - multiply(self.matrix, values)

@@ -257,3 +257,17 @@ def test_hexahedra():
     linear = 1 + x[0] + 2 * x[1] - x[2] / 2
     fd.solve(landau.form(rho, fd.TestFunction(cell_space(mesh)), bcs=landau.Dirichlet(linear, "on_boundary")) == 0, rho)
     np.testing.assert_allclose(data(rho), data(landau.cell_average(linear, mesh)), rtol=1e-10)
+
+
+@pytest.mark.mpi
+@pytest.mark.filterwarnings("error:Missing degree estimation")
+def test_convolve_outside_a_model():
+    mesh, kernel = shared("triangles", 4), landau.kernels.Gaussian(2.0, 0.3)
+    rho = landau.cell_average(1 + fd.SpatialCoordinate(mesh)[0], mesh)
+    space, expected = rho.function_space(), landau.Convolution(kernel, mesh).apply(rho)
+    np.testing.assert_allclose(data(fd.Function(space).interpolate(landau.convolve(kernel, rho))), data(expected))
+    v = fd.TestFunction(space)
+    found = fd.assemble(landau.form(rho, v, drift=-fd.grad(landau.convolve(kernel, rho))))
+    np.testing.assert_allclose(data(found), data(fd.assemble(landau.form(rho, v, expected))), atol=1e-12)
+    with pytest.raises(landau.InputError, match="cannot hold the gradient"):
+        landau.form(rho, v, landau.convolve(kernel, rho.dx(0)))

@@ -269,6 +269,27 @@ def test_a_cut_off_file_is_refused(name, folder):
             landau.read_mesh(written(folder, name, contents_of(name)[: int(share * len(contents_of(name)))]))
 
 
+@pytest.mark.parametrize("missing", range(2, 10))
+def test_an_off_file_cut_in_its_last_face_is_refused(missing, folder):
+    with pytest.raises(landau.MeshError, match="truncated"):
+        landau.read_mesh(written(folder, "cut.off", BY_HAND["bar.off"][0][:-missing]))
+
+
+@pytest.mark.parametrize("heading", ["facet normal", "facet"])
+def test_stl_without_normals(heading, folder):
+    text = BY_HAND["bar.stl"][0].replace("facet normal 0 0 1", heading)
+    check_bar(landau.read_mesh(written(folder, "bar.stl", text)), BOTH, ())
+
+
+@pytest.mark.mpi
+def test_medits_reference_zero(folder):
+    references = {"medit:ref": [np.array([0, 0, 1, 1]), np.array([0])]}
+    source = meshio.Mesh(POINTS, [("triangle", CELLS), ("line", [[0, 3]])], cell_data=references)
+    mesh = landau.read_mesh(written(folder, "zero.mesh", source))
+    sizes = [fd.assemble(1 * measure(tag, domain=mesh)) for measure, tag in ((fd.dx, 0), (fd.dx, 1), (fd.ds, 0))]
+    assert sizes == pytest.approx([1, 2, 1])
+
+
 @pytest.mark.mpi
 @pytest.mark.parametrize(
     ("name", "contents", "feature"),
@@ -326,6 +347,8 @@ OUTLINE = meshio.Mesh(
         ("other.xml", meshio.Mesh(POINTS, [("triangle", CELLS)]), "tags .* unchecked", 3, 1),
         ("stray.mesh", meshio.Mesh(POINTS, [("triangle", CELLS), ("line", [[0, 5]])]), "no side of any cell", 3, 1),
         ("short.inp", contents_of("bar2.inp")[:-3], "middle of a line", 3, 1),
+        ("short.off", BY_HAND["bar.off"][0][:-1], "middle of a line", 3, 1),
+        ("short.nas", NASTRAN.replace("ENDDATA", ""), "no ENDDATA", 3, 1),
         ("short.obj", BY_HAND["bar.obj"][0].partition("g right")[0], "may be truncated", 1, 1),
     ],
     ids=lambda value: value if isinstance(value, str) and len(value) < 14 else "",

@@ -82,3 +82,14 @@ def test_a_history_on_any_communicator_can_be_pickled(folder):
     np.testing.assert_allclose(copy.mass, [1, 1.2, 1.4])
     copy.to_csv(path := folder / f"{mesh.comm.rank}.csv")
     assert len(path.read_text().splitlines()) == 4
+
+
+@pytest.mark.mpi
+def test_vtk_takes_a_mixed_function_and_names_a_bad_path(folder):
+    rho = landau.cell_average(1, shared("triangles", 4))
+    mixed = fd.Function(rho.function_space() * rho.function_space(), name="pair")
+    stepper_for(rho, 0.1).run(0.1, callbacks=landau.WriteVTK(folder / "a.pvd", functions=mixed))
+    rho.comm.barrier()
+    assert all(b'Name="pair[%d]"' % part in min(folder.glob("a/*.vtu")).read_bytes() for part in (0, 1))
+    with pytest.raises(OSError, match="a.pvd"):
+        stepper_for(rho, 0.1).run(0.1, callbacks=landau.WriteVTK(folder / "a.pvd" / "b.pvd"))

@@ -62,6 +62,23 @@ def test_firedrakes_preconditioners_are_refused(kind):
         evolved(kind, {"pc_type": "python", "pc_python_type": "firedrake.AssembledPC"})
 
 
+@pytest.mark.parametrize(
+    ("kind", "parameters"),
+    [
+        ("linear", {"pc_type": "absent"}),
+        ("linear", {"pc_type": "lu", "pc_factor_mat_solver_type": "absent"}),
+        ("coupled", {"snes_type": "absent"}),
+        ("field", {"ksp_type": "absent"}),
+        ("field", {"pc_type": "lu", "pc_factor_mat_solver_type": "absent"}),
+    ],
+)
+def test_options_that_petsc_refuses_are_named(kind, parameters):
+    before = PETSc.Options().getAll()
+    with pytest.raises(landau.InputError, match="solver_parameters.*absent") as caught:
+        evolved(kind, parameters)
+    assert "error code" not in str(caught.value) and PETSc.Options().getAll() == before
+
+
 def test_a_missing_internal_names_the_release(monkeypatch):
     monkeypatch.delattr(landau.support.internals.compilation, "load")
     with pytest.raises(RuntimeError, match=r"Firedrake 20.* lacks an internal"):
