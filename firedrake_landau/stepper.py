@@ -28,6 +28,7 @@ from .stepping.limiter import LimiterReport
 from .stepping.schemes import Scheme, Step
 from .stepping.stopping import Stopping
 from .support import Array, internals
+from .support.arguments import as_number
 from .support.parallel import agreed, largest, require, smallest
 from .terms.accuracy import AccuracyChecks
 from .terms.build import system_of
@@ -70,7 +71,7 @@ class Stepper:
         dt: firedrake.Constant,
         rho: Rho,
         *,
-        face_value: str = "harmonic",
+        face_value: str | None = "harmonic",
         solver_parameters: Mapping[str, object] | str | None = None,
         options_prefix: str | None = None,
     ) -> None:
@@ -122,8 +123,8 @@ class Stepper:
         until: float,
         *,
         tolerance: float | None = None,
-        max_dt: float = math.inf,
-        callbacks: Sequence[Callable[["Stepper"], object]] | Callable[["Stepper"], object] = (),
+        max_dt: float | None = math.inf,
+        callbacks: Sequence[Callable[["Stepper"], object]] | Callable[["Stepper"], object] | None = (),
         stop_when: Callable[["Stepper"], bool] | None = None,
         stop_when_steady: float | None = None,
         stop_at_collapse: bool = False,
@@ -145,7 +146,8 @@ class Stepper:
         progress
             By default the bar is shown only on a terminal.
         """
-        until, start = agreed(self.comm, float(until), "until"), self.clock()[0]
+        until, start = agreed(self.comm, as_number(until, "until"), "until"), self.clock()[0]
+        tolerance, max_dt = tolerance and as_number(tolerance, "tolerance"), as_number(max_dt, "max_dt", math.inf)
         stopping = Stopping(stop_when and (lambda: stop_when(self)), stop_when_steady, stop_at_collapse)
         if not until >= start - SAME_TIME * abs(start) or (until == math.inf and not stopping.is_possible):
             raise InputError(f"until must be a finite time no earlier than t = {start}, not {until}.")

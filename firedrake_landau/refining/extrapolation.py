@@ -11,6 +11,7 @@ from ..discrete import Rho
 from ..errors import AccuracyWarning, InputError
 from ..stepping.limiter import limited_densities
 from ..support import TINY, Array
+from ..support.arguments import as_number
 from ..support.internals import Mesh
 from .levels import Levels
 from .setups import Setup, cell_limit
@@ -45,7 +46,9 @@ class _Estimate(NamedTuple):
     is_rough: bool = False
 
 
-def solve(setup: Setup, mesh: Mesh, until: float, *, error: float = 1e-4, max_cells: int | None = None) -> Solution:
+def solve(
+    setup: Setup, mesh: Mesh, until: float, *, error: float | None = 1e-4, max_cells: int | None = None
+) -> Solution:
     """The density at a given time, to a given relative l1 error in space and time together.
 
     The problem is solved on the mesh and on at least two uniform refinements. Where the results converge at second
@@ -81,6 +84,7 @@ def solve(setup: Setup, mesh: Mesh, until: float, *, error: float = 1e-4, max_ce
     ...     return Model(potential=dot(x, x) / 2), cell_average(exp(-dot(x, x)), mesh)
     >>> rho = solve(setup, mesh, until=0.5, error=1e-5).rho
     """
+    until, error = as_number(until, "until"), as_number(error, "error", 1e-4)
     if not 1e-11 <= error < 1 or not 0 <= until < math.inf:
         raise InputError(
             f"error must lie between 1e-11 and 1, and until be a finite time from 0, not {error} and {until}."

@@ -54,7 +54,7 @@ class RefiningStepper(Stepper):
         *,
         resolution: float | None = None,
         max_cells: int | None = None,
-        face_value: str = "harmonic",
+        face_value: str | None = "harmonic",
         solver_parameters: Mapping[str, object] | str | None = None,
         options_prefix: str | None = None,
     ) -> None:
