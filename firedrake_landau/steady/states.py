@@ -60,10 +60,8 @@ def steady_state(
     --------
     >>> steady_state(Model(potential=x[0], bcs=Dirichlet(1, 1)), rho)
     """
-    tolerance, max_iterations = (
-        as_number(tolerance, "tolerance", 1e-10),
-        as_count(max_iterations, "max_iterations", 300),
-    )
+    tolerance = as_number(tolerance, "tolerance", 1e-10)
+    max_iterations = as_count(max_iterations, "max_iterations", 300)
     if not 0 < tolerance < 1:
         raise InputError(f"The tolerance must lie between 0 and 1, not {tolerance}.")
     system = system_of(model, rho, None, face_value)

@@ -1,5 +1,7 @@
 """Reading the numbers that users pass, which may be NumPy's, arrays of one entry or ``Constant``s."""
 
+import sys
+
 import numpy as np
 
 from ..errors import InputError
@@ -15,6 +17,7 @@ def as_number(value: object, name: str, default: float | None = None) -> float:
 
 
 def as_count(value: object, name: str, default: int | None = None) -> int:
-    if not (number := as_number(value, name, default)).is_integer():
+    """Infinity stands for no limit."""
+    if not (number := min(as_number(value, name, default), float(sys.maxsize))).is_integer():
         raise InputError(f"{name} must be a whole number, not {value!r}.")
     return int(number)

@@ -292,9 +292,8 @@ def keep_gradients_of_cell_data() -> None:
     It becomes zero where Firedrake takes the expression instead: in an integral, an interpolation or an assignment.
     """
     is_constant = ufl.checks.is_cellwise_constant
-    new_integral, new_interpolation, new_assigner = (
-        c.__init__ for c in (ufl.Integral, firedrake.Interpolate, Assigner)
-    )
+    new_integral, new_assigner = ufl.Integral.__init__, Assigner.__init__
+    new_interpolation = firedrake.Interpolate.__init__
 
     def varies(node: Expr) -> bool:
         return isinstance(node, firedrake.Function) and node.ufl_element().family() != "Real"

@@ -1,8 +1,9 @@
 """A coefficient in any space is right, or refused by name."""
 
 import firedrake as fd
+import numpy as np
 import pytest
-from support import shared, stepper_for
+from support import data, shared, stepper_for
 
 import firedrake_landau as landau
 
@@ -25,6 +26,17 @@ def test_sources_and_inflows_have_firedrakes_integrals(space):
     found = stepper(source=f, bcs=landau.Inflow(f, 1))
     assert found.budget().source == pytest.approx(fd.assemble(f * fd.dx), rel=1e-4)
     assert -found.outflow(1) == pytest.approx(fd.assemble(f * fd.ds(1)), abs=1e-10)
+
+
+@pytest.mark.parametrize("variant", ["alfeld", "iso"])
+def test_macro_elements_at_centroids_and_faces(variant):
+    """Those points lie where the parts of a cell meet."""
+    linear = 1 + fd.SpatialCoordinate(shared("triangles", 4))[0]
+    rates = []
+    for f in (linear, uneven("CG", 1, variant).interpolate(linear)):
+        found = stepper(potential=f, diffusivity=f, drift=fd.grad(f**2), bcs=landau.Dirichlet(f, 2))
+        rates.append(data(found.rhs()))
+    np.testing.assert_allclose(*rates, atol=1e-9)
 
 
 @pytest.mark.parametrize("space", [("HDiv Trace", 0), ("Quadrature", 2), ("CG", 1, "iso(3)")], ids=str)

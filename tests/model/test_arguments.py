@@ -41,6 +41,7 @@ def test_counts_must_be_whole_and_numbers_single():
     rho = landau.cell_average(1, fd.UnitIntervalMesh(4))
     rates = landau.relaxation_rates(landau.Model(), rho, np.float64(2)).rates
     np.testing.assert_allclose(rates, 32 * (1 - np.cos(np.pi * np.array([1, 2]) / 4)))
+    landau.steady_state(landau.Model(), rho, max_iterations=np.inf)
     with pytest.raises(landau.InputError, match="count must be a whole number"):
         landau.relaxation_rates(landau.Model(), rho, 2.5)
     with pytest.raises(landau.InputError, match="until must be one number"):
