@@ -77,6 +77,8 @@ class BoundProgram(Program):
     def __init__(
         self, expression: Expr, mesh: internals.Mesh, name: str, on_boundary: bool = False, given: Container[Expr] = ()
     ) -> None:
+        if any(isinstance(node, ufl.Interpolate) for node in internals.nodes_of(expression)):
+            raise InputError(f"{name} holds a symbolic interpolate(...). Use Function(space).interpolate(...).")
         if extract_arguments(expression):
             raise InputError(f"{name} must not hold test or trial functions.")
         if any(domain is not mesh for domain in extract_domains(expression)):
