@@ -109,6 +109,9 @@ def form(
 
     data = [expression for law in model.bcs for expression in _expressions_in(law).values()]
     nodes = internals.nodes_of(*_expressions_in(model).values(), *data)
+    derivatives = (node for node in nodes if isinstance(node, ufl.classes.CompoundDerivative))
+    if any(isinstance(node, ufl.Interpolate) for node in internals.nodes_of(*derivatives)):
+        raise InputError("A coefficient differentiates a symbolic interpolate(...). Interpolate into a Function first.")
     if any(differentiated_cell_data(node) for node in nodes if isinstance(node, ufl.ExternalOperator)):
         raise InputError("In a form, convolve() cannot hold the gradient of cell data. Write grad(convolve(...)).")
 

@@ -271,3 +271,5 @@ def test_convolve_outside_a_model():
     np.testing.assert_allclose(data(found), data(fd.assemble(landau.form(rho, v, expected))), atol=1e-12)
     with pytest.raises(landau.InputError, match="cannot hold the gradient"):
         landau.form(rho, v, landau.convolve(kernel, rho.dx(0)))
+    with pytest.raises(landau.InputError, match="symbolic interpolate"):
+        landau.form(rho, v, source=fd.interpolate(rho, fd.FunctionSpace(mesh, "CG", 1)).dx(0))
