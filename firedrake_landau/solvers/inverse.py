@@ -1,5 +1,7 @@
 """A KSP that keeps its factors and preconditioners, and changes method when that pays."""
 
+from contextlib import nullcontext
+
 import numpy as np
 from firedrake.petsc import PETSc
 
@@ -91,13 +93,14 @@ class Inverse:
         patience = self._selection.patience(-np.log10(tolerance)) if self.method == "ilu" else np.inf
         self.ksp.setTolerances(rtol=tolerance, max_it=int(min(patience, self._most_iterations)))
         self.ksp.getPC().setReusePreconditioner(not self._must_set_up)
-        with explaining_petsc():
-            if self._must_set_up or self._needs_options:
-                # Inner solvers read their options when they are first set up.
-                with self._manager.inserted_options():
-                    self.ksp.solve(self._rhs, self._solution)
-            else:
+        # Inner solvers read their options when they are first set up.
+        options = self._manager.inserted_options() if self._must_set_up or self._needs_options else nullcontext()
+        try:
+            with explaining_petsc(), options:
                 self.ksp.solve(self._rhs, self._solution)
+        except ConvergenceError:
+            self._solution, self._rhs = self._matrix.createVecs()  # PETSc leaves the old ones locked.
+            raise
         if self._must_set_up:
             self._must_set_up, self._is_lagging, self._fresh_pace, self._wasted = False, False, 0.0, 0.0
         return self.ksp.getConvergedReason() > 0
