@@ -20,6 +20,7 @@ class Extrapolation(NamedTuple):
 
     blend: Blend
     implicit_share: float = 0.0
+    iterate: Array | None = None  # the last result of this very step, for fluxes that are iterated on
 
 
 class State:
@@ -53,11 +54,14 @@ class State:
             self._derived[key] = compute()
         return cast(Result, self._derived[key])
 
-    def named(self, values: Values, layout: Layout) -> Values:
-        """The same values, counted as further unknowns so that each has a single derivative."""
+    def named(self, values: Values, layout: Layout, is_assembled: bool = True) -> Values:
+        """The same values, counted as further unknowns so that each has a single derivative.
+
+        Unless that ``is_assembled``, the preconditioner lacks it, and the values may depend on other named ones.
+        """
         if not isinstance(values, Dual):
             return values
-        self.maps.append(LinearMap(layout, layout, values))
+        self.maps.append(LinearMap(layout, layout, values, None if is_assembled else np.asarray))
         (result,) = layout.unknowns(values.value)
         result.magnitude = values.magnitude
         return result

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..solvers import Layout
 from ..support import TINY, Array, Comm, anywhere, largest, smallest, total
+from ..support.arrays import EMPTY as NOTHING
 from .places import Places
 
 if TYPE_CHECKING:
@@ -130,6 +131,15 @@ class Densities(Unknowns[Density]):
     def norms(self, vector: Array) -> Array:
         """Σ |K| |ρ_K| for each density."""
         return self.masses(np.abs(vector))
+
+    def peaks(self, vector: Array) -> Array:
+        """The largest |ρ_K| of each density."""
+        return np.array([largest(self.comm, np.abs(values), 0.0) for values in self.split(vector).values()])
+
+    def scales(self, vector: Array) -> Array:
+        """The mean |ρ| of each density, as its unit. One that is zero borrows the least of the others'."""
+        means = self.norms(vector) / [density.graph.volume for density in self]
+        return np.where(means > NOTHING, means, min(means[means > NOTHING], default=1.0))
 
     def distance(self, left: Array, right: Array, floors: Array | float = 0.0) -> float:
         """In l1, relative to the larger mass or to its floor, for the density where that is largest."""

@@ -14,12 +14,16 @@ from ..discrete.forcing import Forcing
 from ..errors import ConvergenceError, DomainError, StepError
 from ..solvers import SolverOptions
 from ..solvers.newton import newton_options
-from ..support import Array
+from ..support import TINY, Array
+from ..support.arrays import combined
 from .levels import TimeLevels
 from .linear_step import LinearStep
 
 _MAX_ITERATIONS, _MAX_FAILURES = 200, 30  # in pseudo-time; beyond them a shorter step is cheaper
 _GROWTH, _SHRINKAGE, _LONG = 3, 10, 30  # of the pseudo-time step, which hardly matters beyond _LONG time steps
+# Picard iteration removes all but this share of the extrapolation's error, or reaches the solves' own. After
+# the first number of iterations it stops if a limiter makes it cycle, and after the second in any case.
+_PICARD_TOLERANCE, _SOLVED, _PATIENCE, _MAX_PICARD = 5e-4, 1e-10, 5, 30
 
 
 Solved = tuple[Array, list[MassRates]]  # the new densities, and what changed their masses
@@ -65,18 +69,46 @@ class ImplicitSolver:
         of_midpoints: bool = False,
         start: Start | None = None,
     ) -> Solved:
-        """At the system's time."""
-        system, (old, ahead) = self.system, start or (levels.densities, step)
+        """At the system's time.
+
+        A flux that reads the density's profile would be unstable with an extrapolated one, from a Courant number near
+        one. So it gets the profile by Picard iteration. Every iterate has the step's guarantees.
+        """
+        system, start = self.system, start or Start(levels.densities, step)
+        new, rates = self._solve(levels, step, extrapolation, of_midpoints, start)
+        if any(density.flux.reads_extrapolation() for density in system.densities):
+            first = change = self._distance(new, combined(extrapolation.blend))
+            for count in range(_MAX_PICARD):
+                last, last_change = new, change
+                new, rates = self._solve(levels, step, extrapolation._replace(iterate=last), of_midpoints, start)
+                change = self._distance(new, last)
+                # The error that is left is about the change times the rate of contraction.
+                is_stalled = change <= _SOLVED or (count >= _PATIENCE and change >= last_change)
+                if change**2 <= _PICARD_TOLERANCE * first * last_change or is_stalled:
+                    break
+        return new, rates
+
+    def _distance(self, new: Array, old: Array) -> float:
+        """The largest change in a cell, relative to its density's peak."""
+        peaks = self.system.densities.peaks
+        return float(np.max(peaks(new - old) / (peaks(new) + TINY)))
+
+    def _solve(
+        self, levels: TimeLevels, step: float, extrapolation: Extrapolation, of_midpoints: bool, start: Start
+    ) -> Solved:
+        system, (old, ahead) = self.system, start
         before = system.state(old).under(extrapolation)
         if not any(term.is_implicit(extrapolation) for term in system.terms):
             is_guess_needed = not all(solver.linear.inverse.is_direct for solver in self._linear_steps)
-            guesses = system.densities.split(levels.guess(ahead, of_midpoints) if is_guess_needed else old)
+            if (best := extrapolation.iterate) is None:
+                best = levels.guess(ahead, of_midpoints) if is_guess_needed else old
+            guesses = system.densities.split(best)
             self._linear_solves += 1
             rates = [solve(before, step, guess) for solve, guess in zip(self._linear_steps, guesses.values())]
             return np.concatenate([each.values for each in rates]) if len(rates) > 1 else rates[0].values, rates
 
         equations = Equations(self.subsystem(extrapolation), before, step)
-        state = self._from_last_solution(equations, levels, ahead, of_midpoints)
+        state = self._from_last_solution(equations, levels, ahead, of_midpoints, extrapolation.iterate)
         if state is None:
             guess = self.solve_algebraic(levels.densities, visible_only=True)
             state = _StepContinuation(equations).solve(guess, math.inf)
@@ -86,14 +118,15 @@ class ImplicitSolver:
         return state.densities, [balance.rates for balance in equations.balances.values()]
 
     def _from_last_solution(
-        self, equations: Equations, levels: TimeLevels, ahead: float, of_midpoints: bool
+        self, equations: Equations, levels: TimeLevels, ahead: float, of_midpoints: bool, iterate: Array | None
     ) -> State | None:
-        if not (levels.past and self._last and self._last[0] is equations.subsystem):
+        if not ((levels.past or iterate is not None) and self._last and self._last[0] is equations.subsystem):
             return None
         system, old = self.system, levels.densities
         # A front is not smooth in time.
         has_front = system.densities.have_front(old)
-        for guess in [old] if has_front else [np.maximum(levels.guess(ahead, of_midpoints), old / 2), old]:
+        guesses = [old] if has_front else [np.maximum(levels.guess(ahead, of_midpoints), old / 2), old]
+        for guess in guesses if iterate is None else [iterate]:
             try:
                 return equations.solve(system.state(guess, self._last[1].values))
             except DomainError:

@@ -1,10 +1,10 @@
-/* The factor that reconstruction.py describes, with its derivatives. */
+/* The logarithm of the factor that reconstruction.py describes, before it is limited, with its derivatives. */
 #include <math.h>
 #include <stdint.h>
 
-/* The factor fades out below the Peclet number WEAK, and is at most GREATEST, as in slope limiters. Arguments of
- * 1/y - 1/(e^y - 1) below SERIES_BELOW cancel; beyond HUGE_EXPONENT and HUGE_PECLET its two parts are constant. */
-static const double WEAK = 0.1, GREATEST = 2, SERIES_BELOW = 0.02, HUGE_EXPONENT = 50, HUGE_PECLET = 1e6;
+/* The factor fades out below the Peclet number WEAK. Arguments of 1/y - 1/(e^y - 1) below SERIES_BELOW cancel;
+ * beyond HUGE_EXPONENT and HUGE_PECLET its two parts are constant. */
+static const double WEAK = 0.1, SERIES_BELOW = 0.02, HUGE_EXPONENT = 50, HUGE_PECLET = 1e6;
 
 /* Along the drift: the Péclet number z >= 0, the difference d of log(rho) to the next cell, the difference s that the upwind
  * gradient predicts, and the fraction f of the way at which the face lies. */
@@ -26,26 +26,12 @@ static inline __attribute__((always_inline)) Factor factor(double z, double d, d
   double bend = d - s, share = 2 * f * f / 3, excess = f * f / 6, gain = f * s + share * bend - excess * d * d - g * d;
   double roughness = bend * bend / 4 + d * d / 36, smooth = 1 / (1 + roughness * roughness);
   double weak = 1 / (z * z + WEAK * WEAK), trust = z * z * weak * smooth, by_roughness = -2 * roughness * smooth * gain;
-  double value = exp(trust * gain), derivative = value < GREATEST ? value : 0;
-  return (Factor){fmin(value, GREATEST),
-                  derivative * (2 * WEAK * WEAK * z * weak * weak * smooth * gain - trust * d * g_by_z),
-                  derivative * trust * (share - 2 * excess * d - g - d * g_by_d + by_roughness * (bend / 2 + d / 18)),
-                  derivative * trust * (f - share - by_roughness * bend / 2)};
+  return (Factor){trust * gain, 2 * WEAK * WEAK * z * weak * weak * smooth * gain - trust * d * g_by_z,
+                  trust * (share - 2 * excess * d - g - d * g_by_d + by_roughness * (bend / 2 + d / 18)),
+                  trust * (f - share - by_roughness * bend / 2)};
 }
 
-/* The differences from tail to head: the true one, and the one that the upwind gradient predicts. */
-void differences(int64_t count, int64_t dimension, int64_t cells, const int32_t *tails, const int32_t *heads,
-           const double *offsets, const double *peclets, const double *logs, const double *gradients,
-           double *restrict actual, double *restrict predicted) {
-  for (int64_t e = 0; e < count; e++) {
-    int32_t upwind = peclets[e] < 0 ? tails[e] : heads[e];
-    double sum = 0;
-    for (int64_t k = 0; k < dimension; k++) sum += offsets[e * dimension + k] * gradients[k * cells + upwind];
-    actual[e] = logs[heads[e]] - logs[tails[e]], predicted[e] = sum;
-  }
-}
-
-void factors(int64_t count, int64_t is_fitted, const double *fractions, const double *peclets, const double *actual,
+void exponents(int64_t count, int64_t is_fitted, const double *fractions, const double *peclets, const double *actual,
              const double *predicted, double *restrict values) {
   for (int64_t e = 0; e < count; e++) {
     double sign = peclets[e] < 0 ? 1 : -1, f = 0.5 + sign * (fractions[e] - 0.5);

@@ -88,11 +88,13 @@ class Transport(Flux):
             edges = self.coefficients(state, potentials := potentials_of(self.density, state), with_velocity)
         if not (self.reconstruction and (potentials or (self.velocity and with_velocity))):
             return edges
-        # A step takes the factors from the extrapolated density, so that its equations stay linear.
-        extrapolation = state.extrapolation
-        profile = combined(extrapolation.blend)[self.density.block] if extrapolation else state[self.density]
+        # A step iterates on the factors, so that each of its solves stays linear.
+        profile = state[self.density]
+        if extrapolation := state.extrapolation:
+            guess = combined(extrapolation.blend) if extrapolation.iterate is None else extrapolation.iterate
+            profile = guess[self.density.block]
         with _RATES:
-            return self.reconstruction(edges, profile)
+            return self.reconstruction(edges, profile, state)
 
     def _half_edges(self, state: State, with_velocity: bool = True) -> EdgeCoefficients:
         faces, places, potentials = self.density.faces, self._places, potentials_of(self.density, state)

@@ -26,17 +26,18 @@ import firedrake_landau as landau
 RECONSTRUCTED = {"face_value": "reconstructed"}
 
 
-def moving(mesh, model, exact, end, scheme=None, face_value="reconstructed"):
+def moving(mesh, model, exact, end, scheme=None, face_value="reconstructed", tolerance=1e-4):
     x = fd.SpatialCoordinate(mesh)
     rho = landau.cell_average(exact(x, 0), mesh)
     stepper = stepper_for(rho, 1e-3, scheme or landau.BDF(), options={"face_value": face_value}, **model(x, None))
-    assert stepper.run(end, tolerance=1e-4).minimum.min() >= 0
+    assert stepper.run(end, tolerance=tolerance).minimum.min() >= 0
     return l1_error(rho, exact(x, end))
 
 
 @pytest.mark.parametrize(("kind", "sizes"), [("squares", (48, 96)), ("split squares", (34, 68))])
 def test_a_blob_spirals_in(kind, sizes):
-    errors = [moving(box(kind, n, 2), spiral, spiralling, 1.0) for n in sizes]
+    """At a looser tolerance the error on the finer grid is mostly that in time."""
+    errors = [moving(box(kind, n, 2), spiral, spiralling, 1.0, tolerance=1e-5) for n in sizes]
     print(errors)
     assert -fitted_order(sizes, errors) > 1.7 and errors[-1] < 0.035
 
@@ -139,3 +140,37 @@ def test_the_face_density_is_third_order_in_pure_advection(stretch):
         faces, fluxes = (np.cumsum((volumes(mesh) * values)[order]) for values in (1, -data(stepper.rhs())))
         errors.append(np.abs(fluxes - np.exp(2 * np.sin(3 * faces)))[2:-2].max())
     assert -fitted_order(sizes, errors) > (1.9 if stretch else 2.8)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize(
+    ("scheme", "courant"), [(landau.SecondOrder(), 2), (landau.BDF(), 5), (landau.FirstOrder(), 50)]
+)
+def test_long_steps_are_stable(scheme, courant):
+    """Growth along a size axis with mortality tends to exp(−5x)."""
+    mesh, bcs = fd.UnitIntervalMesh(50), [landau.Inflow(1, 1), landau.Outflow(2)]
+    rho, exact = (landau.cell_average(f, mesh) for f in (0.1, exp(-5 * fd.SpatialCoordinate(mesh)[0])))
+    stepper_for(rho, courant / 50, scheme, options=RECONSTRUCTED, diffusivity=1e-6, drift=1.0, decay=5, bcs=bcs).run(
+        8.0
+    )
+    np.testing.assert_allclose((data(rho) / data(exact))[np.abs(centroids(mesh)[:, 0] - 0.5) < 0.4], 1, rtol=1e-2)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize(
+    ("kind", "n", "scheme", "courant", "background"),
+    [
+        ("ring", 80, landau.SecondOrder(), 0.4, 0),
+        ("ring", 80, landau.FirstOrder(), 4, 0.2),
+        ("split torus", 20, landau.SecondOrder(), 0.2, 0.2),
+    ],
+)
+def test_a_top_hat_makes_no_new_extremum(kind, n, scheme, courant, background):
+    """A ripple on it must not grow either."""
+    x = fd.SpatialCoordinate(mesh := fd.PeriodicUnitIntervalMesh(n) if kind == "ring" else shared(kind, n))
+    rho = landau.cell_average(
+        conditional(sum((c - 0.5) ** 2 for c in x) < 0.09, 1 + 0.01 * sin(40 * x[0]), background), mesh
+    )
+    drift = fd.Constant([1.0, 0.4][: len(x)])
+    history = stepper_for(rho, courant / n, scheme, options=RECONSTRUCTED, diffusivity=1e-7, drift=drift).run(0.4)
+    assert history.maximum.max() < history.maximum[0] + 2e-3 and history.minimum.min() > background - 2e-3
