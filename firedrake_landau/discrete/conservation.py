@@ -9,9 +9,8 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
-from ..support import EPSILON, Array, sum_into, total
+from ..support import EPSILON, TINY, Array, sum_into, total
 from ..support.duals import Columns, Dual, Values, as_dual
 from .balance import Balance
 from .system import System
@@ -19,7 +18,7 @@ from .unknowns import Density
 
 _ROUND_OFF = 32 * EPSILON
 _UNDERFLOW = 1e-280  # Smaller derivatives have lost digits, and say nothing.
-_PREFERENCE = 1e6  # The pivoting prefers the largest density to the smallest by this factor, which round-off allows.
+_PIVOT_SHARE = 0.1  # A pivot in which more has cancelled than this, beside the best, would magnify round-off.
 
 
 class Conserved(NamedTuple):
@@ -30,37 +29,41 @@ class Conserved(NamedTuple):
     pivot: int  # the density that appears in no other sum
 
 
-def _triangle(rows: Array) -> Array:
-    """A few rows with the same null space and singular values."""
-    return np.asarray(np.linalg.qr(rows, mode="r")) if len(rows) > rows.shape[1] else rows
-
-
 def _derivative_rows(gains: Sequence[Sequence[Values]], labels: Array) -> list[tuple[Array, Array]]:
-    """Rows with each density's derivative by one unknown in one cell or face, scaled to one; and their parts."""
+    """Rows with each density's derivative by one unknown in one cell or face, and their parts."""
     tables: dict[Columns, Array] = {}
     for position, terms in enumerate(gains):
         for columns, weights in (entry for term in terms for entry in as_dual(term).derivatives.items()):
-            tables.setdefault(columns, np.zeros((*weights.shape, len(gains))))[..., position] += weights
+            table = tables.setdefault(columns, np.zeros((2, *weights.shape, len(gains))))
+            table[..., position] += weights, np.abs(weights)
     found = []
-    for table in tables.values():
-        sizes = np.abs(table).max(axis=-1)
-        places = np.nonzero(sizes > _UNDERFLOW)
-        found.append((table[places] / sizes[places][:, None], labels[places[0]]))
+    for sums, magnitudes in tables.values():
+        table = sums * (np.abs(sums) > _ROUND_OFF * magnitudes)
+        places = np.nonzero(table.any(axis=-1) & ~((table != 0) & (np.abs(table) < _UNDERFLOW)).any(axis=-1))
+        found.append((table[places], labels[places[0]]))
     return found
 
 
-def _null_space(rows: Array, sizes: Array) -> list[tuple[int, Array]]:
-    """A basis in echelon form, with the largest densities first, so that a trace species keeps a sum of its own."""
-    _, values, vectors = np.linalg.svd(np.vstack([rows, np.zeros(len(sizes))]))
-    basis = vectors[np.sum(values > _ROUND_OFF * values[0]) :]
-    if not len(basis):
-        return []
-    basis[:, np.abs(basis).max(axis=0) < _ROUND_OFF] = 0
-    ranks = np.argsort(np.argsort(sizes)) / len(sizes)
-    pivots = linalg.qr(basis * _PREFERENCE**ranks, pivoting=True)[2][: len(basis)]
-    basis = np.linalg.solve(basis[:, pivots], basis)
-    is_kept = np.abs(basis) > _ROUND_OFF * np.abs(basis).max(axis=1, keepdims=True)
-    return list(zip(pivots, np.where(is_kept, basis, 0.0)))
+def _null_space(rows: Array, sizes: Array) -> tuple[dict[int, Array], Array]:
+    """A basis in echelon form, by its pivots; and a few of the rows that have the same null space.
+
+    In this Gaussian elimination a number is zero if it is the round-off of its own terms, so no unit plays a part.
+    Each row eliminates the density that it would exhaust first, so that a trace species keeps a sum of its own.
+    """
+    basis, pivots, used = np.eye(len(sizes)), np.arange(len(sizes)), []
+    while len(basis) and len(rows):
+        products = rows @ basis.T
+        shares = np.abs(products) / np.maximum(np.abs(rows) @ np.abs(basis.T), TINY)
+        if shares.max() <= _ROUND_OFF:
+            break
+        used.append(best := int(shares.max(axis=1).argmax()))
+        products = np.where(shares[best] > _ROUND_OFF, products[best], 0.0)
+        candidates = np.flatnonzero(shares[best] >= _PIVOT_SHARE * shares[best].max())
+        gone = candidates[np.argmin(np.log(sizes[pivots[candidates]] + TINY) - np.log(np.abs(products[candidates])))]
+        change = np.outer(products / products[gone], basis[gone])
+        basis = np.where(np.abs(basis - change) > _ROUND_OFF * np.abs(change), basis - change, 0.0)
+        basis, pivots = np.delete(basis, gone, axis=0), np.delete(pivots, gone)
+    return dict(zip(pivots, basis)), rows[used]
 
 
 def conserved_sums(system: System, balances: Mapping[Density, Balance], masses: Array) -> list[Conserved]:
@@ -76,10 +79,11 @@ def conserved_sums(system: System, balances: Mapping[Density, Balance], masses: 
         rate, factors = as_dual(source.rate), np.array([source.factors.get(density, 0.0) for density in balances])
         is_active = np.any([rate.value != 0, *(weights.any(axis=1) for weights in rate.derivatives.values())], axis=0)
         active = np.unique(labels[source.on_faces][is_active])
-        found.append((np.tile(factors / (np.abs(factors).max() or 1.0), (len(active), 1)), active))
+        found.append((np.tile(factors, (len(active), 1)), active))
     nothing = np.zeros((0, count))
     local_rows = [
-        _triangle(np.vstack([nothing, *(rows[where == part] for rows, where in found)])) for part in range(parts.count)
+        _null_space(np.vstack([nothing, *(rows[where == part] for rows, where in found)]), masses[:, part])[1]
+        for part in range(parts.count)
     ]
     all_rows = system.comm.allgather(local_rows)
 
@@ -93,7 +97,7 @@ def conserved_sums(system: System, balances: Mapping[Density, Balance], masses: 
 
     conserved = []
     for part in range(parts.count):
-        for pivot, weights in _null_space(np.vstack([rows[part] for rows in all_rows]), masses[:, part]):
+        for pivot, weights in _null_space(np.vstack([rows[part] for rows in all_rows]), masses[:, part])[0].items():
             gain, magnitude = weights @ fixed[:, part], np.abs(weights) @ fixed_magnitude[:, part]
             noise, rest = _ROUND_OFF * (np.abs(weights) @ varying_magnitude[:, part]), weights @ varying[:, part]
             if abs(rest) > noise:

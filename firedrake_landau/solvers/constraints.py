@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..support import Comm, total
-from ..support.arrays import EMPTY, Array
+from ..support.arrays import EMPTY, TINY, Array
 from .krylov import Operator
 
 _LEAST_MAGNITUDE = 1e-250  # Far below EMPTY, yet it keeps the shares of an empty species defined.
@@ -30,13 +30,14 @@ class Constraint(NamedTuple):
     shares: Array | None = None
 
 
-def _inverse(matrix: Array) -> Array:
-    """Of a small matrix whose rows and columns may differ by any factor."""
+def _inverse(matrix: Array, units: Array) -> Array:
+    """Of a small matrix whose rows have these units, and whose columns may differ by any factor."""
     if matrix.size == 1:
         return 1 / matrix if matrix.any() else matrix
-    scales = np.abs(np.diag(matrix)) ** -0.5 if np.diag(matrix).all() else np.ones(len(matrix))
-    scaled = np.nan_to_num(scales[:, None] * matrix * scales, posinf=0.0, neginf=0.0)
-    return scales[:, None] * np.linalg.pinv(scaled, rcond=_RANK_TOLERANCE) * scales
+    rows = np.where(units > EMPTY, units, 1.0)
+    scaled = np.nan_to_num(matrix / rows[:, None], posinf=0.0, neginf=0.0)
+    columns = np.maximum(np.abs(scaled).max(axis=0), TINY)
+    return np.linalg.pinv(scaled / columns, rcond=_RANK_TOLERANCE) / columns[:, None] / rows
 
 
 class Constraints:
@@ -52,14 +53,15 @@ class Constraints:
         for i, constraint in enumerate(constraints):
             self._rows[i] = constraint.rows
             self._derivatives[i] = 0 if constraint.derivatives is None else constraint.derivatives
-            shares[i] = constraint.rows * magnitude if constraint.shares is None else constraint.shares
+            shares[i] = np.sign(constraint.rows) * magnitude if constraint.shares is None else constraint.shares
         self._is_summed = np.array([constraint.derivatives is None for constraint in constraints], bool)
         self._responses = np.zeros((0, len(magnitude)))
         self._defects = np.array([constraint.defect for constraint in constraints])
         sums = total(comm, np.column_stack([self._rows @ shares.T, np.abs(self._rows) @ magnitude]))
-        self._shares = _inverse(sums[:, :-1]).T @ shares if constraints else shares
+        self._shares = _inverse(sums[:, :-1], sums[:, -1]).T @ shares if constraints else shares
         # These give a defect the size that its terms have in the equations.
         scales, sizes = np.array([constraint.scale for constraint in constraints]), sums[:, -1]
+        self._scales = scales
         self._gains = np.divide(sizes, scales, out=np.ones(len(scales)), where=(scales > 0) & (sizes > EMPTY))
 
     def residual(self, plain: Array) -> Array:
@@ -90,7 +92,7 @@ class Constraints:
         else:
             self._responses = responses = np.array([plain(share) for share in self._shares])
         changes = total(self._comm, np.array([self._local_changes(response, summed) for response in responses]))
-        corrections = _inverse(changes) @ responses
+        corrections = _inverse(changes.T, self._scales).T @ responses
 
         def solve(rhs: Array) -> Array:
             sums = total(self._comm, self._rows @ rhs)

@@ -9,10 +9,12 @@ from firedrake.petsc import PETSc
 
 from ..errors import ConvergenceError
 from ..geometry import Graph
-from ..support import Array, total
+from ..support import Array, largest, smallest, total
+from ..support.garbage import Temporaries
 from .costs import WHOLE_FOR_MANY_SOLVES, WHOLE_FOR_ONE_SOLVE, costs_of
 from .inverse import Inverse
 from .jacobian import Jacobian
+from .matrix import taken
 from .options import SolverOptions, can_factor
 from .screening import Screening
 
@@ -97,7 +99,9 @@ class Preconditioner:
             self._parts, self._screenings, self._inverses = {}, {}, {}
         self._pad()
         self._is_stale, self._uses_of_factors = False, 0
+        self._row_scales = self._column_scales = np.ones(len(self._weights))
         if self._is_whole:
+            self._equilibrate()
             whole = self._inverse_of(self._matrix, self._options.pivoted(len(self._groups)))
             self._blocks = [_Block(slice(None), [whole])]
             return
@@ -143,6 +147,19 @@ class Preconditioner:
         self._matrix.setDiagonal(diagonal)
         diagonal.destroy()
 
+    def _equilibrate(self) -> None:
+        """Bring each group's equations and unknowns near one, or pivoting would go by their units."""
+        comm, (rows, columns) = self._graph.comm, np.empty((2, len(self._weights)))
+        diagonal = np.abs(taken(self._matrix.getDiagonal()))
+        for unknowns in (group.unknowns for group in self._groups):
+            rows[unknowns] = scale = smallest(comm, self._weights[unknowns])
+            columns[unknowns] = 1 / (scale * largest(comm, diagonal[unknowns]) or 1.0)
+        self._row_scales, self._column_scales = rows, columns
+        with Temporaries() as temporary:
+            left, right = map(temporary, self._matrix.createVecs())
+            left.array_w[:], right.array_w[:] = rows, columns
+            self._matrix.diagonalScale(left, right)
+
     def _escalate(self) -> bool:
         if not self._is_stale:
             if self._is_whole or not can_factor(self._graph, self._costs, len(self._groups)):
@@ -185,6 +202,6 @@ class Preconditioner:
         """
         solution, tolerance = np.zeros_like(rhs), _ROUGH_TOLERANCE if self._is_screened else _BLOCK_TOLERANCE
         for index, (unknowns, inverses) in enumerate(sorted(self._blocks, key=lambda block: -len(block.inverses))):
-            left = rhs - self._jacobian.sparse_times(solution) if index else rhs
+            left = rhs - self._jacobian.sparse_times(solution) if index else self._row_scales * rhs
             solution[unknowns] = sum(inverse.solve(left[unknowns], tolerance) for inverse in inverses)
-        return solution
+        return self._column_scales * solution

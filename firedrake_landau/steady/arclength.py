@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import firedrake
 import numpy as np
 
-from ..discrete import State
+from ..discrete import Density, State
 from ..errors import ConvergenceError, DomainError
 from ..support import TINY, Array, internals, largest, total
 from .equations import SteadyEquations, gibbs_densities
@@ -14,7 +14,7 @@ from .timescales import diffusive_rate, slowest_process
 
 _ITERATIONS = 25  # of the corrector, beyond which a shorter step is cheaper
 _FIRST_STEP, _DIVERGING = 1e-3, 10  # Its first step is expected to be this long, and none to grow by this factor.
-_LEAST_SIZE = 1e-3  # A species that is dying out, or just appearing, is measured against this fraction of the others.
+_LEAST_SIZE = 1e-3  # A species that is dying out, or just appearing, counts as no less than this fraction of its past.
 _SHIFT, _TOLERANCE = 1e-6, 1e-8  # of the parameter's span for a difference quotient, and of the solves with it
 # A shift of the Jacobian, relative to the slowest rate, keeps steps finite along a symmetry's neutral directions.
 _DAMPING, _LEAST_DAMPING = 1e-2, 1e-7
@@ -48,6 +48,7 @@ class Curve:
         self.solve_algebraic = relaxation.solve_algebraic
         self._masses = self.system.densities.part_masses(start.densities)
         self.origin = Vector(self.subsystem.unknowns.join(start.values), float(parameter))
+        self._most: dict[Density, float] = {}
         self.measure_from(self.origin)
 
     def state(self, vector: Vector) -> State:
@@ -64,8 +65,12 @@ class Curve:
         for density in system.densities:
             peak = largest(system.comm, state[density])
             sizes[density] = peak and peak * np.sqrt(density.graph.integrate((state[density] / peak) ** 2))
-        least = _LEAST_SIZE * max(sizes.values()) or np.sqrt(system.graph.volume)
-        self.weights = system.densities.join({d: np.sqrt(d.storage) / max(size, least) for d, size in sizes.items()})
+        # Each density has its own unit, unless the branch starts without it.
+        self._most = {d: max(size, most) if (most := self._most.get(d, size)) else 0 for d, size in sizes.items()}
+        least = {
+            d: _LEAST_SIZE * (most or max(sizes.values())) or np.sqrt(d.graph.volume) for d, most in self._most.items()
+        }
+        self.weights = system.densities.join({d: np.sqrt(d.storage) / max(size, least[d]) for d, size in sizes.items()})
         self._metric = self.subsystem.embedded(self.weights**2)
         self._gibbs, self._rate = gibbs_densities(system, state), diffusive_rate(system, state)
         self._slowest = slowest_process(system, state, self._gibbs, self._options).rate

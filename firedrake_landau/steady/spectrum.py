@@ -16,7 +16,7 @@ from ..interaction.cloud import Cloud
 from ..model.species import Mixture, Model
 from ..solvers import Jacobian, SolverOptions, eigen
 from ..stepping.implicit import ImplicitSolver
-from ..support import EPSILON, Array, largest, total
+from ..support import EPSILON, Array, total
 from ..support.arguments import as_count
 from ..terms.build import system_of
 from .accuracy import vacuum_of, warnings_about_rates, warnings_about_state
@@ -32,7 +32,6 @@ _RIGID_MOTIONS = 6  # So many may come before an instability that is slower than
 _SHIFT = 0.7391  # times the diffusive rate. It is odd, to keep away from rates that are simple multiples of that.
 _ROUND_OFF, _DENSE_ERROR = 100 * EPSILON, 1e-12  # of a rate, relative to its cells' exchange and to the diffusive rate
 _NEARBY, _TRACE = 1e-3, 1e-9  # A nearby state has densities changed by the first fraction, and at least the second.
-_LEAST_MEAN = 1e-6  # A trace species is measured against this fraction of the most abundant.
 
 
 @dataclass(frozen=True)
@@ -153,7 +152,7 @@ class Stability:
         system, densities = self._system, self._system.densities
         if not system.has_nonlinear_sources or not (here := self._conserved(state)):
             return rates, modes
-        floor = _TRACE * (largest(system.comm, state.densities) or 1.0)
+        floor = _TRACE * densities.layout.spread(densities.scales(state.densities))
         nearby = state.densities * (1 + _NEARBY * (self._random(0) - 1)) + floor
         on_faces = {term.unknown: term.guess(nearby) for term in system.terms_of(FaceEquation)}
         try:
@@ -174,9 +173,7 @@ class Stability:
     def _scales(self, state: State) -> Array:
         """√(|K| / (|Ω| m (m + ρ))) for the mean m: an L2 norm that tames peaks, like the free energy's, and units."""
         densities, scales = self._system.densities, {}
-        means = densities.masses(state.densities) / [density.graph.volume for density in densities]
-        means = np.where(means > 0, np.maximum(means, _LEAST_MEAN * means.max()), means.max() or 1.0)
-        for density, mean in zip(densities, means):
-            squares = density.storage / (density.graph.volume * mean * (mean + state[density]))
-            scales[density] = np.sqrt(squares) * ~vacuum_of(density, state)
+        for density, mean in zip(densities, densities.scales(state.densities)):
+            squares = density.storage / (density.graph.volume * (1 + state[density] / mean))
+            scales[density] = np.sqrt(squares) / mean * ~vacuum_of(density, state)
         return densities.join(scales)

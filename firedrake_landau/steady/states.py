@@ -128,11 +128,14 @@ def _departure(relaxation: Relaxation, start: State, unstable: State, spectrum: 
             break
     system, centre = relaxation.system, unstable.densities
     modes = np.asarray(spectrum.modes)[spectrum.growing]
-    direction = _part_along(system, modes, state.densities - centre, centre)
-    size = _AWAY * (largest(system.comm, centre) or largest(system.comm, start.densities) or _FROM_NOTHING)
+    units = system.densities.layout.spread(system.densities.scales(np.maximum(centre, start.densities)))
+    direction = _part_along(system, modes / units, (state.densities - centre) / units, centre / units)
+    size = _AWAY * (
+        largest(system.comm, centre / units) or largest(system.comm, start.densities / units) or _FROM_NOTHING
+    )
     for shift in size / largest(system.comm, np.abs(direction)) * 0.25 ** np.arange(8):
         try:
-            return relaxation.solve_algebraic(_displaced(system, centre, shift * direction))
+            return relaxation.solve_algebraic(_displaced(system, centre, shift * direction * units, units))
         except (DomainError, ConvergenceError):
             continue
     raise StepError("The unstable state lies on the edge of the model's domain.")
@@ -149,11 +152,14 @@ def _part_along(system: System, modes: Array, offset: Array, centre: Array) -> A
     return modes[0] * (1 if system.densities.masses(modes[0]).sum() >= 0 else -1)
 
 
-def _displaced(system: System, centre: Array, shift: Array) -> Array:
+def _displaced(system: System, centre: Array, shift: Array, units: Array) -> Array:
     """The shift is halved until hardly any cell would go negative. What is then cut off is taken from the rest."""
     densities = system.densities
     for _ in range(30):
-        if densities.norms(np.minimum(centre + shift, 0)).sum() <= _CUT_OFF * densities.norms(shift).sum():
+        if (
+            densities.norms(np.minimum(centre + shift, 0) / units).sum()
+            <= _CUT_OFF * densities.norms(shift / units).sum()
+        ):
             break
         shift = shift / 2
     result = np.maximum(centre + shift, 0)

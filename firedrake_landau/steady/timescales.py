@@ -48,12 +48,11 @@ def slowest_process(system: System, state: State, skipped: Sequence[Density], op
         mixing = _mixing_rate(density.graph, frozen_rates(density, state), options)
         rates.append(mixing.rate)
         is_blocked |= mixing.is_blocked and not density.flux.is_degenerate
-    gains = []
-    for balance in balances_at(system, state).values():
-        gains += [*balance.cell_gains, *balance.face_gains, *(source.rate for source in balance.exchanges)]
-    if gains and (mass := system.densities.masses(state.densities).sum()):
-        turnovers = total(system.comm, np.array([np.abs(gain).sum() for gain in gains]))
-        rates += [rate for rate in turnovers / mass if rate > _EXTINCT * rates[0]]
+    for (density, balance), mass in zip(balances_at(system, state).items(), system.densities.masses(state.densities)):
+        shared = [source.factors[density] * source.rate for source in balance.exchanges]
+        if (gains := [*balance.cell_gains, *balance.face_gains, *shared]) and mass:
+            turnovers = total(system.comm, np.array([np.abs(gain).sum() for gain in gains]))
+            rates += [turnover / mass for turnover in turnovers if turnover > _EXTINCT * rates[0] * mass]
     return Slowest(min(rates), is_blocked)
 
 

@@ -151,8 +151,8 @@ class AccuracyChecks:
         sizes = np.abs(matrices).sum(axis=2)
         # By Gershgorin's theorem, the others are positive.
         doubtful = (2 * np.diagonal(matrices, axis1=1, axis2=2) < sizes).any(axis=1)
-        least = np.linalg.eigvals(matrices[doubtful]).real.min(axis=1, initial=0.0)
-        if anywhere(system.comm, (least < -_BACKWARDS * sizes[doubtful].max(axis=1, initial=0.0)).any()):
+        values = np.linalg.eigvals(matrices[doubtful])
+        if anywhere(system.comm, (values.real < -_BACKWARDS * np.abs(values).max(axis=1, keepdims=True)).any()):
             self._warn(
                 "ellipticity",
                 "At some densities the potential or joint_energy makes diffusion run backwards, so the mesh decides "
