@@ -21,7 +21,7 @@ from .output.callbacks import SAME_TIME, Schedule
 from .output.history import History
 from .output.progress import progress_bar, show_progress
 from .solvers import SolverOptions
-from .stepping.control import step_control
+from .stepping.control import Advance, step_control
 from .stepping.implicit import ImplicitSolver
 from .stepping.levels import TimeLevels
 from .stepping.limiter import LimiterReport
@@ -108,15 +108,10 @@ class Stepper:
         self._open_boundaries = diagnostics.open_boundaries(system)
         self._last: Step | None = None
 
-    def _adapt(self) -> None:
-        """Before each step, a chance to change the mesh."""
-
     def advance(self) -> None:
         """Take one step of ``dt``. ``t`` is left as it was."""
         t, dt = self.clock()
-        self._adapt()
-        state = self.state
-        self._accept(state, self.attempt(state, t, dt), dt, t + dt)
+        self._take(lambda state: Advance(state, self.attempt(state, t, dt), dt, t + dt, dt), moves_clock=False)
 
     def run(
         self,
@@ -157,18 +152,22 @@ class Stepper:
         checks = AccuracyChecks(self.system)
         self._record(history, checks, t, 0.0, True)
         schedule.start(t, is_resumed=self._resumed is self.state and bool(self.state.past))
+        solver, is_disturbed = self._solver, False
+
+        def propose(state: TimeLevels) -> Advance:
+            nonlocal control, solver, is_disturbed
+            if solver is not self._solver:
+                history.rejected += control.rejected
+                solver, control = self._solver, step_control(self.attempt, self._solver, self.scheme, tolerance, max_dt)
+            is_changed = solver.forcing.was_changed()
+            is_disturbed = history.steps > 0 and (is_changed or not state.past)
+            return control.step_towards(schedule.next_stop(t, until), state, *self.clock(), is_changed)
+
         with progress_bar(start, until, progress, self.comm.rank == 0) as bar:
             while t + SAME_TIME * abs(t) < until and history.reason == "time":
-                self._adapt()
+                advance = self._take(propose, moves_clock=True)
                 if checks.system is not self.system:
-                    history.rejected += control.rejected
-                    control = step_control(self.attempt, self._solver, self.scheme, tolerance, max_dt)
                     checks = AccuracyChecks(self.system)
-                state, is_changed = self.state, self._solver.forcing.was_changed()
-                advance = control.step_towards(schedule.next_stop(t, until), state, *self.clock(), is_changed)
-                clock = [(self.t, advance.reached), (self.dt, advance.next_dt)]
-                self._accept(advance.levels, advance.step, advance.dt, advance.reached, clock)
-                is_disturbed = history.steps > 0 and (is_changed or not state.past)
                 self._record(history, checks, advance.reached, advance.reached - t, is_disturbed)
                 schedule.call(advance.reached)
                 t = float(self.t)
@@ -287,10 +286,14 @@ class Stepper:
         self.system.set_time(self._time())
         return self.state.densities
 
-    def _accept(self, state: TimeLevels, step: Step, dt: float, t: float, clock: _Assignments = ()) -> None:
-        if step.caveat:
-            warnings.warn(step.caveat, AccuracyWarning, stacklevel=3)
-        self._publish(state.advanced(step.densities, dt), step, t, clock)
+    def _take(self, propose: Callable[[TimeLevels], Advance], moves_clock: bool) -> Advance:
+        """Accept the step that is proposed from the present state."""
+        advance = propose(self.state)
+        if advance.step.caveat:
+            warnings.warn(advance.step.caveat, AccuracyWarning, stacklevel=3)
+        clock = [(self.t, advance.reached), (self.dt, advance.next_dt)] if moves_clock else []
+        self._publish(advance.levels.advanced(advance.step.densities, advance.dt), advance.step, advance.reached, clock)
+        return advance
 
     def _publish(self, state: TimeLevels, step: Step | None, t: float, clock: _Assignments = ()) -> None:
         """Give the user the densities, their fields at the time ``t`` and the clock: all of them, or none."""

@@ -47,7 +47,7 @@ class System:
         self.symbols, self.is_mixture = symbols, is_mixture
         self.mesh, self.graph, self.comm = symbols.mesh, symbols.places.graph, densities.comm
         self.functions = [density.function for density in densities]
-        self._pinned_time: float | None = None
+        self._span = -math.inf, math.inf
         for term in terms:
             for density in term.densities:
                 density.terms.append(term)
@@ -133,17 +133,18 @@ class System:
 
     def set_time(self, time: float, source_time: float | None = None) -> None:
         """Sources can have a time of their own, unless one may match a sink."""
-        if self._pinned_time is not None:
-            time = source_time = self._pinned_time
-        internals.set_parameter(self.symbols.clock, time)
         source_time = time if source_time is None or self.exchanges_mass else source_time
-        internals.set_parameter(self.symbols.source_clock, source_time)
+        internals.set_parameter(self.symbols.clock, self._confined(time))
+        internals.set_parameter(self.symbols.source_clock, self._confined(source_time))
+
+    def _confined(self, time: float) -> float:
+        return min(max(time, self._span[0]), self._span[1])
 
     @contextmanager
-    def pinned_at(self, time: float) -> Iterator[None]:
-        """Let all data see this time, whichever a scheme asks for."""
-        self._pinned_time = time
+    def confined_to(self, first: float, last: float) -> Iterator[None]:
+        """Let all data see the time of this span that is nearest to the one that a scheme asks for."""
+        outer, self._span = self._span, (self._confined(first), self._confined(last))
         try:
             yield
         finally:
-            self._pinned_time = None
+            self._span = outer

@@ -28,7 +28,7 @@ Component = tuple[int, ...]
 Indices = dict[int, int]  # the values of free indices, by their counts
 
 # For each UFL class name: the NumPy function, and the C expression if there is one.
-_OPERATIONS: dict[str, tuple[Callable[..., Values], str | None]] = {
+OPERATIONS: dict[str, tuple[Callable[..., Values], str | None]] = {
     "Sum": (np.add, "{} + {}"),
     "Product": (np.multiply, "{} * {}"),
     "Division": (np.divide, "{} / {}"),
@@ -59,8 +59,8 @@ _OPERATIONS: dict[str, tuple[Callable[..., Values], str | None]] = {
 }
 # These have one name in UFL, NumPy and C.
 for _name in ("sqrt", "exp", "cos", "sin", "tan", "cosh", "sinh", "tanh"):
-    _OPERATIONS[_name.title()] = getattr(np, _name), _name + "({})"
-_COMPARISONS = {"LT", "LE", "GT", "GE"}
+    OPERATIONS[_name.title()] = getattr(np, _name), _name + "({})"
+COMPARISONS, KINKS = {"LT", "LE", "GT", "GE"}, {"Abs", "MinValue", "MaxValue"}
 
 
 class Input(NamedTuple):
@@ -111,7 +111,7 @@ class Program:
         expression = apply_derivatives(apply_algebra_lowering(expression))
         walker = Walker(self._lower, key=lambda node, part, indices: (part, *map(indices.get, node.ufl_free_indices)))
         self.outputs = [walker.visit(expression, part, {}) for part in np.ndindex(self.shape)]
-        self.has_jumps = any(operation in _COMPARISONS for operation, _ in self._steps)
+        self.has_jumps = any(operation in COMPARISONS for operation, _ in self._steps)
 
     def numbers(self) -> list[float]:
         """The outputs of a program that holds only ``Constant``s."""
@@ -129,13 +129,15 @@ class Program:
                 elif operation == "Input":
                     values.append(inputs[arguments])
                 else:
-                    values.append(_OPERATIONS[operation][0](*(values[i] for i in arguments)))
+                    values.append(self._apply(operation, [values[i] for i in arguments]))
         return [values[i] for i in wanted]
+
+    def _apply(self, operation: str, arguments: Sequence[Any]) -> Any:
+        return OPERATIONS[operation][0](*arguments)
 
     def switches(self) -> list[tuple[int, ...]]:
         """Where the expression may jump or kink: where a step is zero, or two steps are equal."""
-        kinds = _COMPARISONS | {"Abs", "MinValue", "MaxValue"}
-        return [arguments for operation, arguments in self._steps if operation in kinds]
+        return [arguments for operation, arguments in self._steps if operation in COMPARISONS | KINKS]
 
     def steep_steps(self) -> list[tuple[int, bool]]:
         """The arguments of functions that can hide a narrow feature, and whether each is an exponential's."""
@@ -150,7 +152,7 @@ class Program:
                 code = repr(arguments).replace("inf", "INFINITY").replace("nan", "NAN")
             elif operation == "Input":
                 code = inputs[arguments]
-            elif (template := _OPERATIONS[operation][1]) is None:
+            elif (template := OPERATIONS[operation][1]) is None:
                 return None
             else:
                 code = template.format(*(f"v{i}" for i in arguments))
@@ -188,7 +190,7 @@ class Program:
                 return self._step(name, (visit(operands[0], (), indices), *branches))
             case "Power" if isinstance(operands[1], classes.ScalarValue) and float(operands[1]) == 2:
                 return self._step("Product", (visit(operands[0], (), indices),) * 2)
-        if name in _OPERATIONS:
+        if name in OPERATIONS:
             return self._step(name, tuple(visit(operand, component, indices) for operand in operands))
         if (source := Input(node, component)) not in self.inputs:
             self.inputs.append(source)

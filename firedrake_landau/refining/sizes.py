@@ -1,6 +1,6 @@
 """How fine a mesh the densities need, and making that mesh."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -17,6 +17,7 @@ _SMALLEST = 1e-7
 # A cell is split if it should be this many.
 _SPLIT = 1.5
 _IMBALANCE = 1.2  # Cells are shared out again once a rank has this many times its share.
+_ROUND_OFF = 1e-14  # A sum that is uniform to this fraction does not limit its parts.
 _UNDERFLOW = 1e-200  # A smaller density stays constant in its cell, since dividing by it may overflow.
 
 
@@ -69,19 +70,30 @@ def refined(start: Mesh, graph: Graph, wanted: Array, most: float, passes: int =
     return mesh, is_short
 
 
-def transferred(old: Graph, densities: Iterable[Array], new: Graph) -> Array:
-    """Each cell's density is made linear, within its neighbours' range, and integrated over the new cells."""
-    overlaps, gradient, rows = Overlaps(old.comm, old.cells, new.cells), gradient_maps(old), []
+def _limited(graph: Graph, gradients: Array, below: Array | float, above: Array) -> Array:
+    """Barth and Jespersen's factor for the gradients, with which no vertex is further than this from the mean."""
+    differences = dots(graph.cells.vertices - graph.centroids[:, None], gradients[:, None])
+    sides = (below, -differences.min(axis=1)), (above, differences.max(axis=1))
+    return np.minimum(*((np.minimum(room, need) + TINY) / (need + TINY) for room, need in sides))[:, None]
+
+
+def transferred(old: Graph, densities: Sequence[Array], new: Graph, is_linear: bool = True) -> Array:
+    """Each cell's densities are made linear, and integrated over the new cells.
+
+    Each stays within its neighbours' range, and their sum below its neighbours' largest.
+    """
+    overlaps, gradient, slopes, rows = Overlaps(old.comm, old.cells, new.cells), gradient_maps(old), [], []
     for density in densities:
         gradients = np.column_stack([component(density) for component in gradient])
         below, above = _extremes(old, density)
-        differences = dots(old.cells.vertices - old.centroids[:, None], gradients[:, None])
         # Half the density at most, so that round-off cannot make a part negative.
-        room = np.minimum(below, np.abs(density) / 2), above
-        needs = -differences.min(axis=1), differences.max(axis=1)
-        scale = np.minimum(*(np.minimum(has, need) / (need + TINY) for has, need in zip(room, needs)))
-        relative = np.divide(scale, density, out=np.zeros(old.size), where=np.abs(density) > _UNDERFLOW)
-        gradients *= relative[:, None]
+        slopes.append(gradients * _limited(old, gradients, np.minimum(below, np.abs(density) / 2), above))
+    whole = np.sum(densities, axis=0)
+    common = is_linear * _limited(
+        old, np.sum(slopes, axis=0), np.inf, _extremes(old, whole)[1] + _ROUND_OFF * abs(whole)
+    )
+    for density, gradients in zip(densities, slopes):
+        gradients *= common * np.divide(1, density, out=np.zeros(old.size), where=np.abs(density) > _UNDERFLOW)[:, None]
         if old.symmetry:
             gradients = [1, 0] / old.centroids[:, :1]  # The density is left constant, and mass grows with the radius.
         rows.append(overlaps(old.volumes * density, gradients) / new.volumes)

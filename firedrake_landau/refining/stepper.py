@@ -2,14 +2,16 @@
 
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 
 import firedrake
 
-from ..errors import AccuracyWarning, InputError, MeshError
+from ..errors import AccuracyWarning, DomainError, InputError, MeshError
 from ..geometry import graph_of
 from ..output.checkpoint import Checkpoint
 from ..stepper import Stepper
+from ..stepping.control import Advance
 from ..stepping.levels import TimeLevels
 from ..stepping.schemes import Scheme
 from ..support import Array, largest, plex, total
@@ -91,11 +93,13 @@ class RefiningStepper(Stepper):
         super().resume(saved)
         self._note(False)
 
-    def _rows(self) -> list[Array]:
-        return list(self.system.densities.split(self.state.densities).values())
+    def _rows(self, densities: Array) -> list[Array]:
+        return list(self.system.densities.split(densities).values())
 
-    def _wanted(self) -> Array:
-        return wanted_cells(self.system.graph, self._rows(), self._resolution)
+    def _wanted(self, *others: Array) -> Array:
+        """For the present densities and any others."""
+        rows = [row for densities in (self.state.densities, *others) for row in self._rows(densities)]
+        return wanted_cells(self.system.graph, rows, self._resolution)
 
     def _spare(self, wanted: Array) -> float:
         """The share of the cells that are far finer than they need be. A graded mesh always has some."""
@@ -113,17 +117,39 @@ class RefiningStepper(Stepper):
             message = "max_cells is reached, so the mesh no longer has the resolution that was asked for."
             warnings.warn(message, AccuracyWarning, stacklevel=4)
 
-    def _adapt(self) -> None:
-        graph, densities, wanted = self.system.graph, self._rows(), self._wanted()
-        is_overdue = largest(self.comm, wanted) > _OVERDUE
+    def _take(self, propose: Callable[[TimeLevels], Advance], moves_clock: bool) -> Advance:
+        """A failure puts the old mesh back, whose functions nothing has written to."""
+        before, t = dict(vars(self)), self._time()
+        try:
+            return super()._take(lambda state: self._resolved(propose, state), moves_clock)
+        except BaseException:
+            if self._time() == t:  # An interrupt may also come just after the step.
+                vars(self).update(before)
+            raise
+
+    def _resolved(self, propose: Callable[[TimeLevels], Advance], state: TimeLevels) -> Advance:
+        """The step is repeated from the old densities, until the mesh suits both those and its result."""
+        wanted = self._wanted((advance := propose(state)).step.densities)
         has_spare = self._spare(wanted) > self._spare_at_best + _SPARE * (1 - self._spare_at_best)
-        is_wasteful = has_spare and cell_count(self.mesh) > self._base_size
-        if not (is_wasteful or (is_overdue and not self._is_full)):
+        is_wasteful = is_afresh = has_spare and cell_count(self.mesh) > self._base_size
+        while is_wasteful or (largest(self.comm, wanted) > _OVERDUE and not self._is_full):
+            mesh, is_full = refined(self._base if is_wasteful else self.mesh, self.system.graph, wanted, self._most)
+            self._warn_if(is_full)
+            if mesh is self.mesh:
+                break
+            self._move_to(mesh, advance.reached)
+            wanted, is_wasteful = self._wanted((advance := propose(self.state)).step.densities), False
+        if is_afresh:
+            self._spare_at_best = self._spare(wanted)
+        return advance
+
+    def _move_to(self, mesh: Mesh, t: float) -> None:
+        """If linear pieces leave the model's domain at the time t, constant ones are taken, which only average."""
+        graph, rows, problem = self.system.graph, self._rows(self.state.densities), posed(self._setup, mesh, self.t)
+        with suppress(DomainError):
+            self._bind(*problem, lambda system: TimeLevels(transferred(graph, rows, system.graph)))
+            self.system.set_time(t)
+            for term in self.system.terms if self.system.is_nonlinear else ():
+                term.require_defined(self._solver.solve_algebraic(self.state.densities, visible_only=True))
             return
-        mesh, is_full = refined(self._base if is_wasteful else self.mesh, graph, wanted, self._most)
-        if mesh is not self.mesh:
-            model, rho = posed(self._setup, mesh, self.t)
-            self._bind(model, rho, lambda system: TimeLevels(transferred(graph, densities, system.graph)))
-        if is_wasteful:
-            self._note(is_full)
-        self._warn_if(is_full)
+        self._bind(*problem, lambda system: TimeLevels(transferred(graph, rows, system.graph, is_linear=False)))

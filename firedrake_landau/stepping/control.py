@@ -19,6 +19,8 @@ _AFTER_FAILURE, _MOST_REJECTIONS = 0.25, 40  # So many rejections shrink any ste
 _LEAST_TREND = 0.7  # Steps that have had to shrink, as before a blow-up, are shrunk again by no more than this.
 _LEAST_GROWTH = 1.15  # A smaller gain is not worth new factors.
 _LANDING, _INSIDE = 1e-6, 1e-9  # Within these fractions of a step from its end, a target and a time are at that end.
+_SAME_TIME = 128 * EPSILON  # A run takes times that are half as far apart for one and the same.
+_INSTANT = 1e-12  # of the time. A step this short can still be followed by shorter ones.
 _ROUND_OFF = 1e-13  # of a step's densities and energy, relative to their magnitudes
 # Formulas of higher order than two are unstable if the steps grow faster.
 _STABLE_GROWTH = 1.5
@@ -83,17 +85,26 @@ class AdaptiveSteps:
 
     def step_towards(self, target: float, levels: TimeLevels, t: float, wanted: float, is_disturbed: bool) -> Advance:
         """``is_disturbed`` says that the user has changed some data since the last step."""
-        wanted, growth = min(wanted, self._max_dt), _MOST_GROWTH
-        failure: StepError | None = None
-        self._floors = None
-        # A switch within round-off of either end counts as being there.
-        margin, horizon = 16 * _round_off(t, t + wanted) + 10 * _ROUND_OFF * wanted, min(target, t + 2 * wanted)
-        if t + margin < (switch := self._forcing.next_switch(t + margin, horizon)) < horizon - margin:
-            target = switch
+        wanted, self._floors = min(wanted, self._max_dt), None
+        # A step ends at the next switch. One within round-off of either end counts as being there, and the data's
+        # clock is kept from crossing it.
+        horizon, last_dt = min(target, t + 2 * wanted), levels.past[0][1] if levels.past else EPSILON * wanted
+        first = min(t + _SAME_TIME * max(abs(t), last_dt), horizon)
+        last = self._forcing.next_switch(first, horizon)
+        if last < horizon - _SAME_TIME * max(abs(t), abs(horizon)):
+            target = last
         if levels.past and not is_disturbed:
-            span = t - levels.past[0][1] / 2, t + 2 * margin
-            unresolved = self._forcing.unresolved_times(span[0], t + min(wanted, target - t) / 2)
-            is_disturbed = bool(unresolved) or self._forcing.next_switch(*span) < span[1]
+            before, middle = t - last_dt / 2, t + min(wanted, target - t) / 2
+            is_disturbed = self._forcing.next_switch(before, first) < first
+            is_disturbed = is_disturbed or bool(self._forcing.unresolved_times(before, middle))
+        with self._system.confined_to(first, last):
+            return self._first_accepted(target, levels, t, wanted, is_disturbed)
+
+    def _first_accepted(
+        self, target: float, levels: TimeLevels, t: float, wanted: float, is_disturbed: bool
+    ) -> Advance:
+        growth = _MOST_GROWTH
+        failure: StepError | None = None
         for _ in range(_MOST_REJECTIONS):
             remaining = target - t
             dt = remaining if remaining <= wanted * (1 + _INSIDE) else min(wanted, remaining / 2)
@@ -131,6 +142,9 @@ class AdaptiveSteps:
             # mass that it gains in the first attempt stands as its size for the retries.
             masses = self._system.densities.masses
             self._floors = masses(step.densities) * (masses(levels.densities) == 0)
+        if dt < _INSTANT * abs(t):
+            # Beside a jump that could not be landed on, no step is short enough for an empty species.
+            self._floors = np.where(self._system.densities.masses(levels.densities) == 0, np.inf, self._floors)
         order = min(step.order or self._scheme.order, len(levels.past))
         if not order:
             return 2 * self._by_halves(levels, step, t, dt), 1
@@ -160,7 +174,7 @@ class AdaptiveSteps:
     def _missed_time(self, levels: TimeLevels, step: Step, t: float, dt: float) -> float | None:
         """A time within the step whose data it did not resolve, and would have changed its result."""
         for time in self._forcing.unresolved_times(t + _INSIDE * dt, t + (1 - _INSIDE) * dt):
-            with self._system.pinned_at(time):
+            with self._system.confined_to(time, time):
                 if self._distance(step.densities, self._attempt(levels, t, dt).densities) > self._tolerance:
                     return time
         return None

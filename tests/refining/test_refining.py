@@ -6,7 +6,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake import conditional, cos, dot, erf, exp, pi, sin
-from support import box, data, gaussian, integral, l1_error, make, moved, shared, spiral, spiralling, volumes
+from support import box, data, gaussian, integral, l1_error, make, moved, rough, shared, spiral, spiralling, volumes
 
 import firedrake_landau as landau
 from firedrake_landau.geometry import graph_of
@@ -220,3 +220,60 @@ def test_solve_leaves_the_users_mesh_fit_for_mixed_spaces():
 
     landau.solve(setup, mesh := fd.UnitSquareMesh(4, 4), 0.01, error=1e-2)
     assert (fd.FunctionSpace(mesh, "CG", 1) * fd.FunctionSpace(mesh, "DG", 0)).dim() == 25 + 32
+
+
+def flash(mesh, t):
+    """A mass of 1 enters an almost empty square in the second step."""
+    spot = gaussian(fd.SpatialCoordinate(mesh), [0.5, 0.5], 0.004)
+    model = landau.Model(source=conditional(abs(t - 0.015) < 0.005, 100, 0) * spot, diffusivity=0.01)
+    return model, landau.cell_average(0.01, mesh)
+
+
+@pytest.mark.parametrize("driver", [pytest.param("advance", marks=pytest.mark.mpi), "fixed", "adaptive"])
+def test_a_step_that_needs_a_finer_mesh_is_repeated(driver):
+    clock = fd.Constant(0.01 * (driver == "advance")), fd.Constant(0.01)
+    stepper = landau.RefiningStepper(flash, shared("triangles", 6), landau.FirstOrder(), *clock, resolution=1e-3)
+    stepper.advance() if driver == "advance" else stepper.run(0.02, tolerance=1e-2 if driver == "adaptive" else None)
+    exact = 0.01 + gaussian(fd.SpatialCoordinate(stepper.mesh), [0.5, 0.5], 0.0041)
+    assert len(data(stepper.rho)) > 200 and l1_error(stepper.rho, exact) < 0.03
+    assert stepper.mass() == pytest.approx(1.01, abs=1e-5)
+
+
+@pytest.mark.mpi
+def test_a_step_that_fails_on_the_finer_mesh_leaves_the_old_one():
+    def setup(mesh, t):
+        model, rho = flash(mesh, t)
+        return model if mesh is base else landau.Model(source=-sink), rho
+
+    base, sink, clock = shared("triangles", 6), fd.Constant(100.0), (fd.Constant(0.01), fd.Constant(0.01))
+    stepper = landau.RefiningStepper(setup, base, landau.FirstOrder(), *clock, resolution=1e-2)
+    rho, before = stepper.rho, data(stepper.rho)
+    with pytest.raises(landau.PositivityError):
+        stepper.run(0.02)
+    assert stepper.mesh is base and stepper.rho is rho and (data(rho) == before).all() and float(stepper.t) == 0.01
+    sink.assign(0)
+    assert stepper.run(0.02).steps == 1 and stepper.mesh is not base
+
+
+@pytest.mark.mpi
+def test_a_transfer_keeps_the_sum_of_the_species_within_its_bound():
+    old, new = graph_of(shared("triangles", 4)), graph_of(shared("triangles", 6))
+    first, second = (rough(old.centroids, seed) / 2 for seed in (1, 2))
+    moved_rows = sizes.transferred(old, rows := [first, second, 1 - first - second], new).reshape(3, -1)
+    assert moved_rows.min() >= 0 and moved_rows.sum(axis=0).max() < 1 + 1e-9
+    np.testing.assert_allclose(list(map(new.integrate, moved_rows)), list(map(old.integrate, rows)), rtol=1e-13)
+
+
+@pytest.mark.parametrize("size", [1, pytest.param(50, marks=pytest.mark.mpi)])
+def test_refining_stays_below_a_joint_saturation(size):
+    def crowd(mesh, t):
+        x, y = fd.SpatialCoordinate(mesh)
+        species = [landau.Model(potential=15 * x), landau.Model(potential=8 * x + 15 * y)]
+        model = landau.Mixture(species, joint_energy=lambda a, b: (1 - a - size * b) * fd.ln(1 - a - size * b))
+        return model, [landau.cell_average(0.3, mesh), landau.cell_average(0.3 / size, mesh)]
+
+    clock = fd.Constant(0.0), fd.Constant(0.1)
+    stepper = landau.RefiningStepper(crowd, shared("triangles", 4), landau.FirstOrder(), *clock, resolution=2e-3)
+    history = stepper.run(0.3)
+    assert 0.98 < (data(stepper.rho[0]) + size * data(stepper.rho[1])).max() < 1
+    assert np.ptp(history.mass_0) + np.ptp(history.mass_1) < 1e-10 and len(data(stepper.rho[0])) > 32
