@@ -6,7 +6,21 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake import conditional, cos, dot, erf, exp, pi, sin
-from support import box, data, gaussian, integral, l1_error, make, moved, rough, shared, spiral, spiralling, volumes
+from support import (
+    box,
+    cellwise,
+    data,
+    gaussian,
+    integral,
+    l1_error,
+    make,
+    moved,
+    rough,
+    shared,
+    spiral,
+    spiralling,
+    volumes,
+)
 
 import firedrake_landau as landau
 from firedrake_landau.geometry import graph_of
@@ -274,6 +288,9 @@ def test_refining_stays_below_a_joint_saturation(size):
 
     clock = fd.Constant(0.0), fd.Constant(0.1)
     stepper = landau.RefiningStepper(crowd, shared("triangles", 4), landau.FirstOrder(), *clock, resolution=2e-3)
-    history = stepper.run(0.3)
-    assert 0.98 < (data(stepper.rho[0]) + size * data(stepper.rho[1])).max() < 1
-    assert np.ptp(history.mass_0) + np.ptp(history.mass_1) < 1e-10 and len(data(stepper.rho[0])) > 32
+    first = cellwise(stepper.mesh, lambda x: 0.999 * rough(x))
+    stepper.rho[0].assign(first)
+    stepper.rho[1].assign((0.999 - first) / size)
+    history = stepper.run(0.1)
+    assert (data(stepper.rho[0]) + size * data(stepper.rho[1])).max() < 1
+    assert np.ptp(history.mass_0) + np.ptp(history.mass_1) < 1e-10 and len(data(stepper.rho[0])) > 200
