@@ -21,7 +21,7 @@ from ..support.parallel import bounding_box, gather_all
 from .system import System
 
 _PIECES, _ROUNDS = 16, 14  # So many rounds of cutting into so many pieces reach round-off.
-_POINTS, _SEED, _BOXES = 64, 80, 64  # Boxes are as many in any dimension.
+_POINTS, _SEED, _BOXES = 64, 80, 64  # So many points are drawn, with this seed. 64 is a square and a cube.
 _ORDINARY = 0.7  # Any such number will do for an unknown, or for a point other than the mesh's.
 _FURTHEST = 1e6  # The future is searched up to this multiple of the present time.
 _HUGE = 1e300  # Larger values have overflowed or met a pole, and are left out.
@@ -71,16 +71,14 @@ class Forcing:
         for program in self._all_programs() if start < end else ():
             bounds, signals = self._bounds(program, self._places), list(program.signals)
             for step, (values, excess) in zip(signals, _sampled(bounds, signals, times)):
+                highest, ranges = values.max(axis=1), np.ptp(values, axis=1).max(axis=0)
                 # Near a singularity a box has huge bounds, so only points set the scale for other places.
-                highest, lowest = values.max(axis=1), values.min(axis=1)
-                ranges = (highest - lowest).max(axis=0)
                 scale = np.maximum(ranges, ranges[_BOXES:].max(initial=0.0))
-                # Boxes serve to find what appears between the points, so they pass over what is there at the start.
                 noise = _ROUND_OFF * np.abs(highest).max(axis=0)
+                # Boxes serve to find what appears between the points, so they pass over what is there at the start.
                 noise[:_BOXES] += values[:, 0].sum(axis=0).max()
-                instants, found = _closed_in(
-                    bounds, step, program.signals[step], times, values, excess, _NOTABLE * scale + noise
-                )
+                allowed = _NOTABLE * scale + noise
+                instants, found = _closed_in(bounds, step, program.signals[step], times, values, excess, allowed)
                 gaps = np.maximum(np.abs(_misfit(degree) @ values).max(axis=1), found.max(axis=1) - highest)
                 if (is_missed := gaps.max(axis=0) > _SMOOTH * scale + noise).any():
                     usual = np.median(values, axis=1, keepdims=True) if degree else values[:, :1]
@@ -161,7 +159,7 @@ def _closed_in(
     while len(rounds) < _ROUNDS and (excess > allowed).any():
         times, promise = rounds[-1][0], excess
         # Wide bounds make many pieces look alike, but the argument of a pulse still points to it.
-        for distances in (np.abs(both[0]) for both in bounds(guides, times, times)) if guides else ():
+        for distances in (np.abs(both[0]) for both in bounds(guides, times, times)):
             promise = (excess > allowed) / (distances[:-1] + distances[1:] + TINY)
         piece = promise.argmax(axis=0)
         times = np.linspace(times[piece, places], times[piece + 1, places], _PIECES + 1)

@@ -123,7 +123,7 @@ class Program:
         values = []
         # Both branches of a conditional are computed, so only the result says whether all is well.
         with np.errstate(all="ignore"):
-            for operation, arguments in islice(self._steps, max(wanted) + 1):
+            for operation, arguments in islice(self._steps, max(wanted, default=-1) + 1):
                 if operation == "Number":
                     values.append(arguments)
                 elif operation == "Input":
