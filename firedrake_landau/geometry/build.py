@@ -61,7 +61,7 @@ def faces_of(patch: Patch, is_orthogonal: bool, metrics: Array | None = None) ->
     interfaces, boundary_faces = voronoi_interfaces(patch, metrics)
     if metrics is None:
         interfaces, boundary_faces = _without_slivers(patch.numbering, interfaces, boundary_faces)
-    else:  # The interfaces' areas are scaled, and cannot be compared with those of the boundary faces.
+    else:  # The interfaces' areas are projected, and cannot be compared with those of the boundary faces.
         interfaces = _without_slivers(patch.numbering, interfaces, boundary_faces[:0])[0]
         boundary_faces = _without_slivers(patch.numbering, interfaces[:0], boundary_faces)[1]
     halves = norms(interfaces["offset"]) / 2

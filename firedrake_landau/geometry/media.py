@@ -117,7 +117,8 @@ def graphs_with(
 def _with_tensor(graph: Graph, tensors: Array, is_in_metric: bool, is_edge: Array) -> Graph:
     """An edge across a facet gets the two cells' n·Dn in series.
 
-    One of the metric's Voronoi diagram already has its weight T, and its interface has the vector area T D⁻¹ offset.
+    One of the metric's Voronoi diagram has the vector area A = T D⁻¹ d for its offset d, and so far the weight
+    A·d / d·d. D has the mean shape of the two cells' tensors, and their sizes in series.
     """
     edges, boundary, ends = graph.edges, graph.boundary, graph.ends(tensors)
     normals = edges.areas / norms(edges.areas)[:, None]
@@ -126,10 +127,13 @@ def _with_tensor(graph: Graph, tensors: Array, is_in_metric: bool, is_edge: Arra
     fractions = edges.fractions * np.divide(weights, edges.weights * tails, out=np.ones(len(tails)), where=weights > 0)
     if is_in_metric:
         is_joint = np.asarray(edges.joints) >= 0
-        steps = np.linalg.solve((ends[0] + ends[1]) / 2, edges.offsets[..., None])[..., 0]
-        weights, fractions = np.where(is_joint, [weights, fractions], [edges.weights, edges.fractions])
-        areas = np.where(is_joint[:, None], areas, edges.weights[:, None] * steps)
-        _warn_if_unresolved(graph, ends, is_edge & ~is_joint)
+        sizes = [np.trace(end, axis1=1, axis2=2)[:, None, None] for end in ends]
+        means = (ends[0] * sizes[1] + ends[1] * sizes[0]) / (sizes[0] + sizes[1])
+        steps = np.linalg.solve(means, edges.offsets[..., None])[..., 0]
+        in_metric = edges.weights * dots(edges.offsets, edges.offsets) / dots(edges.offsets, steps)
+        weights, fractions = np.where(is_joint, [weights, fractions], [in_metric, edges.fractions])
+        areas = np.where(is_joint[:, None], areas, in_metric[:, None] * steps)
+        _warn_if_unresolved(graph, ends, in_metric * (is_edge & ~is_joint))
     directions = np.einsum("fij,fj->fi", graph.halo.extend(tensors)[boundary.cells], boundary.normals)
     conductivities = np.maximum(dots(directions, boundary.normals), 0)
     conormals = directions / conductivities[:, None] if is_in_metric else None
@@ -142,10 +146,10 @@ def _restricted(graph: Graph, is_edge: Array, is_face: Array) -> Graph:
     return replace(graph, edges=edges, boundary=replace(graph.boundary, areas=graph.boundary.areas * is_face))
 
 
-def _warn_if_unresolved(graph: Graph, ends: tuple[Array, Array], is_counted: Array) -> None:
+def _warn_if_unresolved(graph: Graph, ends: tuple[Array, Array], weights: Array) -> None:
     """Strong anisotropy makes long edges, along which the domain or the tensor itself may change too much."""
     lengths, values = norms(graph.edges.offsets), np.linalg.eigvalsh(ends[0])
-    carried = graph.edges.weights * lengths**2 * is_counted
+    carried = weights * lengths**2
     mismatches = np.trace(np.linalg.solve(*ends) + np.linalg.solve(*ends[::-1]), axis1=1, axis2=2) / values.shape[1] / 2
     is_too_long = (lengths > _LONG_EDGE * graph.extent) | (mismatches > _MAX_MISMATCH)
     is_poor = is_too_long & (values[:, -1] > _STRONG_ANISOTROPY * values[:, 0])

@@ -250,10 +250,10 @@ INLINE void add_bisector(Diagram *d, Excess *rows, Pair ends, uint64_t likely) {
 INLINE void record_interface(Diagram *d, const Simplex *s, const Polygon *p, const Site *tail, const Site *head) {
   Interface e = {tail->id, head->id, {0}, measure(s, p, NULL)};
   subtract(head->x, tail->x, e.offset);
-  if (s->metric) { /* The weight is the area over |G d|, which the caller gets by dividing by |d|. */
+  if (s->metric) { /* The normal is along G d. The area is that of the projection along the offset d. */
     double lowered[3];
     for (int i = 0; i < 3; i++) lowered[i] = dot(s->metric + 3 * i, e.offset);
-    e.area *= sqrt(dot(e.offset, e.offset) / dot(lowered, lowered));
+    e.area *= dot(lowered, e.offset) / sqrt(dot(e.offset, e.offset) * dot(lowered, lowered));
   }
   if (e.area > 0 && !d->failed) add_interface(d, &e);
 }
@@ -345,6 +345,53 @@ static void measure_boundary(Diagram *d, int64_t cell, int side) {
   }
 }
 
+/* A part of a facet, whose normal leads from one site's region to the other's. Projected along their offset, it is
+ * negative where both cells have counted the bisector. Each of the two cells adds half of it. */
+static void record_step(Diagram *d, double area, const double *normal, const Site *from, const Site *to) {
+  const Site *tail = from->id < to->id ? from : to, *head = from->id < to->id ? to : from;
+  Interface e = {tail->id, head->id};
+  subtract(head->x, tail->x, e.offset);
+  e.area = (tail == from ? area : -area) / 2 * dot(normal, e.offset) / sqrt(dot(e.offset, e.offset));
+  if (!d->failed) add_interface(d, &e);
+}
+
+/* Where two cells' metrics disagree on the nearest site, their facet is itself an interface. Without such steps,
+ * a bisector that runs along the facet would be lost, or counted twice. */
+static void measure_steps(Diagram *d, int64_t cell, int side) {
+  const Candidates *list = &d->candidates[cell];
+  const Simplex here = simplex_of(d, cell, d->sides + side * d->dim, d->dim);
+  Simplex beyond = here;
+  beyond.metric += 9 * (1 + d->facet_of_side[side]);
+  if (!memcmp(here.metric, beyond.metric, 9 * sizeof(double))) return;
+  Batch *batch = &d->batch;
+  batch->count = 0;
+  batch->blocks = blocks_of(list->count);
+  if (!has_room(batch, list->count)) return;
+  for (int k = 0; k < list->count; k++) add_region(batch, &here, list->sites, k, side, 1);
+  clip_all(batch);
+  double normal[3];
+  const Site inside = site_in(list->sites, 0);
+  outward_normal(&here, inside.x, normal);
+  const int regions = batch->count;
+  for (int l = 0; l < list->count && has_room(batch, regions + 1); l++) {
+    /* Cut the region of l beyond the facet out of each region on this side. */
+    const Site to = site_in(list->sites, l);
+    add_region(batch, &beyond, list->sites, l, side, 1);
+    for (int r = 0; r < regions && batch->count > regions && has_room(batch, 1); r++) {
+      const Site from = site_in(list->sites, polygon_in(batch, r)->labels[0]);
+      if (!polygon_in(batch, r)->count || from.id == to.id) continue;
+      *polygon_in(batch, regions + 1) = *polygon_in(batch, r);
+      memcpy(row_in(batch, regions + 1), row_in(batch, regions), batch->blocks * sizeof(Excess));
+      clip_by_search(batch, batch->count++);
+      for (; batch->count > regions + 1; batch->count--) {
+        const Polygon *p = polygon_in(batch, batch->count - 1);
+        if (p->count) record_step(d, measure(&here, p, NULL), normal, &from, &to);
+      }
+    }
+    batch->count = regions;
+  }
+}
+
 void diagram_measure(Diagram *d) {
   for (int64_t cell = 0; cell < d->cells && !d->failed; cell++) {
     Candidates *list = &d->candidates[cell];
@@ -353,8 +400,10 @@ void diagram_measure(Diagram *d) {
       const Candidates near = d->simplex_count == 1 && list->count <= FEW ? *list : contenders(d, &s, list);
       measure_interfaces(d, &s, &near);
     }
-    for (int side = 0; side < d->side_count; side++)
+    for (int side = 0; side < d->side_count; side++) {
       if (d->neighbours[facet_of(d, cell, side)] < 0) measure_boundary(d, cell, side);
+      else if (d->metrics) measure_steps(d, cell, side);
+    }
     release(d, list);
   }
   free(d->first_sites.memory);
