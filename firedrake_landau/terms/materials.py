@@ -1,6 +1,10 @@
 """From a model's diffusivities, interfaces and symmetry to the graphs that it needs."""
 
+import math
+import operator
+from collections import Counter
 from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import firedrake
@@ -8,11 +12,13 @@ import numpy as np
 import ufl
 from pyadjoint import stop_annotating
 from ufl import classes
+from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.core.expr import Expr
 
 from ..errors import InputError
 from ..expressions import Live, Watch, cell_average, is_parameter, terminals_of
 from ..expressions.symbolic import rewritten
+from ..expressions.walk import Walker
 from ..geometry import Graph, graph_of
 from ..geometry.media import graphs_with
 from ..geometry.revolution import require_meridian, revolved
@@ -20,6 +26,8 @@ from ..geometry.tags import BoundaryNames
 from ..model.species import Mixture
 from ..support import Array, anywhere, everywhere, internals
 
+_Factored = tuple[Counter[Expr], Expr]  # scalar factors, and what they multiply
+_ONE = ufl.as_ufl(1)
 _FIXED = "Only a scalar factor of a tensor diffusivity may {}: write it as factor * tensor{}."
 _ORDINARY = 0.37  # Where a diffusivity depends on the unknowns, any such value of them shows whether materials differ.
 
@@ -33,20 +41,43 @@ class Medium(NamedTuple):
     require_unchanged: Callable[[], object]  # raises once any species' tensor has changed
 
 
+def _common_factors(node: Expr, visit: Callable[[Expr], _Factored]) -> _Factored:
+    """a (b A) = (a b) A, and a A + a B = a (A + B), and a A + b A = (a + b) A; so too for entries and branches."""
+    operands, rebuild = node.ufl_operands, type(node)
+    factors, rest = Counter[Expr](), node
+    if isinstance(node, classes.Conj | classes.Variable):
+        return visit(operands[0])
+    if isinstance(node, classes.Indexed | classes.ComponentTensor | classes.IndexSum):
+        factors, rest = visit(operands[0])
+        rest = rebuild(rest, operands[1])
+    elif isinstance(node, classes.Product):
+        (left, first), (right, second) = map(visit, operands)
+        factors, rest = left + right, rebuild(first, second)
+    elif isinstance(node, classes.Division):
+        factors, rest = visit(operands[0])
+        factors = factors + Counter([1 / operands[1]])
+    elif isinstance(node, classes.Sum | classes.ListTensor | classes.Conditional):
+        condition = operands[: isinstance(node, classes.Conditional)]
+        parts = list(map(visit, operands[len(condition) :]))
+        given = [part for part in parts if not isinstance(part[1], classes.Zero)] or parts
+        # A condition may be what keeps the only branch finite.
+        factors = Counter() if condition and len(given) == 1 else reduce(operator.and_, (each for each, _ in given))
+        scalars = [math.prod((each - factors).elements(), start=_ONE) for each, _ in parts]
+        if given[0][1] == given[-1][1] and not isinstance(node, classes.ListTensor):
+            scalars = [0 * a if isinstance(part, classes.Zero) else a for a, (_, part) in zip(scalars, parts)]
+            factors, rest = factors + Counter([rebuild(*condition, *scalars)]), given[0][1]
+        else:
+            rest = rebuild(*condition, *(a * part for a, (_, part) in zip(scalars, parts)))
+    is_scalar = not (rest.ufl_shape or rest.ufl_free_indices or isinstance(rest, classes.Zero) or rest == _ONE)
+    return (factors + Counter([rest]), _ONE) if is_scalar else (factors, rest)
+
+
 def split(diffusivity: Expr | None) -> tuple[Expr | None, Expr | None]:
     """A scalar factor and a tensor, either of which may be absent."""
     if diffusivity is None or not diffusivity.ufl_shape:
         return diffusivity, None
-    if isinstance(diffusivity, classes.ComponentTensor):
-        body, indices = diffusivity.ufl_operands
-        is_quotient = isinstance(body, classes.Division)
-        if is_quotient or isinstance(body, classes.Product):
-            for entry, scalar in (body.ufl_operands, body.ufl_operands[::-1])[: 2 - is_quotient]:
-                is_entry = isinstance(entry, classes.Indexed) and entry.ufl_operands[1] == indices
-                if is_entry and not scalar.ufl_free_indices:
-                    factor, tensor = split(entry.ufl_operands[0])
-                    return (1 / scalar if is_quotient else scalar) * (1 if factor is None else factor), tensor
-    return None, diffusivity
+    factors, tensor = Walker(_common_factors).visit(apply_algebra_lowering(diffusivity))
+    return math.prod(factors.elements()) if factors else None, tensor
 
 
 def cell_values(expression: Expr, mesh: internals.Mesh) -> Array:

@@ -182,6 +182,60 @@ def test_a_tensor_on_the_sphere_and_in_a_form():
     assert l1_error(rho, 2 + x[0] * np.exp(-1) + x[2] * np.exp(-0.4)) < 0.01 * 4 * np.pi
 
 
+@pytest.mark.parametrize("kind", ["sphere", "cubed sphere"])
+def test_a_constant_tensor_on_the_sphere_is_second_order(kind):
+    """The equator consists of facets, along which the bisectors run. The flux is (5 − 4z²) ρ∇z for ρ = exp(z)."""
+    sizes, errors = (8, 16), []
+    for n in sizes:
+        x = fd.SpatialCoordinate(mesh := shared(kind, n))
+        z = x[2] / fd.sqrt(dot(x, x))
+        source = exp(z) * (9 + 18 * z - 16 * z**3 - (5 - 4 * z**2) * (1 - z**2))
+        rho = landau.cell_average(1, mesh)
+        landau.steady_state(landau.Model(diffusivity=np.diag([1, 1, 5]), decay=9, source=source), rho)
+        errors.append(l1_error(rho, exp(z)))
+    assert -fitted_order(sizes, errors) > 1.8
+
+
+def test_a_varying_tensor_conducts_where_bisectors_run_along_facets():
+    """Its axes are the squares' diagonals."""
+    sizes, errors = (8, 32), []
+    for n in sizes:
+        y = fd.SpatialCoordinate(mesh := shared("split squares", n))[1]
+        tensor = as_matrix([[1, y - 0.5], [y - 0.5, 1]])
+        exact = 2 + y + fd.SpatialCoordinate(mesh)[0]
+        stepper = solved(mesh, diffusivity=tensor, source=-1, bcs=Dirichlet(exact, "on_boundary"))
+        errors.append(l1_error(stepper.rho, exact))
+    assert -fitted_order(sizes, errors) > 1.8
+
+
+def test_a_scalar_factor_is_found_however_it_is_written():
+    mesh, t = shared("triangles", 6), fd.Constant(0.0)
+    x = fd.SpatialCoordinate(mesh)[0]
+    rho = landau.cell_average(1 + x**2, mesh)
+    f, part, unit, ones = 1 + t * rho, as_matrix([[1, 1], [1, 0]]), fd.Identity(2), as_vector([1, 1])
+    whole = as_matrix([[2, 1], [1, 1]])
+    tensors = [
+        f * whole,
+        f * (part + unit),
+        f * part + f * unit,
+        whole + t * rho * whole,
+        (f * whole).T,
+        as_matrix([[2 * f, f], [f, f]]),
+        fd.sym(f * as_matrix([[2, 2], [0, 1]])),
+        dot(unit, f * whole),
+        fd.outer(f * ones, ones) + fd.diag(as_vector([f, 0])),
+        fd.inv(as_matrix([[1, -1], [-1, 2]]) / f),
+        conditional(t > 1, f * whole, whole),
+    ]
+    steppers = [stepper_for(rho, 0.1, t=t, diffusivity=tensor) for tensor in tensors]
+    t.assign(2)
+    for stepper in steppers[1:]:
+        np.testing.assert_allclose(data(stepper.rhs()), data(steppers[0].rhs()), atol=1e-9)
+    for changing in (f * whole + unit, conditional(t > 9, whole, unit), as_matrix([[rho, 0], [0, t]])):
+        with pytest.raises(landau.InputError, match="scalar factor"):
+            stepper_for(rho, 0.1, t=t, diffusivity=changing)
+
+
 def test_a_scalar_factor_stays_live_and_the_rest_does_not():
     mesh, t, entry = shared("triangles", 6), fd.Constant(0.0), fd.Constant(2.0)
     rho = landau.cell_average(1 + fd.SpatialCoordinate(mesh)[0] ** 2, mesh)
