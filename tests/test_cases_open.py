@@ -131,6 +131,17 @@ def test_divergence_free_flow_keeps_a_constant(velocity, diffusivity):
     np.testing.assert_allclose(data(rho), 2, rtol=1e-10)
 
 
+@pytest.mark.parametrize("exact", [stream_velocity, taylor_hood_velocity])
+def test_a_constant_changes_at_the_rate_of_the_velocitys_error(exact):
+    """The error ε (x, 0) has the divergence ε."""
+    mesh, size = shared("triangles", 8), fd.Constant(0.0)
+    velocity = exact(mesh) + size * fd.as_vector([fd.SpatialCoordinate(mesh)[0], 0])
+    stepper = stepper_for(landau.cell_average(1, mesh), 0.5, drift=velocity, bcs=Dirichlet(1, "on_boundary"))
+    for error in (1e-8, 1e-6, 1e-5):
+        size.assign(error)
+        np.testing.assert_allclose(data(stepper.rhs()), -error, rtol=0.1)
+
+
 def test_free_outflow_carries_a_constant_through():
     rho = landau.cell_average(0.0, shared("triangles", 8))
     stepper = stepper_for(rho, 1e3, drift=(3, 0), diffusivity=0.1, bcs=[Inflow(6, 1), Outflow(2)])

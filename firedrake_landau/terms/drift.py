@@ -15,11 +15,11 @@ from ..geometry import Graph
 from ..geometry.revolution import shell
 from ..geometry.topology import facet_measures
 from ..solvers import LinearSolver, laplace_solver
-from ..support import TINY, Array, Values, dots, internals, largest, norms, where
+from ..support import TINY, Array, Values, dots, internals, largest, norms, total, where
 
-_DEGREE = 8  # of the quadrature for the divergence, whose error must stay below the next
-# A weak divergence this small, relative to the fluxes, is a solver's residual.
-_SOLENOIDAL = 1e-7
+_DEGREE = 8  # of the quadrature for the divergence, whose error is round-off for a velocity that the mesh resolves
+# C below. Random sources in the cells cancel up to fivefold at the vertices; what cancels more is an element's error.
+_CANCELLATION = 10
 _ROUND_OFF = 1e-14  # A defect below this fraction of the fluxes is left as it is.
 _MAX_SHARE = 0.5  # No boundary flux is changed by more, so none changes sign.
 
@@ -84,7 +84,7 @@ class CorrectedDrift:
         if is_uniform and edges.slanted is None:
             return Flow(flow, outward)
         # What reaches an interface is already counted, in the edges that cross it.
-        divergence, leaving = self._divergence(size), np.where(graph.boundary.is_inside, 0.0, outward)
+        divergence, leaving = self._divergence(), np.where(graph.boundary.is_inside, 0.0, outward)
 
         # The boundary's quadrature error is shared among the faces in proportion to their fluxes.
         magnitudes = parts.sums(graph.sum_faces(np.abs(leaving)))
@@ -97,12 +97,28 @@ class CorrectedDrift:
             flow -= self._weights * graph.differences(self._solver.solve(defect)[0])
         return Flow(flow, leaving if edges.joints is None else leaving + self.formula.places.joints.outwards(flow))
 
-    def _divergence(self, size: float) -> Array:
-        """Each cell's net outflow; zero if the velocity is divergence-free against CG1, as Taylor-Hood's is."""
-        by_cell, by_vertex = self._divergence_forms
-        if largest(self._graph.comm, np.abs(internals.assemble(by_vertex).dat.data_ro)) <= _SOLENOIDAL * size:
-            return np.zeros(self._graph.size)
-        return internals.assemble(by_cell).dat.data_ro.copy()
+    def _divergence(self) -> Array:
+        """Each cell's net outflow a, unless that far exceeds the divergence r against CG1, as Taylor-Hood's does.
+
+        Then it is θ a + (1 − θ) b, where b shares out r among the cells and θ = (C Σ|r| / Σ|a|)⁴.
+        That is continuous in the velocity, and vanishes with either a or r.
+        """
+        by_cell, by_vertex = (internals.assemble(form).dat.data_ro.copy() for form in self._divergence_forms)
+        strong, weak = total(self._graph.comm, np.array([np.abs(by_cell).sum(), np.abs(by_vertex).sum()]))
+        if strong <= _CANCELLATION * weak:
+            return by_cell
+        masses, nodal, shared_out = self._projection
+        nodal.dat.data_wo[:] = by_vertex / masses
+        share = (_CANCELLATION * weak / strong) ** 4
+        return share * by_cell + (1 - share) * internals.assemble(shared_out).dat.data_ro
+
+    @cached_property
+    def _projection(self) -> tuple[Array, firedrake.Function, ufl.Form]:
+        """The lumped masses of CG1, a function in it, and that function's integral over each cell."""
+        cell_test, vertex_test = (form.arguments()[0] for form in self._divergence_forms)
+        nodal, weight = firedrake.Function(vertex_test.function_space()), shell(self._mesh, self._graph.symmetry)
+        masses = internals.assemble(weight * vertex_test * ufl.dx).dat.data_ro.copy()
+        return masses, nodal, weight * nodal * cell_test * ufl.dx
 
     @cached_property
     def _divergence_forms(self) -> list[ufl.Form]:
