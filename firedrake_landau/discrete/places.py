@@ -13,12 +13,16 @@ from ..support.internals import Mesh
 from ..support.native import library_beside
 from ..support.sparse import Gather
 
+NEAR = 1e-4  # Its square still leaves digits in the coordinates of small cells.
+
 
 class Place(Enum):
     CELLS = auto()
     EDGES = auto()  # where they cross their interfaces
     CENTRES = auto()  # of the boundary faces
     FEET = auto()  # of the perpendiculars from the centroids to the boundary faces
+    NEAR = auto()  # inside the faces' centres, by the fraction ``NEAR`` of the distance to the centroids
+    NEARER = auto()  # and by its square
     HOSTS = auto()  # the centroids of the mesh cells that hold the boundary faces
 
 
@@ -43,6 +47,8 @@ class Places:
         if place in (Place.CELLS, Place.EDGES):
             return Sites.centroids(graph) if place is Place.CELLS else Sites.faces(graph)
         points = {Place.CENTRES: boundary.centres, Place.FEET: boundary.feet}
+        inwards = graph.centroids[boundary.hosts] - boundary.centres
+        points |= {Place.NEAR: boundary.centres + NEAR * inwards, Place.NEARER: boundary.centres + NEAR**2 * inwards}
         return Sites.on_boundary(graph, points.get(place, graph.centroids[boundary.hosts]))
 
     def behind(self, values: Values) -> Values:

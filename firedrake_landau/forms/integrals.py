@@ -13,10 +13,12 @@ from ufl.domain import extract_domains
 from ..errors import InputError
 from ..expressions import Program
 from ..expressions.bound import require_values_in_cells
+from ..expressions.symbolic import is_uniform
 from ..geometry import Graph
 from ..geometry.topology import boundary_measure, facet_measures
 from ..model.conditions import Condition, Dirichlet, Inflow, Robin
 from ..support import TINY, Array, dots, internals, largest, norms, require
+from ..terms.diffusivity import EQUAL
 
 # Circumcentres that coincide, as on split squares, are kept this many cell widths apart.
 _LEAST_DISTANCE = 1e-6
@@ -106,8 +108,15 @@ def interior_integrals(parts: Parts, centres: Expr, is_orthogonal: bool) -> ufl.
         near = far = ufl.max_value(near + far, _LEAST_DISTANCE * ufl.FacetArea(mesh)) / 2
     left, right = _sides(at_points(diffusivity, mesh, centres))
     conductance = left * right / ufl.max_value(near * right + far * left, TINY)
-    left, right = _sides(at_points(potential, mesh, centres))
-    flux = conductance * (bernoulli(right - left) * rho("+") - bernoulli(left - right) * rho("-"))
+    before, after = _sides(at_points(potential, mesh, centres))
+    if not (is_uniform(diffusivity) or is_uniform(potential)):  # The logarithmic mean of terms/diffusivity.py.
+        varies = ufl.And(conductance > 0, abs(right - left) > EQUAL * left)
+        left, right = ufl.conditional(varies, left, 1), ufl.conditional(varies, right, 2)
+        share = ufl.conditional(
+            varies, ufl.min_value(ufl.max_value(2 * (after - before) / ufl.ln(right / left), 0), 1), 0
+        )
+        conductance /= 1 - share + share * conductance * (near + far) * ufl.ln(right / left) / (right - left)
+    flux = conductance * (bernoulli(after - before) * rho("+") - bernoulli(before - after) * rho("-"))
     return _nan_if_moved(mesh)("+") * flux * (v("+") - v("-")) * facet_measures(mesh, 0)[0]
 
 

@@ -12,7 +12,7 @@ from firedrake.petsc import PETSc
 from pyadjoint import annotate_tape
 from ufl.core.expr import Expr
 
-from ..discrete import FaceData, Place, Places, State, Symbols, Unknown
+from ..discrete import FaceData, Formula, Place, Places, State, Symbols, Unknown
 from ..discrete.balance import balance_of
 from ..discrete.symbols import expression_of
 from ..discrete.variables import Gradient, Variable, broken_space
@@ -29,6 +29,7 @@ from ..terms.build import system_of
 from ..terms.conditions import ConditionTerm
 from ..terms.drift import CorrectedDrift
 from ..terms.potentials import PotentialTerm
+from ..terms.singular import exponents_of
 from ..terms.transport import Transport
 from .cell_maps import CellMap
 
@@ -115,6 +116,9 @@ class Terms(CellMap):
         """
         has_laws = anywhere(self.graph.comm, self.density.faces.has_law.any())
         if has_laws and not all(term.has_face_values for term in self.system.terms_of(PotentialTerm)):
+            return False
+        potential = Formula(self._flux.model.potential, {}, self.density.places, "potential", False)
+        if has_laws and anywhere(self.graph.comm, exponents_of(potential)(State({}))[self.density.faces.has_law].any()):
             return False
         formulas = [(formula, term.faces) for term in self.system.terms_of(ConditionTerm) for formula in term.formulas]
         operands = (variable for formula, _ in formulas for variable in formula.variables.values())

@@ -5,7 +5,7 @@ import numpy as np
 from ..discrete import Density, State, System, sources_of
 from ..discrete.unknowns import EMPTY
 from ..support import Array, anywhere, largest
-from ..terms.accuracy import numerical_diffusion
+from ..terms.accuracy import numerical_diffusion, warnings_about_walls
 
 BLOCKED = (
     "The steady state depends on the guess: some regions exchange no mass to within round-off, "
@@ -26,7 +26,7 @@ def warnings_about_state(system: System, state: State) -> list[str]:
         is_peak = (values * density.storage > _SHARE_OF_MASS * mass) & (values > _ABOVE_MEAN * mass / graph.volume)
         if anywhere(graph.comm, (is_peak & graph.exceeds_neighbours(values, _ABOVE_NEIGHBOURS)).any()):
             return ["The state has collapsed to about one cell, so the mesh decides its shape. Refine the mesh there."]
-    return []
+    return warnings_about_walls(system, state)
 
 
 def vacuum_of(density: Density, state: State) -> Array:

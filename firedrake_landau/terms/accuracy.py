@@ -19,6 +19,7 @@ _SMEARED = 0.25  # The part of the density's square integral that numerical diff
 _NOTABLE_RISE, _ROUND_OFF = 1e-2, 1e-9
 _BACKWARDS = 1e-6  # A diffusion matrix with an eigenvalue below minus this fraction of its size is not just degenerate.
 _UPWIND, _CENTRAL = 20, 1e-6  # Beyond these half Péclet numbers, z coth z is z and is one.
+_LEAST_ORDER, _AT_WALL = 0.75, 0.01  # Cells that converge more slowly may hold this share of the mass.
 _LARGEST_PECLET = 100  # One edge without diffusion must not decide a mean.
 
 
@@ -68,6 +69,19 @@ def mean_peclet_number(system: System, state: State) -> float:
     return max(means)
 
 
+def warnings_about_walls(system: System, state: State) -> list[str]:
+    for flux in system.terms_of(Transport):
+        graph, values = flux.density.graph, state[flux.density]
+        is_slow = np.abs(1 + flux.wall_exponents(state)) < _LEAST_ORDER
+        if graph.integrate(values * (graph.sum_faces(1.0 * is_slow) > 0)) > _AT_WALL * graph.integrate(np.abs(values)):
+            return [
+                "Mass collects at a wall where the diffusivity vanishes or the potential is infinite. The mesh decides "
+                "how much comes back, and refining hardly helps. If none should, give that boundary Dirichlet(0); "
+                "otherwise grade the mesh geometrically towards it."
+            ]
+    return []
+
+
 class AccuracyChecks:
     """Those of one run. Each kind of warning is given once."""
 
@@ -96,6 +110,8 @@ class AccuracyChecks:
             for term in self.system.terms if dt else ():
                 for message in term.accuracy_warnings(self._start, state):
                     self._warn(message, message)
+            for message in warnings_about_walls(self.system, state):
+                self._warn("walls", message)
 
     def _review_energy(self, state: State, energy: float, is_start: bool) -> None:
         if is_start:

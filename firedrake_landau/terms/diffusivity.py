@@ -2,22 +2,53 @@
 
 The mean along an edge is harmonic over positions, which is exact for layers. It is arithmetic over the states of the
 two ends, so that it does not vanish beside vacuum, which would freeze a front.
+
+Where the potential follows log D, as in Itô's form, it is D exp(−Φ) that must be averaged. The mean is then the
+logarithmic one, (D_L − D_K) / log(D_L / D_K), with which Φ = log D gives the flux T (D_K ρ_K − D_L ρ_L) exactly.
 """
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
-from ..discrete import Density, Formula, Place, State, cached
+from ..discrete import Density, Formula, Place, State, cached, sum_of
 from ..discrete.formulas import Data
+from ..expressions.symbolic import is_uniform
 from ..geometry.graph import in_series
 from ..support import Array, Values, value_of, where
+from .potentials import PotentialTerm
+from .singular import exponents_of
+
+EQUAL = 1e-6  # Between values this close, the derivative of the logarithmic mean would be lost in round-off.
 
 
 class Diffusivity:
     def __init__(self, formula: Formula, density: Density) -> None:
         self.formula, self._density, self._places = formula, density, formula.places
-        self.of_edges, self.of_half_edges = cached([formula], self._of_edges), cached([formula], self._of_half_edges)
+        self.of_half_edges, self.exponents = cached([formula], self._of_half_edges), exponents_of(formula, np.log)
+
+    @cached_property
+    def _potentials(self) -> list[PotentialTerm]:
+        """Those that may follow it."""
+        terms = [] if is_uniform(self.formula.expression) else self._density.potential_terms
+        return [term for term in terms if isinstance(term, PotentialTerm) and not term.is_nonlinear]
+
+    @cached_property
+    def of_edges(self) -> Callable[[State], Values]:
+        return cached([self.formula, *(term.formula for term in self._potentials)], self._of_edges)
+
+    def _mean(self, state: State, tails: Values, heads: Values) -> Values:
+        """The logarithmic mean has the share 2 ΔΦ / Δlog D of the resistance, so all of it for Stratonovich's form."""
+        harmonic = in_series(self._density.graph.edges.fractions, tails, heads)
+        if not self._potentials:
+            return harmonic
+        differences = sum_of((1, term.potential(state).differences) for term in self._potentials)
+        varies = (harmonic > 0) & (np.abs(value_of(heads - tails)) > EQUAL * value_of(tails))
+        tails, heads = where(varies, tails, 1.0), where(varies, heads, 2.0)
+        logarithms = np.log(heads / tails)
+        shares = where(varies, np.minimum(np.maximum(2 * differences / logarithms, 0.0), 1.0), 0.0)
+        return harmonic / (1 - shares + shares * harmonic * logarithms / (tails * (heads / tails - 1)))
 
     def _data(self, pick: Callable[[Array], Array]) -> Data:
         return [pick(value) if isinstance(value, np.ndarray) else value for value in self.formula.data(Place.CELLS)]
@@ -29,7 +60,7 @@ class Diffusivity:
         formula, graph, edges = self.formula, self._places.graph, self._density.graph.edges
         tails, heads = graph.ends(self._in_cells(state))
         if not formula.depends_on_unknowns:
-            return edges.weights * in_series(edges.fractions, tails, heads)
+            return edges.weights * self._mean(state, tails, heads)
         if any(isinstance(value, np.ndarray) for value in formula.data(Place.CELLS)):
             states = {position: graph.ends(value) for position, value in formula.given(state, Place.CELLS).items()}
 

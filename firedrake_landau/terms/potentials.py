@@ -11,6 +11,7 @@ from ..discrete import Density, Formula, Place, Potential, State, Symbols, Term,
 from ..expressions.symbolic import Coefficient, traced
 from ..support import Array, Values, value_of, where
 from .internal_energy import VACUUM
+from .singular import exponents_of
 
 
 class _Evaluated(Potential):
@@ -24,6 +25,8 @@ class _Evaluated(Potential):
         if not self._term.has_face_values:
             return super().differences_to_feet(state)
         behind, formula, faces = self.places.behind(self.cells), self._term.formula, self._term.linked_faces()
+        if not (density := self._term.driven[0]).flux.is_degenerate:  # singular.py gives the flux there.
+            faces = faces & ~(density.faces.is_fixed & (self._term.exponents(state) != 0))
         at_centres = formula.checked(where(faces, formula.at(state, Place.CENTRES), behind))
         # Near a corner a foot may lie beyond the boundary, where the potential need not make sense.
         at_feet = formula.at(state, Place.FEET)
@@ -49,7 +52,7 @@ class PotentialTerm(Term):
         has_cell_data = not all(field.degree for field in formula.program.fields.values())
         self.has_face_values = not has_cell_data and all(each.has_face_values for each in formula.variables.values())
         self._where = [Place.CELLS, Place.EDGES] if symbols.is_pointwise else [Place.CELLS]
-        self.potential = cached([formula], self._evaluate)
+        self.potential, self.exponents = cached([formula], self._evaluate), exponents_of(formula)
 
     def _evaluate(self, state: State) -> Potential:
         return _Evaluated(self, *(self.formula.checked(self.formula.at(state, place)) for place in self._where))

@@ -17,7 +17,7 @@ from ..errors import InputError
 from ..expressions.bound import BoundProgram
 from ..geometry.gradients import derivatives_at_faces
 from ..model.species import Model
-from ..support import Values, total, value_of, where
+from ..support import TINY, Values, anywhere, total, value_of, where
 from ..support.arrays import Array, combined
 from ..support.sparse import Gather
 from .diffusivity import Diffusivity
@@ -25,7 +25,9 @@ from .drift import drift_of
 from .flux import EdgeCoefficients, LinearDiffusion
 from .internal_energy import InternalEnergy
 from .materials import Medium
+from .potentials import PotentialTerm
 from .reconstruction import Reconstruction
+from .singular import absorbing
 
 _RATES = PETSc.Log.Event("LandauRates")
 _COEFFICIENTS = PETSc.Log.Event("LandauCoefs")
@@ -106,7 +108,29 @@ class Transport(Flux):
             across = places.face_fractions * (places.joints.opposite(behind) - behind)
             differences = where(faces.is_crossed, across, differences)
         flow = self.velocity.through_faces(state, faces.is_linked) if self.velocity and with_velocity else ZERO
-        return EdgeCoefficients(conductance, conductance * differences - flow)
+        edges = EdgeCoefficients(conductance, conductance * differences - flow)
+        if not potentials or self.is_degenerate:
+            return edges
+        k, p = self.exponents(state)
+        if not anywhere(self._graph.comm, (is_singular := faces.is_fixed & (k != 0)).any()):
+            return edges
+        return absorbing(self.density, state, edges, conductance * (1 + k - p) + flow, is_singular)
+
+    def exponents(self, state: State) -> tuple[Array, Array]:
+        """k and p of singular.py."""
+        terms = [term for term in self.density.potential_terms if isinstance(term, PotentialTerm)]
+        k = sum_of((1, term.exponents(state)) for term in terms)
+        return k, self._diffusivity.exponents(state) if self._diffusivity else ZERO
+
+    def wall_exponents(self, state: State) -> Array:
+        """α of singular.py, and zero on other faces."""
+        k, p = self.exponents(state)
+        is_singular = ~self.density.faces.is_linked & ((k != 0) | (p != 0))
+        if self.is_nonlinear or not anywhere(self._graph.comm, is_singular.any()):
+            return np.zeros(len(is_singular))
+        conductance = self._diffusivity.of_half_edges(state) if self._diffusivity else self.density.places.weights
+        flow = self.velocity.through_faces(state, is_singular) if self.velocity else ZERO
+        return np.where(is_singular, -k - flow / np.maximum(conductance, TINY), 0.0)
 
     def along_edges(self, state: State) -> Values:
         if self.energy:
