@@ -32,7 +32,7 @@ class Diffusivity:
     def _potentials(self) -> list[PotentialTerm]:
         """Those that may follow it."""
         terms = [] if is_uniform(self.formula.expression) else self._density.potential_terms
-        return [term for term in terms if isinstance(term, PotentialTerm) and not term.is_nonlinear]
+        return [term for term in terms if isinstance(term, PotentialTerm)]
 
     @cached_property
     def of_edges(self) -> Callable[[State], Values]:
@@ -44,7 +44,7 @@ class Diffusivity:
         if not self._potentials:
             return harmonic
         differences = sum_of((1, term.potential(state).differences) for term in self._potentials)
-        varies = (harmonic > 0) & (np.abs(value_of(heads - tails)) > EQUAL * value_of(tails))
+        varies = (value_of(harmonic) > 0) & (np.abs(value_of(heads - tails)) > EQUAL * value_of(tails))
         tails, heads = where(varies, tails, 1.0), where(varies, heads, 2.0)
         logarithms = np.log(heads / tails)
         shares = where(varies, np.minimum(np.maximum(2 * differences / logarithms, 0.0), 1.0), 0.0)
@@ -71,7 +71,7 @@ class Diffusivity:
                 # One material's law need not make sense in the state of another.
                 return where(np.isfinite(values) & (values >= 0), values, (heads, tails)[end])
 
-            tails, heads = in_series(edges.fractions, tails, crossed(0)), in_series(edges.fractions, crossed(1), heads)
+            tails, heads = self._mean(state, tails, crossed(0)), self._mean(state, crossed(1), heads)
         conductance = edges.weights * (tails + heads) / 2
         # Beside vacuum, its derivative can point Newton's method the wrong way.
         return value_of(conductance) if state.frozen_at else conductance
