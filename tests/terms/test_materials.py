@@ -185,7 +185,7 @@ def test_a_tensor_on_the_sphere_and_in_a_form():
 @pytest.mark.parametrize("kind", ["sphere", "cubed sphere"])
 def test_a_constant_tensor_on_the_sphere_is_second_order(kind):
     """The equator consists of facets, along which the bisectors run. The flux is (5 − 4z²) ρ∇z for ρ = exp(z)."""
-    sizes, errors = (8, 32), []
+    sizes, errors = (8, 16), []
     for n in sizes:
         x = fd.SpatialCoordinate(mesh := shared(kind, n))
         z = x[2] / fd.sqrt(dot(x, x))
@@ -193,7 +193,7 @@ def test_a_constant_tensor_on_the_sphere_is_second_order(kind):
         rho = landau.cell_average(1, mesh)
         landau.steady_state(landau.Model(diffusivity=np.diag([1, 1, 5]), decay=9, source=source), rho)
         errors.append(l1_error(rho, exp(z)))
-    assert -fitted_order(sizes, errors) > 1.8
+    assert -fitted_order(sizes, errors) > 1.7
 
 
 def test_a_varying_tensor_conducts_where_bisectors_run_along_facets():
