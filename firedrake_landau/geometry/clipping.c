@@ -51,9 +51,9 @@ INLINE void excess(const Simplex *s, int vertices, const Site *a, const Rivals *
   for (int i = 0; i < 3 && metric; i++)
     step[i] = metric[3 * i] * plain[0] + metric[3 * i + 1] * plain[1] + metric[3 * i + 2] * plain[2];
   result->distance = dots(plain, plain);
-  Lanes order = b->id - (double)a->id;
-  /* Periodic copies of one site are ordered by position. */
-  for (int i = 0; i < 3 && s->is_periodic; i++) order = CHOOSE(order == 0, plain[i], order);
+  /* Periodic copies of one site are ordered by position. So are all sites in a metric, where ties affect the weights. */
+  Lanes order = metric ? (Lanes){0} : b->id - (double)a->id;
+  for (int i = 0; i < 3 && (s->is_periodic || metric); i++) order = CHOOSE(order == 0, plain[i], order);
   Lanes tie = TIE * (metric ? dots(step, step) : result->distance);
   tie = CHOOSE(order > 0, -tie, tie);
   for (int v = 0; v < vertices; v++) {
