@@ -3,12 +3,12 @@
 ``draw(seed)`` chooses the features, ``Problem`` makes the solution and the data on a mesh, and ``errors`` solves.
 Every random choice is a function of the seed and of its own name, so a new one leaves the others as they were.
 
-Species i solves, on the unit interval, square or cube,
+Species i is counted in a unit from 1e-20 to 1e20, which only the model sees. It solves, on the unit interval, square or cube,
 
     ∂t ρ + ∇·J = F − k ρ + reactions,        J = −D (ρ H″(ρ) ∇ρ + ρ ∇Φ) + u ρ.
 
-The exact density is R(x) + (t/T) B(x), where R and B are sine waves with random directions and phases. The source F
-and the data of Dirichlet, Inflow and Robin conditions are whatever that density needs. The other conditions have no
+The exact density is R(x) + s(t) B(x), where R and B are sine waves with random directions and phases. The progress s is
+t/T, or else it has a kink or a sudden rise, so that the source has a switch or a pulse. The source F and the data of Dirichlet, Inflow and Robin conditions are whatever that density needs. The other conditions have no
 data to adjust, so the density itself must satisfy them, in one of two ways.
 
 - Along a *mirrored* axis every scalar is even about both ends, which makes walls of them.
@@ -86,6 +86,9 @@ CASE_CHOICES = {
     "field": {None: 9, "repulsive": 1, "attractive": 1},
     "bulk_reaction": {None: 2, "mass action": 1},
 }
+# Only runs with a tolerance look for these. They take many steps, so they are drawn only on intervals.
+FORCINGS = {None: 3, "switch": 1, "pulse": 1}
+PULSE_WIDTH = 1e-4  # as a fraction of the run
 FIELD_CHOICES = {
     "field_screening": {None: 1, "constant": 1},
     "field_source": {"given": 3, "depends on the unknowns": 2},
@@ -142,6 +145,7 @@ class Case:
     field_screening: str | None = None
     field_source: str | None = None
     field_degree: int | None = None
+    forcing: str | None = None
 
     @property
     def is_form(self):
@@ -264,6 +268,8 @@ def candidate(seed, attempt):
     drawn = choose_each(CASE_CHOICES, key)
     if drawn["field"]:
         drawn |= choose_each(FIELD_CHOICES, key)
+    if solver in ("BDF", "SecondOrder") and kind.dimension == 1:
+        drawn["forcing"] = choose(FORCINGS, seed, "forcing")
     axes = []
     for axis in range(kind.dimension):
         weights = {"plain": 1, "from the axis": 1} if drawn["symmetry"] and axis == 0 else {"plain": 3, "mirrored": 1}
@@ -344,10 +350,11 @@ class Problem:
         self.offset = BORE * case.is_hollow
         # Explicit steps are so short that a longer run would cost too much.
         self.t, self.end = fd.Constant(0.0), 0.01 if case.solver == "ForwardEuler" else 0.2
-        self.progress = 0 if case.is_steady else self.t / fd.Constant(self.end)
+        self.numbers = {}
+        self.onset = float(self.number(0.5, 0.8, "onset"))
+        self.progress, self.pace = self.course(self.t / fd.Constant(self.end))
         # How far the scheme's W∗ρ and attractive fields are behind the densities, as a fraction of the run.
         self.lag = fd.Constant(0.0)
-        self.numbers = {}
 
         # 0 before the interface and 1 beyond it. It is a Constant until all derivatives have been taken.
         self.region = fd.Constant(0.0)
@@ -357,7 +364,27 @@ class Problem:
         self.changes = [0 if case.is_steady else 0.2 * self.bump(self.x) * self.wave("change", i) for i in self.indices]
         self.exact = [start + self.progress * change for start, change in zip(self.initial_densities(), self.changes)]
 
+    def course(self, time):
+        """The progress s and its derivative, at this fraction of the run."""
+        if self.case.forcing == "switch":
+            slope = ufl.conditional(time > self.onset, 1 / (1 - self.onset), 0)
+            return slope * (time - self.onset), slope
+        if self.case.forcing == "pulse":
+            rise = ufl.tanh((time - self.onset) / PULSE_WIDTH)
+            return (1 + rise) / 2, (1 - rise**2) / (2 * PULSE_WIDTH)
+        return 0 if self.case.is_steady else time, 1
+
+    def time_of(self, progress):
+        """For a progress of 0, 1/2 or 1."""
+        halfway = {None: 0.5, "switch": (1 + self.onset) / 2, "pulse": self.onset}[self.case.forcing]
+        return self.end * (halfway if progress == 0.5 else progress)
+
     # Random numbers and functions.
+
+    def unit(self, i):
+        """A field or a joint energy joins the species by one strength, and so needs one unit for all."""
+        dice = random.Random(repr((self.case.seed, "unit", 0 if self.case.field or self.case.joint_energy else i)))
+        return 10 ** dice.uniform(-20, 20)
 
     def number(self, low, high, *name, signed=False):
         """In compiled code it is a Constant, so that cases can share the code. UFL simplifies plain numbers."""
@@ -414,7 +441,7 @@ class Problem:
         return substituted(expression, dict(zip(self.x, self.coordinates)) | {self.region: self.regions} | (more or {}))
 
     def average(self, expression, progress):
-        expression = self.data(expression, {self.t: progress * self.end})
+        expression = self.data(expression, {self.t: self.time_of(progress)})
         return landau.cell_average(expression, self.mesh, degree=4, symmetry=self.case.symmetry)
 
     def integral(self, values):
@@ -578,7 +605,10 @@ class Problem:
         return self.number(0.3, 0.5, "kernel", i, j, signed=True)
 
     def kernel(self, i, j):
-        kind, strength = self.kernel_kind(i, j), self.mistaken("interaction", self.kernel_strength(i, j))
+        kind, strength = (
+            self.kernel_kind(i, j),
+            self.mistaken("interaction", self.kernel_strength(i, j) / fd.Constant(self.unit(j))),
+        )
         if kind == "of the distance":
             return landau.Kernel(lambda z: strength * ufl.cos(self.phase(z)))
         return kind and landau.Kernel.between(lambda x, y: strength * self.modes(kind, x)[0] * self.modes(kind, y)[0])
@@ -629,8 +659,8 @@ class Problem:
         sides = [side for side in case.species[0].conditions if case.axes[(side - 1) // 2] != "mirrored"]
         return landau.Field(
             phi,
-            [self.charge(i) for i in self.indices],
-            strength=self.mistaken("field", self.field_strength()),
+            [self.charge(i) / self.unit(i) for i in self.indices],
+            strength=self.mistaken("field", self.field_strength() * self.unit(0)),
             permittivity=permittivity,
             screening=screening,
             source=source,
@@ -708,11 +738,15 @@ class Problem:
 
     # The model.
 
+    def in_unit(self, i):
+        """As a Constant, so that cases can share compiled code."""
+        return self.numbers.setdefault(("unit", i), fd.Constant(self.unit(i)))
+
     def mistaken(self, name, value):
         return self.mistake[name] * value if name in self.mistake else value
 
     def conditions(self, i, rho, flux):
-        species, exact, result = self.case.species[i], self.exact, []
+        species, exact, unit, result = self.case.species[i], self.exact, self.in_unit(i), []
         # It is 1 at the exact solution.
         feedback = (3 + self.data(exact[self.partner(i)])) / (3 + rho[self.partner(i)])
         if species.boundary_data != ON_DENSITIES:
@@ -720,23 +754,25 @@ class Problem:
         for side, name in species.conditions.items():
             outward = (-1) ** side * flux[(side - 1) // 2] + self.surface_gain(i, exact, side)
             if name == "Dirichlet":
-                result.append(landau.Dirichlet(self.mistaken(name, self.data(exact[i])) * feedback, side))
+                result.append(landau.Dirichlet(unit * self.mistaken(name, self.data(exact[i])) * feedback, side))
             elif name == "Inflow":
-                result.append(landau.Inflow(self.mistaken(name, self.data(-outward)) + 2 * (feedback - 1), side))
+                result.append(
+                    landau.Inflow(unit * (self.mistaken(name, self.data(-outward)) + 2 * (feedback - 1)), side)
+                )
             elif name == "Robin":
                 rate = self.number(7, 10, "Robin", i, side)
-                outside = self.data(exact[i] - outward / rate) * feedback
+                outside = unit * self.data(exact[i] - outward / rate) * feedback
                 result.append(landau.Robin(self.mistaken(name, rate), outside, side))
             elif name == "Outflow":
                 result.append(landau.Outflow(side))
 
         inflow, rate, outside = map(self.data, self.interface_data(i))
         if species.on_interface == "Dirichlet":
-            result.append(landau.Dirichlet(self.data(self.on_plane(exact[i], INTERFACE)), INTERFACE))
+            result.append(landau.Dirichlet(unit * self.data(self.on_plane(exact[i], INTERFACE)), INTERFACE))
         elif species.on_interface == "Inflow":
-            result.append(landau.Inflow(self.mistaken("Inflow", inflow), INTERFACE))
+            result.append(landau.Inflow(unit * self.mistaken("Inflow", inflow), INTERFACE))
         elif species.on_interface == "Robin":
-            result.append(landau.Robin(self.mistaken("Robin", rate), outside, INTERFACE))
+            result.append(landau.Robin(self.mistaken("Robin", rate), unit * outside, INTERFACE))
         if species.membrane:
             permeability = self.mistaken("membrane", self.permeability(i))
             result.append(landau.Membrane(permeability, INTERFACE, self.partition(i)))
@@ -746,23 +782,25 @@ class Problem:
         """The keywords of this species' Model, for the terms that were drawn."""
         case, species, exact = self.case, self.case.species[i], self.exact
         flux = self.flux(i, exact, self.interaction_potential(i))
-        source = self.changes[i] / self.end + self.divergence(flux) + self.decay(i, exact) * exact[i]
+        source = self.pace * self.changes[i] / self.end + self.divergence(flux) + self.decay(i, exact) * exact[i]
         source -= self.production(i, exact) + (self.gain(i, exact, "bulk_reaction") if case.bulk_reaction else 0)
         terms = {
-            "source": self.data(source) + self.mistaken("source", self.production(i, rho)),
+            "source": self.in_unit(i) * (self.data(source) + self.mistaken("source", self.production(i, rho))),
             "bcs": self.conditions(i, rho, flux),
         }
         for name in ("potential", "diffusivity", "drift", "decay"):
             if getattr(species, name) or (name == "diffusivity" and species.tensor):
                 terms[name] = self.mistaken(name, self.data(getattr(self, name)(i, rho)))
         if energy := self.internal_energy(i)[0]:
-            terms["internal_energy"] = lambda r: self.mistaken("internal_energy", energy(r))
+            terms["internal_energy"] = lambda r: (
+                self.unit(i) * self.mistaken("internal_energy", energy(r / self.unit(i)))
+            )
         if species.interaction:
             terms["interaction"] = self.kernel(i, i)
         return terms
 
-    def model(self, rho):
-        case = self.case
+    def model(self, functions):
+        case, rho = self.case, [function / self.in_unit(i) for i, function in enumerate(functions)]
         field = [self.field(rho)] if case.field else []
         if not is_mixture(case):
             return landau.Model(**self.terms(0, rho), fields=field, symmetry=case.symmetry)
@@ -772,10 +810,11 @@ class Problem:
         for name, side in (("bulk_reaction", None), ("surface_reaction", case.surface_reaction)):
             if getattr(case, name):
                 rate, changes = self.reaction(rho, name)
+                changes = [change * self.unit(i) for i, change in enumerate(changes)]
                 reactions.append(landau.Reaction(self.mistaken(name, rate), changes, on=side))
 
         def joint_energy(*densities):
-            return self.mistaken("joint_energy", self.crowding(densities) ** 2 / 2)
+            return self.mistaken("joint_energy", self.crowding(densities) ** 2 / (2 * self.unit(0)))
 
         return landau.Mixture(
             species,
@@ -787,13 +826,14 @@ class Problem:
 
 
 def solve_form(problem, rho):
-    terms, v = problem.terms(0, [rho]), fd.TestFunction(rho.function_space())
+    terms, v = problem.terms(0, [rho / problem.in_unit(0)]), fd.TestFunction(rho.function_space())
     terms["source"] = problem.average(terms["source"], 0)  # Its formula would take long to compile.
     plain = 0 if problem.case.solver == "form with source=" else terms.pop("decay", 0) * rho - terms.pop("source")
     residual = landau.form(rho, v, terms.pop("potential", 0), **terms)
     if problem.case.solver == "form":
         residual += plain * v * fd.dx(degree=2)
-    fd.solve(residual == 0, rho, solver_parameters={"ksp_type": "preonly", "pc_type": "lu", "snes_rtol": 1e-10})
+    options = {"ksp_type": "preonly", "pc_type": "lu", "snes_rtol": 1e-10, "snes_atol": 0}
+    fd.solve(residual == 0, rho, solver_parameters=options)
 
 
 def solve_in_time(problem, model, rho, refinement):
@@ -809,6 +849,9 @@ def solve_in_time(problem, model, rho, refinement):
     }[problem.case.solver]
     dt = fd.Constant(problem.end)
     stepper = landau.Stepper(model, scheme, problem.t, dt, rho, face_value=problem.case.face_value)
+    if problem.case.forcing:
+        stepper.run(problem.end, tolerance=1e-7 / refinement**3)
+        return
     steps = steps or math.ceil(problem.end / (0.8 * stepper.positivity_bound()))
     dt.assign(problem.end / steps)
     for step in range(steps):
@@ -821,7 +864,10 @@ def errors(case, refinement, mistake=None):
     """Each species' l1 error against the exact cell averages, on the coarser mesh refined by this factor."""
     cells = MESHES[case.mesh].cells // (2 if case.solver == "ForwardEuler" else 1)
     problem = Problem(case, mesh_of(case.mesh, cells * refinement, case.is_hollow, case.has_interface), mistake)
-    rho = [problem.average(1.5 if case.is_steady else exact, 0) for exact in problem.exact]
+    rho = [
+        problem.average(problem.unit(i) * (1.5 if case.is_steady else exact), 0)
+        for i, exact in enumerate(problem.exact)
+    ]
     unknowns = rho if is_mixture(case) else rho[0]
     if case.is_form:
         solve_form(problem, unknowns)
@@ -829,5 +875,8 @@ def errors(case, refinement, mistake=None):
         landau.steady_state(problem.model(rho), unknowns, face_value=case.face_value)
     else:
         solve_in_time(problem, problem.model(rho), unknowns, refinement)
-    gaps = [found.dat.data_ro - problem.average(exact, 1).dat.data_ro for found, exact in zip(rho, problem.exact)]
+    gaps = [
+        rho[i].dat.data_ro / problem.unit(i) - problem.average(exact, 1).dat.data_ro
+        for i, exact in enumerate(problem.exact)
+    ]
     return np.array([problem.integral(np.abs(gap)) for gap in gaps])

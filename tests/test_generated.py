@@ -5,7 +5,8 @@ meshes, one twice as fine as the other, its observed order must be at least 1.7,
 
 First-order schemes take dt ~ h², and the others dt ~ h. Errors in time cannot cancel those in space, since a correct
 scheme makes none: the densities are linear in time, and the data allow for the documented lag of explicit terms. A term
-that a second-order scheme takes at the wrong time still shows, as an error of first order.
+that a second-order scheme takes at the wrong time still shows, as an error of first order. Data with a switch
+or a pulse is followed by a run with a tolerance, which shrinks as h³.
 
 ``pytest tests/test_generated.py --cases=200`` runs the seeds from 0 to 199 instead of the quick set.
 """
@@ -18,6 +19,7 @@ from manufactured import (
     CASE_CHOICES,
     CONDITIONS,
     FIELD_CHOICES,
+    FORCINGS,
     INTERFACE,
     INTERFACE_CHOICES,
     MESHES,
@@ -96,6 +98,7 @@ def every_feature():
     choices = CASE_CHOICES | FIELD_CHOICES | SPECIES_CHOICES | INTERFACE_CHOICES
     choices |= {
         "mesh": MESHES,
+        "forcing": FORCINGS,
         "solver": SOLVERS,
         "condition": CONDITIONS,
         "species": [1, 2, 3],

@@ -9,6 +9,7 @@ from petsctools import OptionsManager
 from ..errors import ConvergenceError, DomainError
 from ..geometry import Graph
 from ..support import EPSILON, TINY, Array, everywhere, total
+from ..support.arrays import EMPTY
 from ..support.garbage import Temporaries
 from .inverse import reason_name
 from .jacobian import Jacobian
@@ -164,7 +165,7 @@ class _Search:
     def verdict(self, snes: PETSc.SNES) -> int:
         """Converged if in each block ‖r‖₁ ≤ max(atol × size, rtol ‖r₀‖₁) + 2 ε × magnitude, and the steps agree."""
         here, (relative, tolerance) = self.here, snes.getTolerances()[:2]
-        sizes, noise = here.residual.sizes, 2 * EPSILON * here.magnitude
+        sizes, noise = here.residual.sizes, 2 * EPSILON * here.magnitude + EMPTY
         wanted = np.minimum(np.maximum(tolerance * sizes, relative * self._first_norms), LOOSEST * sizes)
         self._allowed = np.where(wanted > noise, wanted, 0.0)
         is_stiff = (sizes > 0) & (noise > _STIFF * wanted)

@@ -8,7 +8,7 @@ from ..solvers import Jacobian
 from ..solvers.linearisation import Linearisation
 from ..solvers.preconditioner import Preconditioner
 from ..support import Array
-from ..support.parallel import gather_all, largest
+from ..support.parallel import anywhere, gather_all, largest
 
 _TOLERANCE, _ACCEPTED = 1e-11, 1e-7  # of the solves: what is asked, and what round-off may leave on a stiff problem
 _POWER_STEPS = 6  # Only the order of magnitude is needed.
@@ -21,11 +21,17 @@ class Resolvent:
     zero, are left out.
     """
 
-    def __init__(self, subsystem: Subsystem, state: State, scales: Array, shift: float, jacobian: Jacobian) -> None:
+    def __init__(
+        self, subsystem: Subsystem, state: State, scales: Array, units: Array, shift: float, jacobian: Jacobian
+    ) -> None:
         graph, self._layout, self._jacobian = subsystem.system.graph, subsystem.layout, jacobian
         vector = subsystem.unknowns.join(state.values)
         with np.errstate(all="ignore"):
             residual = Equations(subsystem, state, 1 / shift).residual(vector)
+        blocks = dict(zip(subsystem.unknowns, residual.blocks))
+        for density, unit in zip(subsystem.system.densities, units):
+            if not anywhere(graph.comm, state[density].any()):  # Its equations have no size of their own.
+                blocks[density].magnitude = blocks[density].magnitude + shift * unit * density.storage
         preconditioner = Preconditioner(graph, jacobian, subsystem.options, is_reused=True)
         self._linear, self.shift = Linearisation(vector, residual, jacobian, preconditioner), shift
         self._linear.prepare()

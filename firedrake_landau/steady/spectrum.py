@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..discrete import Equations, Rho, State, Subsystem
+from ..discrete import Equations, Rho, State, Subsystem, balances_at
 from ..discrete.balance import outgoing_rates
 from ..discrete.conservation import Conserved
 from ..discrete.faces import FaceEquation
@@ -16,7 +16,7 @@ from ..interaction.cloud import Cloud
 from ..model.species import Mixture, Model
 from ..solvers import Jacobian, SolverOptions, eigen
 from ..stepping.implicit import ImplicitSolver
-from ..support import EPSILON, Array, total
+from ..support import EPSILON, Array, Dual, as_dual, total
 from ..support.arguments import as_count
 from ..terms.build import system_of
 from .accuracy import vacuum_of, warnings_about_rates, warnings_about_state
@@ -31,6 +31,7 @@ _PINNED = 0.1
 _RIGID_MOTIONS = 6  # So many may come before an instability that is slower than the mesh's effect on them.
 _SHIFT = 0.7391  # times the diffusive rate. It is odd, to keep away from rates that are simple multiples of that.
 _ROUND_OFF, _DENSE_ERROR = 100 * EPSILON, 1e-12  # of a rate, relative to its cells' exchange and to the diffusive rate
+_HUGE = 1e100  # far beyond any ratio of units
 _NEARBY, _TRACE = 1e-3, 1e-9  # A nearby state has densities changed by the first fraction, and at least the second.
 
 
@@ -112,11 +113,12 @@ class Stability:
 
     def _spectrum(self, state: State, count: int, must_see_all: bool) -> Spectrum:
         system, graph = self._system, self._graph
-        base, scales = diffusive_rate(system, state), self._scales(state)
+        base = diffusive_rate(system, state)
+        scales = self._scales(state, units := self._units(state, base))
 
         def resolvent_at(shift: float, slot: int = 0) -> Resolvent:
             jacobian = self._jacobians.setdefault(slot, Jacobian(self._subsystem.layout))
-            return Resolvent(self._subsystem, state, scales, shift, jacobian)
+            return Resolvent(self._subsystem, state, scales, units, shift, jacobian)
 
         resolvent, size, found = resolvent_at(_SHIFT * base), self._subsystem.layout.global_size, None
         if size > _DENSE and 6 * count < size:
@@ -170,10 +172,25 @@ class Stability:
         order = order[: count + int(rates[order[:count]].imag.sum() != 0)]
         return rates[order], modes[order]
 
-    def _scales(self, state: State) -> Array:
+    def _units(self, state: State, rate: float) -> Array:
+        """Each density's mean. One that is zero gets the size at which it would change another at this rate."""
+        densities = self._system.densities
+        units, masses = densities.scales(state.densities), densities.masses(state.densities)
+        for index, empty in enumerate(densities):
+            if not masses[index] and masses.any():
+                # The bound on the round-off is Σ |derivative| × magnitude.
+                probe = State(state.values | {empty: Dual(state[empty], np.full(empty.size, _HUGE), {})})
+                bounds = [
+                    as_dual(balance.change).magnitude.sum() for balance in balances_at(self._system, probe).values()
+                ]
+                effect = np.max(total(densities.comm, np.array(bounds))[masses > 0] / (rate * masses[masses > 0]))
+                units[index] = _HUGE / effect if effect > np.sqrt(_HUGE) else units[index]
+        return units
+
+    def _scales(self, state: State, units: Array) -> Array:
         """√(|K| / (|Ω| m (m + ρ))) for the mean m: an L2 norm that tames peaks, like the free energy's, and units."""
         densities, scales = self._system.densities, {}
-        for density, mean in zip(densities, densities.scales(state.densities)):
+        for density, mean in zip(densities, units):
             squares = density.storage / (density.graph.volume * (1 + state[density] / mean))
             scales[density] = np.sqrt(squares) / mean * ~vacuum_of(density, state)
         return densities.join(scales)
