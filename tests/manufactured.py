@@ -3,13 +3,15 @@
 ``draw(seed)`` chooses the features, ``Problem`` makes the solution and the data on a mesh, and ``errors`` solves.
 Every random choice is a function of the seed and of its own name, so a new one leaves the others as they were.
 
-Species i is counted in a unit from 1e-20 to 1e20, which only the model sees. It solves, on the unit interval, square or cube,
+Species i is counted in a unit from 1e-20 to 1e20, which only the model sees. On the unit interval, square or cube
+it solves
 
     ∂t ρ + ∇·J = F − k ρ + reactions,        J = −D (ρ H″(ρ) ∇ρ + ρ ∇Φ) + u ρ.
 
 The exact density is R(x) + s(t) B(x), where R and B are sine waves with random directions and phases. The progress s is
-t/T, or else it has a kink or a sudden rise, so that the source has a switch or a pulse. The source F and the data of Dirichlet, Inflow and Robin conditions are whatever that density needs. The other conditions have no
-data to adjust, so the density itself must satisfy them, in one of two ways.
+t/T, or else it has a kink or a sudden rise, so that the source has a switch or a pulse. The source F and the data of
+Dirichlet, Inflow and Robin conditions are whatever that density needs. The other conditions have no data to adjust, so
+the density itself must satisfy them, in one of two ways.
 
 - Along a *mirrored* axis every scalar is even about both ends, which makes walls of them.
 - On a *fitted* plane x = constant, a cubic in x is added to R to give the normal derivative that a wall, an Outflow
