@@ -29,6 +29,9 @@ _OF_ITSELF, _OF_ANY = 0.01, 1e-3
 # Once round-off stops the progress, the change may be the first multiple of the tolerance. Cell by cell it may be the
 # second multiple, or then the third number.
 _STALLED, _IN_CELLS, _STALLED_IN_CELLS = 1000, 100, 1e-4
+_PATIENCE, _LIFT = 2, 0.01  # the failed steps before a first leap, and the share of its peak that lifts a density
+_ASTRAY = 0.01
+_WARY = 6
 _REMNANT = 1e-18  # Below this fraction of its largest mass so far, a species has died out.
 _SPREAD, _RETURNED = 1e-3, 1e-7  # So much of the mass is moved to test a state, which must come back this near.
 _ROUND_OFF = 1e-13  # No larger change of a density is put down to the rounding of the other unknowns.
@@ -55,7 +58,8 @@ class Relaxation(Continuation):
         self._slowest = slowest_process(system, state, self._gibbs, self.options)
         self._most, self._speed = system.densities.masses(state.densities), 0.0
         self._change = self._deepest = math.inf
-        self._is_diffused = False
+        self._is_diffused, self._failures, self._patience = False, 0, _PATIENCE
+        self._failed_at, self._too_long = 0, 0.0
         state = self.solve(state, first_step or (_FIRST / self._rate if self._follows else _LONG / self._slowest.rate))
         return Settled(state, self._change, self._slowest.is_blocked)
 
@@ -78,6 +82,7 @@ class Relaxation(Continuation):
     def shortened(self, state: State, tau: float, failure: StepError) -> float | None:
         if isinstance(failure, _NoOutlet) or (isinstance(failure, PositivityError) and self.is_linear):
             raise failure
+        self._failures, self._failed_at, self._too_long = self._failures + 1, self.iterations, tau
         tau = tau / _GROWTH if math.isfinite(self._change) else min(tau / 10, _DIFFUSED / self._rate)
         return tau if tau >= _SHORTEST * min(explicit_bound(self.system, state), 1 / self._rate) else None
 
@@ -86,6 +91,9 @@ class Relaxation(Continuation):
         moved = self.distance(before, after, np.maximum(_OF_ITSELF * most, _OF_ANY * most.max())) if most.max() else 0.0
         if self._follows and moved > 2 * _FOLLOWING:
             return Verdict(before, tau / 4)
+        if self._failures >= self._patience:
+            self._patience *= 2
+            after, tau = self._leap(before, after) or (after, tau)
         last, last_deepest = self._change, self._deepest
         self._change = change = self.distance(before, after)
         self._deepest = deepest = self._deepest_change(before, after)
@@ -101,7 +109,28 @@ class Relaxation(Continuation):
             # A disturbance that grows must not be overtaken: a long step would turn it back.
             is_growing, self._speed = moved > _STILL and moved / tau > _ACCELERATING * self._speed, moved / tau
             growth = min(1.0 if is_growing else growth, _FOLLOWING / (moved + TINY))
+        if self.iterations <= self._failed_at + _WARY and tau < self._too_long:
+            growth = min(growth, math.sqrt(self._too_long / tau))
         return Verdict(after, min(tau * growth, _LONG / self._slowest.rate))
+
+    def _leap(self, before: State, state: State) -> tuple[State, float] | None:
+        """One very long step, past a front that shorter ones can move only by a few cells each.
+
+        Ahead of the front an empty cell seems to absorb without limit, so Newton's guess is lifted off zero.
+        There may be several steady states, so the step stands only if each species is already heading that way.
+        """
+        system, densities, values = self.system, self.system.densities, state.densities
+        peaks = densities.join({d: np.full(d.size, largest(system.comm, state[d])) for d in densities})
+        tau = _LONG / slowest_process(system, state, self._gibbs, self.options).rate
+        guess = system.state(values + _LIFT * (peaks - values), state.values)
+        try:
+            end = SteadyEquations(self.subsystem, state, tau).solve(guess)
+        except (StepError, DomainError):
+            return None
+        motion = values - before.densities
+        astray = densities.norms(motion * (motion * (end.densities - values) < 0))
+        is_ahead = astray <= _ASTRAY * densities.norms(motion) + self._tolerance * densities.norms(values)
+        return (end, tau) if is_ahead.all() and smallest(system.comm, end.densities) >= 0 else None
 
     def giving_up(self, failure: StepError | None) -> Exception:
         if isinstance(failure, PositivityError):
