@@ -47,7 +47,7 @@ def test_a_fields_condition_does_not_lose_the_gradient(c):
         stepper_for(c, 0.1, fields=landau.Field(phi, bcs=fd.DirichletBC(phi.function_space(), c.dx(0), 1)))
 
 
-def test_restrictions_and_symbolic_interpolants_are_refused(c):
+def test_restrictions_and_gradients_of_interpolated_cell_data_are_refused(c):
     with pytest.raises(landau.InputError, match="symbolic interpolate"):
         stepper_for(c, 0.1, source=fd.interpolate(c.copy(True), nodal(shared("triangles", 4)).function_space()).dx(0))
     with pytest.raises(landau.InputError, match="restriction"):

@@ -7,7 +7,6 @@ from typing import Any
 import firedrake
 import ufl
 from pyadjoint import stop_annotating
-from ufl.algorithms import extract_arguments
 from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
@@ -15,6 +14,7 @@ from ..errors import InputError
 from ..geometry.density import is_cell_space
 from ..support import Array, internals
 from .program import Input, Program
+from .symbolic import is_interpolant, rewritten
 
 Sampler = Callable[[int], Array | None]  # from the position of an input to its values
 
@@ -67,7 +67,9 @@ class Polynomials:
         if self._is_cell_data:
             return self._expression.dat.data_ro[:, None]
         with stop_annotating():
-            values = self._interpolant.interpolate(self._expression).dat.data_ro
+            # Firedrake cannot interpolate a component or a derivative of a symbolic interpolant.
+            plain = rewritten(self._expression, lambda e: firedrake.assemble(e) if is_interpolant(e) else None)
+            values = self._interpolant.interpolate(plain).dat.data_ro
         return values[self._nodes[: len(values) // self._nodes.shape[1]]]
 
 
@@ -77,9 +79,7 @@ class BoundProgram(Program):
     def __init__(
         self, expression: Expr, mesh: internals.Mesh, name: str, on_boundary: bool = False, given: Container[Expr] = ()
     ) -> None:
-        if any(isinstance(node, ufl.Interpolate) for node in internals.nodes_of(expression)):
-            raise InputError(f"{name} holds a symbolic interpolate(...). Use Function(space).interpolate(...).")
-        if extract_arguments(expression):
+        if any(isinstance(node, ufl.Argument) for node in internals.nodes_of(expression)):
             raise InputError(f"{name} must not hold test or trial functions.")
         if any(domain is not mesh for domain in extract_domains(expression)):
             raise InputError(f"{name} is defined on another mesh. Interpolate it onto the density's mesh first.")

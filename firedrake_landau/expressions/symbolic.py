@@ -47,6 +47,18 @@ def block_of(space: firedrake.FunctionSpace, component: int) -> tuple[int, int]:
     return block, int(component - starts[block])
 
 
+def is_interpolant(node: Expr) -> bool:
+    return isinstance(node, ufl.Interpolate)
+
+
+def _may_jump(node: Expr) -> bool:
+    """Whether this node can differ between the two sides of a facet, even if its operands do not."""
+    if isinstance(node, classes.FormArgument | classes.BaseFormOperator):
+        return node.ufl_element() not in ufl.H1
+    is_local = isinstance(node, classes.GeometricQuantity | classes.CompoundDerivative)
+    return is_local and not isinstance(node, classes.SpatialCoordinate)
+
+
 def as_expression(value: object, name: str, shape: tuple[int, ...] | None = ()) -> Expr:
     """The value as a UFL expression, checked to have the given shape."""
     try:
@@ -61,8 +73,14 @@ def as_expression(value: object, name: str, shape: tuple[int, ...] | None = ()) 
         raise InputError(f"{name} must be a real number or a UFL expression, not {type(value).__name__}.")
     if isinstance(expression, classes.Condition):
         raise InputError(f"{name} is a condition; use conditional(condition, 1, 0) for its value.")
-    if any(isinstance(node, classes.Restricted) for node in nodes_of(expression)):
-        raise InputError(f"{name} holds a restriction, as in f('+'), avg or jump. Write the function itself.")
+    derivatives = (node for node in nodes_of(expression) if isinstance(node, classes.CompoundDerivative))
+    # UFL would take that gradient for zero.
+    if any(any(map(is_interpolant, nodes_of(node))) and differentiated_cell_data(node) for node in derivatives):
+        raise InputError(f"{name} differentiates a symbolic interpolate(...) of cell data. Make that a Function first.")
+    if sides := [node for node in nodes_of(expression) if isinstance(node, classes.Restricted)]:
+        if any(map(_may_jump, nodes_of(*sides))):
+            raise InputError(f"{name} holds a restriction, as in f('+'), avg or jump, of something discontinuous.")
+        expression = rewritten(expression, lambda node: node.ufl_operands[0] if node in sides else None)
     if shape is not None and (expression.ufl_shape != shape or expression.ufl_free_indices):
         wanted = f"have shape {shape}" if shape else "be a scalar"
         raise InputError(f"{name} must {wanted}, but it has shape {expression.ufl_shape}.")

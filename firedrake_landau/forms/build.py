@@ -13,7 +13,7 @@ from ufl.domain import extract_domains
 from ..errors import InputError
 from ..expressions import Program, as_expression, terminals_of
 from ..expressions.bound import require_values_in_cells
-from ..expressions.symbolic import Coefficient, block_of, differentiated_cell_data, rewritten
+from ..expressions.symbolic import Coefficient, block_of, differentiated_cell_data, is_interpolant, rewritten
 from ..geometry import graph_of
 from ..interaction.convolution import Convolution
 from ..interaction.kernels import Kernel
@@ -109,9 +109,6 @@ def form(
 
     data = [expression for law in model.bcs for expression in _expressions_in(law).values()]
     nodes = internals.nodes_of(*_expressions_in(model).values(), *data)
-    derivatives = (node for node in nodes if isinstance(node, ufl.classes.CompoundDerivative))
-    if any(isinstance(node, ufl.Interpolate) for node in internals.nodes_of(*derivatives)):
-        raise InputError("A coefficient differentiates a symbolic interpolate(...). Interpolate into a Function first.")
     if any(differentiated_cell_data(node) for node in nodes if isinstance(node, ufl.ExternalOperator)):
         raise InputError("In a form, convolve() cannot hold the gradient of cell data. Write grad(convolve(...)).")
 
@@ -121,7 +118,10 @@ def form(
     laws = [replace(law, **{k: rewritten(v, trials.get) for k, v in _expressions_in(law).items()}) for law in model.bcs]
     terms = Terms(replace(model, bcs=laws), rewritten(rho, trials.get), mesh)
 
-    graph, has_integrals = graph_of(mesh), terms.has_integrals and not ufl.shape(model.diffusivity)
+    # Facet integrals cannot differentiate a symbolic interpolant.
+    derivatives = internals.nodes_of(*(node for node in nodes if isinstance(node, ufl.classes.CompoundDerivative)))
+    has_integrals = terms.has_integrals and not (ufl.shape(model.diffusivity) or any(map(is_interpolant, derivatives)))
+    graph = graph_of(mesh)
     if method == "circumcentres" and not has_integrals:
         raise InputError("'circumcentres' takes only a potential, a scalar diffusivity and conditions on the boundary.")
     is_exact = has_integrals and graph.is_orthogonal and terms.matches_integrals(is_linear=bool(trials))
@@ -133,7 +133,8 @@ def form(
         return sum((integrals.boundary_integral(parts, centroids, law) for law in model.conditions), interior)
 
     for source in Program(ufl.as_vector(terms.operands)).inputs:
-        require_values_in_cells(source, "A coefficient")
+        if source.space and "Trace" in repr(source.space.ufl_element()):  # The operator can integrate all else.
+            require_values_in_cells(source, "A coefficient")
     # Firedrake cannot assemble an external operator's Jacobian a second time unless an ordinary form is added to it.
     nothing = firedrake.Constant(0.0) * terms.operands[0]
     residual = (apply_map(terms, terms.operands, mesh, block) + nothing) * v * ufl.dx

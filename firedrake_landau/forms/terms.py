@@ -43,7 +43,8 @@ class Operand(Variable):
         super().__init__(symbols.places)
         self._source, self._symbols, self.is_uniform = source, symbols, source.within_its_space().is_parameter
         self.expression = expression_of(source).dx(*axes) if axes else expression_of(source)
-        self.degree = 0 if self.is_uniform else source.degree
+        # Values at quadrature points give a cell's average, but no polynomial.
+        self.degree = 0 if self.is_uniform or "Quadrature" in repr(source.space.ufl_element()) else source.degree
         self.is_smooth, self.has_face_values = self.degree > 0, self.degree > 0 or self.is_uniform
         self.function = firedrake.Function(broken_space(symbols.mesh, self.degree))
         self.values, self.terminals = Unknown(len(self.function.dat.data_ro)), [self.function]

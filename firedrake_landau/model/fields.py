@@ -12,7 +12,7 @@ from ..expressions.symbolic import Coefficient, as_expression
 from ..geometry.tags import Ids
 from .checks import store, store_tuple
 
-_INCOMPLETE = ("Real", "Bubble", "FacetBubble")  # These spaces are continuous, but approximate nothing.
+_INCOMPLETE = ("Bubble", "FacetBubble")  # These spaces are continuous, but approximate nothing.
 
 
 @dataclass(frozen=True, eq=False)

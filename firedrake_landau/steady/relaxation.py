@@ -30,8 +30,8 @@ _OF_ITSELF, _OF_ANY = 0.01, 1e-3
 # second multiple, or then the third number.
 _STALLED, _IN_CELLS, _STALLED_IN_CELLS = 1000, 100, 1e-4
 _PATIENCE, _LIFT = 2, 0.01  # the failed steps before a first leap, and the share of its peak that lifts a density
-_ASTRAY = 0.01
-_WARY = 6
+_ASTRAY = 0.01  # No more of a species' last move may be against a leap.
+_WARY = 6  # So many steps close in on a length that has failed. Otherwise every other step would fail.
 _REMNANT = 1e-18  # Below this fraction of its largest mass so far, a species has died out.
 _SPREAD, _RETURNED = 1e-3, 1e-7  # So much of the mass is moved to test a state, which must come back this near.
 _ROUND_OFF = 1e-13  # No larger change of a density is put down to the rounding of the other unknowns.
@@ -92,7 +92,7 @@ class Relaxation(Continuation):
         if self._follows and moved > 2 * _FOLLOWING:
             return Verdict(before, tau / 4)
         if self._failures >= self._patience:
-            self._patience *= 2
+            self._patience *= 2  # A leap that fails is dear.
             after, tau = self._leap(before, after) or (after, tau)
         last, last_deepest = self._change, self._deepest
         self._change = change = self.distance(before, after)

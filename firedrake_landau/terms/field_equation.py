@@ -20,7 +20,8 @@ from ufl.core.expr import Expr
 
 from ..discrete import Formula, Place, State, Symbols, Unknown
 from ..errors import DomainError, InputError
-from ..expressions import Live, Memo, Program, Sites, Watch, checked, sampled
+from ..expressions import Live, Memo, Program, Sites, Watch, checked, is_parameter, sampled
+from ..expressions.symbolic import is_interpolant
 from ..geometry.revolution import shell
 from ..geometry.tags import Ids
 from ..model.fields import Field
@@ -34,6 +35,7 @@ from .field_operator import FieldOperator
 _PERMITTIVITY = (
     "A Field's permittivity must be positive. For the electroneutral limit give it a tiny value, such as 1e-12."
 )
+_EXACTLY = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 
 
 class _Stiffness(NamedTuple):
@@ -59,6 +61,8 @@ class FieldEquation:
     def __init__(self, unknown: Unknown, field: Field, symbols: Symbols) -> None:
         self.unknown, self.field, self._symbols = unknown, field, symbols
         self._mesh, self._graph = mesh, graph = symbols.mesh, symbols.places.graph
+        if is_parameter(field.function):
+            raise InputError("A Field cannot be in the Real space, where it would exert no force. Use CG1.")
         self._space = space = field.function.function_space().collapse()
         if space.mesh() is not mesh:
             raise InputError("A Field's function is defined on another mesh than the density.")
@@ -132,6 +136,8 @@ class FieldEquation:
             if ids is not None:
                 is_inside = (self._graph.boundary_faces(ids) & self._graph.boundary.is_inside).any()
                 require(self._graph.comm, not is_inside, "A Field's fluxes cannot be given on interior facets.")
+            if any(map(is_interpolant, internals.nodes_of(value))):
+                raise InputError("A Field's source or flux holds a symbolic interpolate(...). Make that a Function.")
             formula = self._formula(value, "source" if ids is None else "flux", ids is not None)
             if formula.variables:
                 self._add_nonlinear(formula, (-self._shell * formula.expression).__mul__, self._is_free, ids)
@@ -152,10 +158,6 @@ class FieldEquation:
         is_anchored = self.is_anchored or (graph.parts.sums(values.get("screening", 0) + touches_condition) > 0).all()
         if not is_anchored and graph.parts.count > 1:
             raise InputError("On a mesh in several parts, a Field needs screening or a DirichletBC in each.")
-        # The free constant is taken to have the same value at every node.
-        is_sound = is_anchored or np.allclose(self.averages(np.ones(self.numbering.size)), 1)
-        message = f"A Field in {self._space.ufl_element()!r} needs screening or a DirichletBC. Or else use CG."
-        require(graph.comm, is_sound, message)
         return _Stiffness(self._assemble().petscmat if self._assemble else None, not is_anchored)
 
     def boundary_values(self) -> list[Expr]:
@@ -174,7 +176,7 @@ class FieldEquation:
         expressions = [formula.expression for formula in formulas]
         masks = [internals.constrained_nodes([condition], self.numbering.size) for condition in self._given]
         with stop_annotating():
-            interpolants = [internals.interpolant_of(expression, self._space) for expression in expressions]
+            interpolants = [internals.interpolant_of(expression, self._space, self.one) for expression in expressions]
 
         def compute() -> _Data:
             lifting = np.zeros(self.numbering.size)
@@ -222,12 +224,21 @@ class FieldEquation:
         """The weights of the nodes in the field's mean."""
         return multiply(self._loads, np.full(self._graph.size, 1 / self._graph.volume))
 
+    @cached_property
+    def one(self) -> Array:
+        """The coefficients of the function 1. They are all ones only if the basis sums to it."""
+        if np.allclose(internals.tabulate(self._space, self._graph.cells.shape.quadrature(4)[0]).sum(axis=1), 1):
+            return np.ones(self.numbering.size)
+        with stop_annotating():
+            return firedrake.project(firedrake.Constant(1), self._space, solver_parameters=_EXACTLY).dat.data_ro
+
     def operator(self) -> FieldOperator:
         """For a linear field."""
         return self._operator(self._new_operator, self.stiffness())
 
     def _new_operator(self, stiffness: _Stiffness) -> FieldOperator:
-        return FieldOperator(self.field, self._graph, self._loads, stiffness.matrix, self._is_fixed, stiffness.floats)
+        null = self.one if stiffness.floats else None
+        return FieldOperator(self.field, self._graph, self._loads, stiffness.matrix, self._is_fixed, null)
 
     def background(self) -> Background:
         return self._background(self._new_background, self.operator(), self.data())

@@ -32,17 +32,20 @@ def _options(field: Field, is_small: bool) -> petsctools.OptionsManager:
 
 
 class FieldOperator:
-    """The map from charge densities to φ with homogeneous boundary data, for fixed coefficients."""
+    """The map from charge densities to φ with homogeneous boundary data, for fixed coefficients.
+
+    If nothing fixes the mean of φ, ``null`` has the coefficients of the function 1.
+    """
 
     def __init__(
-        self, field: Field, graph: Graph, loads: PETSc.Mat, stiffness: PETSc.Mat, is_fixed: Array, floats: bool
+        self, field: Field, graph: Graph, loads: PETSc.Mat, stiffness: PETSc.Mat, is_fixed: Array, null: Array | None
     ) -> None:
-        self._comm, self.loads, self.is_fixed, self._floats = graph.comm, loads, is_fixed.copy(), floats
+        self._comm, self.loads, self.is_fixed, self._null = graph.comm, loads, is_fixed.copy(), null
         collect_garbage(graph.comm)  # Frees the operator before last, if coefficients keep changing.
         self.shares = multiply(loads, np.full(graph.size, 1 / graph.volume))
-        if floats:
-            has_nodes = self._comm.allgather(len(self.shares) > 0)
-            self.is_fixed[: self._comm.rank == has_nodes.index(True)] = True
+        if null is not None:
+            nodes = np.flatnonzero(np.abs(null) > largest(self._comm, np.abs(null)) / 2)
+            self.is_fixed[nodes[: self._comm.rank == self._comm.allgather(len(nodes) > 0).index(True)]] = True
         self.matrix = stiffness.copy()
         rows = np.flatnonzero(self.is_fixed) + self.matrix.getOwnershipRange()[0]
         self._norm = self.matrix.norm(PETSc.NormType.INFINITY)
@@ -58,10 +61,10 @@ class FieldOperator:
             self._ksp.setUpOnBlocks()
 
     def solve(self, load: Array) -> Array:
-        if self._floats:
-            load = load - self.shares * total(self._comm, load.sum())
+        if self._null is not None:
+            load = load - self.shares * total(self._comm, self._null @ load)
         values = self._refined(np.where(self.is_fixed, 0, load))
-        return values - total(self._comm, self.shares @ values) if self._floats else values
+        return values if self._null is None else values - self._null * total(self._comm, self.shares @ values)
 
     def _refined(self, rhs: Array) -> Array:
         """The residual is checked here, since a KSP may stop early, or be no solver at all."""

@@ -179,7 +179,7 @@ class FieldTerm(Interaction, AlgebraicTerm):
         """If nothing else fixes it, the mean charge is removed and the field's mean is zero."""
         if self._equation.stiffness().floats:
             rows, shares = np.zeros((2, size))
-            rows[block], shares[block] = 1.0, self._equation.shares
+            rows[block], shares[block] = self._equation.one, self._equation.shares
             mean, scale = total(self._comm, self._equation.shares @ values), largest(self._comm, np.abs(values), 1.0)
             yield Constraint(rows, shares, mean, scale, True, shares)
 
