@@ -44,7 +44,8 @@ class Operand(Variable):
         self._source, self._symbols, self.is_uniform = source, symbols, source.within_its_space().is_parameter
         self.expression = expression_of(source).dx(*axes) if axes else expression_of(source)
         # Values at quadrature points give a cell's average, but no polynomial.
-        self.degree = 0 if self.is_uniform or "Quadrature" in repr(source.space.ufl_element()) else source.degree
+        is_quadrature = source.space and "Quadrature" in repr(source.space.ufl_element())
+        self.degree = 0 if self.is_uniform or is_quadrature else source.degree
         self.is_smooth, self.has_face_values = self.degree > 0, self.degree > 0 or self.is_uniform
         self.function = firedrake.Function(broken_space(symbols.mesh, self.degree))
         self.values, self.terminals = Unknown(len(self.function.dat.data_ro)), [self.function]

@@ -127,9 +127,9 @@ class Relaxation(Continuation):
             end = SteadyEquations(self.subsystem, state, tau).solve(guess)
         except (StepError, DomainError):
             return None
-        motion = values - before.densities
-        astray = densities.norms(motion * (motion * (end.densities - values) < 0))
-        is_ahead = astray <= _ASTRAY * densities.norms(motion) + self._tolerance * densities.norms(values)
+        motion, leap = values - before.densities, end.densities - values
+        is_ahead = densities.norms(motion * (motion * leap < 0)) <= _ASTRAY * densities.norms(motion)
+        is_ahead |= densities.norms(leap) <= _STILL * densities.norms(values)
         return (end, tau) if is_ahead.all() and smallest(system.comm, end.densities) >= 0 else None
 
     def giving_up(self, failure: StepError | None) -> Exception:

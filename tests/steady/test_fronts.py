@@ -23,6 +23,17 @@ def test_deep_traps_fill(cells, trapping, release, stable):
     np.testing.assert_allclose(data(held), 100 * exact / (exact + release / trapping), rtol=1e-9)
 
 
+def test_a_slow_switch_is_not_thrown_back_while_traps_fill():
+    """From 0.745 the switch rises to 1, but Newton's method would take it to 0."""
+    mesh = fd.UnitIntervalMesh(60)
+    free, held, switch = rho = [landau.cell_average(value, mesh) for value in (0, 0, 0.745)]
+    species = [landau.Model(bcs=[landau.Dirichlet(1, 1), landau.Dirichlet(0, 2)]), landau.Model(diffusivity=0)]
+    species.append(landau.Model(source=1e-3 * switch * (1 - switch) * (switch - 0.5)))
+    reaction = landau.Reaction(1e4 * free * (3 - held) - 0.1 * held, [-1, 1, 0])
+    landau.steady_state(landau.Mixture(species, reactions=reaction), rho)
+    np.testing.assert_allclose(data(switch), 1)
+
+
 def seed(mesh):
     return landau.cell_average(fd.conditional(fd.SpatialCoordinate(mesh)[0] < 0.1, 1, 0), mesh)
 
