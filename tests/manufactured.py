@@ -813,7 +813,13 @@ class Problem:
             if getattr(case, name):
                 rate, changes = self.reaction(rho, name)
                 changes = [change * self.unit(i) for i, change in enumerate(changes)]
-                reactions.append(landau.Reaction(self.mistaken(name, rate), changes, on=side))
+                if side != INTERFACE or not any(s.membrane for s in case.species):
+                    reactions.append(landau.Reaction(self.mistaken(name, rate), changes, on=side))
+                    continue
+                for sign, shares in (("-", (0.5, 0)), ("+", (0, 0.5))):  # Each side reacts by itself.
+                    reactions.append(
+                        landau.Reaction(self.mistaken(name, rate(sign)), np.outer(changes, shares), on=side)
+                    )
 
         def joint_energy(*densities):
             return self.mistaken("joint_energy", self.crowding(densities) ** 2 / (2 * self.unit(0)))

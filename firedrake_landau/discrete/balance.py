@@ -47,6 +47,7 @@ def balance_of(system: System, density: Density, state: State) -> Balance:
     outflow = graph.net_outflow(sum_of([(1, density.flux.along_edges(state)), (1, further_fluxes(density, state))]))
     sources = sources_of(density, state)
     gained, lost = total_source(sources, density, on_faces=False), total_sink(density, state, on_faces=False)
+    sources = [source for source in sources if not source.is_transfer]
     alone = [(source.factors[density] * source.rate, source.on_faces) for source in sources if len(source.factors) == 1]
     cell_gains, face_gains = ([gain for gain, on_faces in alone if on_faces == kind] for kind in (False, True))
     if lost is not ZERO:

@@ -36,7 +36,7 @@ class Formula:
         self.depends_on_unknowns = any(variable.depends_on_unknowns for variable in used)
         self.is_cached = all(variable.is_cached for variable in used)
         # Those that it reads wherever it is evaluated.
-        self.densities = [variable.unknown for variable in used if isinstance(variable.unknown, Density)]
+        self.densities = [unknown for variable in used for unknown in variable.unknowns if isinstance(unknown, Density)]
         self._inputs: dict[Place, Live[Data]] = {}
 
     @cached_property

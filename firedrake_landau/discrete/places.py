@@ -69,6 +69,10 @@ class Places:
         tails, heads = self.graph.ends(values)
         return tails + self.graph.edges.fractions * (heads - tails)
 
+    def mean_of_sides(self, values: Values) -> Values:
+        """Of each face and its opposite."""
+        return values if self.graph.edges.joints is None else (values + self.joints.opposite(values)) / 2
+
     def sum_by_cell(self, values: Values) -> Values:
         """For each cell, the sum over its boundary faces."""
         add_up = self.graph.sum_faces

@@ -16,13 +16,23 @@ from ufl.core.expr import Expr
 from ..errors import InputError
 from ..expressions import Program, is_parameter, terminals_of
 from ..expressions.program import Input
-from ..expressions.symbolic import differentiated_cell_data, rewritten
+from ..expressions.symbolic import differentiated_cell_data, require_unrestricted, rewritten
 from ..interaction.convolution import Convolution
 from ..support import internals
 from .formulas import Formula
 from .places import Places
 from .unknowns import Densities, Density, Unknown
-from .variables import CellData, Convolved, DensityValue, FiniteElementValue, NodalValues, Switch, Variable
+from .variables import (
+    CellData,
+    Convolved,
+    DensityValue,
+    FiniteElementValue,
+    MeanOfSides,
+    NodalValues,
+    OnSide,
+    Switch,
+    Variable,
+)
 
 
 def expression_of(source: Input) -> Expr:
@@ -54,10 +64,22 @@ class Symbols:
         self._given: dict[int, tuple[Expr, str, bool]] = {}
 
     def formula(
-        self, expression: Expr, name: str, on_boundary: bool = False, is_source: bool = False, for_form: bool = False
+        self,
+        expression: Expr,
+        name: str,
+        on_boundary: bool = False,
+        is_source: bool = False,
+        for_form: bool = False,
+        is_one_sided: bool = False,
     ) -> Formula:
-        """In a formula for a form, finite element unknowns keep their spaces. Every other variable becomes DG0."""
-        rewriter = _Rewriter(self, name, on_boundary, self.source_clock if is_source else self.clock, for_form)
+        """In a formula for a form, finite element unknowns keep their spaces. Every other variable becomes DG0.
+
+        On an interior face a density is the mean of both sides, or in a one-sided formula that of its own.
+        """
+        if for_form or not on_boundary:
+            require_unrestricted(ufl.as_ufl(expression), name)
+        takes_means = on_boundary and not is_one_sided and self.places.graph.edges.joints is not None
+        rewriter = _Rewriter(self, name, on_boundary, is_source, for_form, takes_means)
         formula = Formula(rewriter(ufl.as_ufl(expression)), rewriter.variables, self.places, name, on_boundary)
         if not (for_form and expression.ufl_shape):
             self._given[id(expression)] = expression, name, on_boundary
@@ -138,9 +160,11 @@ class Symbols:
 class _Rewriter:
     """Variables first become smooth symbols, so that UFL applies the chain rule to them, and then stand-ins."""
 
-    def __init__(self, symbols: Symbols, name: str, on_boundary: bool, clock: Expr, for_form: bool) -> None:
-        self._symbols, self._name, self._on_boundary = symbols, name, on_boundary
-        self._clock, self._for_form, self._mesh = clock, for_form, symbols.mesh
+    def __init__(
+        self, symbols: Symbols, name: str, on_boundary: bool, is_source: bool, for_form: bool, takes_means: bool
+    ) -> None:
+        self._symbols, self._name, self._on_boundary, self._takes_means = symbols, name, on_boundary, takes_means
+        self._is_source, self._for_form, self._mesh = is_source, for_form, symbols.mesh
         self._smooth: dict[Expr, tuple[Variable, Input]] = {}
         self._stand_ins: dict[Variable, Expr] = {}
 
@@ -157,7 +181,9 @@ class _Rewriter:
 
     def _as_symbols(self, node: Expr) -> Expr | None:
         if self._symbols.is_time(node):
-            return self._clock
+            return self._symbols.source_clock if self._is_source else self._symbols.clock
+        if isinstance(node, classes.Restricted):
+            return self._on_side(node)
         if not isinstance(node, firedrake.Function | firedrake.Constant | classes.BaseFormOperator):
             return None
         sources = [Input(node, component) for component in np.ndindex(node.ufl_shape)]
@@ -166,9 +192,18 @@ class _Rewriter:
             return node if isinstance(node, classes.Terminal) else None
         return _tensor(list(map(self._symbol, variables, sources)), node.ufl_shape)
 
+    def _on_side(self, node: classes.Restricted) -> Expr:
+        if node.ufl_free_indices:
+            raise InputError(f"{self._name} has a free index inside a restriction. Restrict the vector itself.")
+        parts = (expression_of(Input(node.ufl_operands[0], component)) for component in np.ndindex(node.ufl_shape))
+        formulas = (self._symbols.formula(part, self._name, True, self._is_source, is_one_sided=True) for part in parts)
+        return _tensor([self._stand_in(OnSide(formula, node.side())) for formula in formulas], node.ufl_shape)
+
     def _symbol(self, variable: Variable | None, source: Input) -> Expr:
         if variable is None:
             return expression_of(source.within_its_space())
+        if self._takes_means and isinstance(variable, DensityValue):
+            variable = self._symbols.shared((MeanOfSides, variable), MeanOfSides(variable.unknown, variable.places))
         if variable.is_uniform:
             return self._stand_in(variable)
         symbol = ufl.Coefficient(firedrake.FunctionSpace(self._mesh, "CG", 1).ufl_function_space())

@@ -28,6 +28,7 @@ class Source(NamedTuple):
     factors: Mapping[Density, float]
     rate: Values
     on_faces: bool = False
+    is_transfer: bool = False  # whether it only moves mass between opposite faces
 
 
 class Sink(NamedTuple):

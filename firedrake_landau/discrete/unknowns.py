@@ -1,6 +1,7 @@
 """The blocks of the state vector."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Generic, TypeVar
 
@@ -80,12 +81,21 @@ class Density(Unknown):
     def __init__(self, function: firedrake.Function, places: Places) -> None:
         super().__init__(places.graph.size, function)
         self.places, self.graph, self.storage = places, places.graph, places.graph.volumes
-        self.faces = FaceValues(places)
+        self.faces, self._cut = FaceValues(places), dict[Places, Places]()
         # These are filled in later: the terms that add to its equation or to its potential, and its flux.
         self.terms: list[Term] = []
         self.potential_terms: list[Term] = []
         self.flux: Flux
         self.block: slice  # in the vector of all densities
+
+    def within_regions(self, places: Places) -> Places:
+        """These places, with gradients that stop at the interior faces where this density may jump or kink."""
+        if (uncut := self.faces.uncut_edges) is None:
+            return places
+        if places not in self._cut:
+            edges = replace(places.graph.edges, weights=uncut * places.graph.edges.weights)
+            self._cut[places] = Places(places.mesh, replace(places.graph, edges=edges))
+        return self._cut[places]
 
 
 Member = TypeVar("Member", bound=Unknown)

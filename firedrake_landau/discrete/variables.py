@@ -13,7 +13,7 @@ from ..expressions import terminals_of
 from ..expressions.program import Input
 from ..interaction.convolution import Convolution, strength_ratio
 from ..solvers import Layout
-from ..support import Values, dots, internals, sum_into, value_of
+from ..support import Values, dots, internals, sum_into, value_of, where
 from ..support.parallel import Numbering
 from ..support.sparse import Gather, entries_of
 from .places import Place, Places
@@ -30,15 +30,25 @@ class Variable(ABC):
     depends_on_unknowns = True
     is_cached = False  # whether it changes only with its ``terminals``, the Constants and Functions that it follows
     terminals: Sequence[Expr] = ()
-    unknown: Unknown | None = None  # the one whose values it reads in every place
+    unknown: Unknown | None = None  # if it stands for one
     is_smooth = False  # whether it has derivatives of its own, and not only those of a least-squares fit
     is_uniform = False  # whether it is one number
     has_face_values = True  # False if it can only be extrapolated to boundary faces
+    jumps_with: Density | None = None  # Its gradients stop where that density may jump.
     as_data: firedrake.Function | None = None  # a function with its values, if nothing differentiates by it
 
     def __init__(self, places: Places) -> None:
         self.places = places
         self._derivatives: dict[tuple[int, ...], Variable] = {}
+
+    @property
+    def unknowns(self) -> Sequence[Unknown]:
+        """Those whose values it reads in every place."""
+        return [self.unknown] if self.unknown else []
+
+    @property
+    def _fitting(self) -> Places:
+        return self.jumps_with.within_regions(self.places) if self.jumps_with else self.places
 
     def at(self, state: State, place: Place) -> Values:
         return state.derived((self, place), lambda: self._at(state, place))
@@ -56,7 +66,7 @@ class Variable(ABC):
 
     def on_faces(self, state: State, place: Place) -> Values:
         values = self.at(state, Place.CELLS)
-        return self.places.behind(values) + self.places.differences_to_feet(values)
+        return self.places.behind(values) + self._fitting.differences_to_feet(values)
 
     def derivative(self, axes: tuple[int, ...]) -> "Variable":
         """Along these axes. All formulas get the same object, and so share its evaluation."""
@@ -69,7 +79,7 @@ class Variable(ABC):
 
     def gradient(self, state: State, axis: int, place: Place) -> Values:
         """One component, in the cells or on the boundary faces."""
-        values = state.derived((self, axis), lambda: self.places.gradient[axis](self.at(state, Place.CELLS)))
+        values = state.derived((self, axis), lambda: self._fitting.gradient[axis](self.at(state, Place.CELLS)))
         return values if place is Place.CELLS else self.places.behind(values)
 
 
@@ -80,7 +90,7 @@ class DensityValue(Variable):
 
     def __init__(self, density: Density, places: Places) -> None:
         super().__init__(places)
-        self.unknown = density
+        self.unknown = self.jumps_with = density
 
     def in_cells(self, state: State) -> Values:
         return np.maximum(state[self.unknown], 0.0)
@@ -88,6 +98,37 @@ class DensityValue(Variable):
     def on_faces(self, state: State, place: Place) -> Values:
         faces = self.unknown.faces
         return np.maximum(state[faces] if faces.any_solved else self.places.behind(state[self.unknown]), 0.0)
+
+
+class MeanOfSides(DensityValue):
+    """A bare density in the data of faces. On interior ones it is the mean of the two sides."""
+
+    def on_faces(self, state: State, place: Place) -> Values:
+        return self.places.mean_of_sides(super().on_faces(state, place))
+
+
+class OnSide(Variable):
+    """f("-") or f("+") on faces, where + is the region of the higher id. An exterior face has only its own side."""
+
+    is_uniform = True  # to UFL, which never differentiates it
+
+    def __init__(self, operand: "Formula", side: str) -> None:
+        super().__init__(operand.places)
+        self._operand, self._sign, self.terminals = operand, 1 if side == "-" else -1, operand.terminals
+        self.depends_on_unknowns, self.is_cached = operand.depends_on_unknowns, operand.is_cached
+
+    @property
+    def unknowns(self) -> Sequence[Unknown]:
+        return self._operand.densities
+
+    def in_cells(self, state: State) -> Values:
+        return self.on_faces(state, Place.HOSTS)
+
+    def on_faces(self, state: State, place: Place) -> Values:
+        values, graph = self._operand.at(state, place), self.places.graph
+        if graph.edges.joints is None:
+            return values
+        return where(np.equal(graph.boundary.orientations, self._sign), values, self.places.joints.opposite(values))
 
 
 class Switch(Variable):
@@ -220,6 +261,8 @@ class Gradient(Variable):
         for axis in range(offsets.shape[1] if graph.dimension > 1 else 0):
             across = (axis == self.axis) - shares * offsets[:, axis]
             result = result + across * self.places.on_edges(self.base.gradient(state, axis, Place.CELLS))
+        if self.base.jumps_with and (uncut := self.base.jumps_with.faces.uncut_edges) is not None:
+            return where(uncut > 0, result, super().on_edges(state))
         return result
 
     def on_faces(self, state: State, place: Place) -> Values:

@@ -14,7 +14,7 @@ from ..errors import InputError
 from ..geometry.density import is_cell_space
 from ..support import Array, internals
 from .program import Input, Program
-from .symbolic import is_interpolant, rewritten
+from .symbolic import is_interpolant, require_unrestricted, rewritten
 
 Sampler = Callable[[int], Array | None]  # from the position of an input to its values
 
@@ -83,6 +83,7 @@ class BoundProgram(Program):
             raise InputError(f"{name} must not hold test or trial functions.")
         if any(domain is not mesh for domain in extract_domains(expression)):
             raise InputError(f"{name} is defined on another mesh. Interpolate it onto the density's mesh first.")
+        require_unrestricted(expression, name)
         super().__init__(expression)
         self.fields: dict[int, Polynomials] = {}
         self.given: dict[int, Expr] = {}

@@ -59,6 +59,14 @@ def _may_jump(node: Expr) -> bool:
     return is_local and not isinstance(node, classes.SpatialCoordinate)
 
 
+def require_unrestricted(expression: Expr, name: str) -> None:
+    if any(isinstance(node, classes.Restricted) for node in nodes_of(expression)):
+        raise InputError(
+            f"{name} holds a restriction, as in f('+'), avg or jump, of something discontinuous. Only a Membrane, a "
+            "condition or a Reaction on interior facets has two sides."
+        )
+
+
 def as_expression(value: object, name: str, shape: tuple[int, ...] | None = ()) -> Expr:
     """The value as a UFL expression, checked to have the given shape."""
     try:
@@ -77,9 +85,8 @@ def as_expression(value: object, name: str, shape: tuple[int, ...] | None = ()) 
     # UFL would take that gradient for zero.
     if any(any(map(is_interpolant, nodes_of(node))) and differentiated_cell_data(node) for node in derivatives):
         raise InputError(f"{name} differentiates a symbolic interpolate(...) of cell data. Make that a Function first.")
-    if sides := [node for node in nodes_of(expression) if isinstance(node, classes.Restricted)]:
-        if any(map(_may_jump, nodes_of(*sides))):
-            raise InputError(f"{name} holds a restriction, as in f('+'), avg or jump, of something discontinuous.")
+    restrictions = (node for node in nodes_of(expression) if isinstance(node, classes.Restricted))
+    if sides := [node for node in restrictions if not any(map(_may_jump, nodes_of(node)))]:
         expression = rewritten(expression, lambda node: node.ufl_operands[0] if node in sides else None)
     if shape is not None and (expression.ufl_shape != shape or expression.ufl_free_indices):
         wanted = f"have shape {shape}" if shape else "be a scalar"

@@ -15,7 +15,7 @@ from ufl.core.expr import Expr
 from ..discrete import FaceData, Formula, Place, Places, State, Symbols, Unknown
 from ..discrete.balance import balance_of
 from ..discrete.symbols import expression_of
-from ..discrete.variables import Gradient, Variable, broken_space
+from ..discrete.variables import Gradient, OnSide, Variable, broken_space
 from ..errors import InputError
 from ..expressions import terminals_of
 from ..expressions.program import Input
@@ -51,6 +51,7 @@ class Operand(Variable):
         self.values, self.terminals = Unknown(len(self.function.dat.data_ro)), [self.function]
         # What is part of the same function as the density is surely solved for.
         self.is_solved_for = any(source.node is node for node in symbols.solved_for)
+        self.jumps_with = next(iter(symbols.densities)) if self.is_solved_for else None
         self.as_data = None if self.is_solved_for or annotate_tape() else self.function
         symbols.operands.append(self)
 
@@ -107,7 +108,9 @@ class Terms(CellMap):
         """Whether integrals.py has all its terms."""
         has_terms = all(isinstance(term, Transport | PotentialTerm | ConditionTerm) for term in self.system.terms)
         formulas = (formula for term in self.system.terms for formula in term.formulas)
-        has_gradients = any(isinstance(each, Gradient) for formula in formulas for each in formula.variables.values())
+        has_gradients = any(
+            isinstance(v, Gradient | OnSide) for formula in formulas for v in formula.variables.values()
+        )
         is_plain = self._flux.velocity is None and self.density.faces.uncut_edges is None
         return has_terms and is_plain and not has_gradients
 

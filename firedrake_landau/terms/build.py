@@ -25,6 +25,7 @@ from .membranes import MembraneTerm
 from .poisson import PoissonTerm, is_repulsive
 from .potentials import PotentialTerm, joint_energy_terms
 from .reactions import ReactionTerm
+from .sides import check_sides
 from .sources import DecayTerm, SourceTerm
 from .transport import Transport
 
@@ -62,6 +63,7 @@ def system_of(
         terms += joint_energy_terms(mixture.joint_energy, symbols)
     terms += kernel_terms(mixture, symbols)
     terms += _field_terms(fields, nodal, symbols)
+    check_sides(terms, [term for term in terms if isinstance(term, MembraneTerm)], graph)
     if not graph.has_common_faces and any(map(_joins_species_on_faces, terms)):
         raise InputError(
             "Species with different tensor diffusivities cannot react on a surface, or have boundary data "

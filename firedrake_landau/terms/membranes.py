@@ -1,7 +1,7 @@
 """Membranes: across a pair of opposite faces of area A flows A P (u⁻ − u⁺/K), for the permeability P and partition K.
 
-That is a contact of resistance 1 / (A P), with the solubilities 1 on the − side and K on the + side. P and K are the
-means of their values on the two sides.
+That is a contact of resistance 1 / (A P), with the solubilities 1 on the − side and K on the + side. Data that differs
+between the two sides, and names neither, counts by its mean.
 """
 
 from collections.abc import Iterable, Sequence
@@ -14,7 +14,9 @@ from ..errors import InputError
 from ..model.conditions import Membrane
 from ..solvers import laplace_solver
 from ..support import Array, Values, anywhere, largest, require, value_of, where
+from .sides import require_two_regions
 
+_LEAST_PARTITION = 1e-100  # One that depends on a density may vanish with it.
 _MAX_MISFIT = 1e-7  # If the best potential misses the jumps by more, that is no error of the solve but a loop's.
 
 
@@ -41,29 +43,26 @@ class MembraneTerm(Term):
 
         self._permeabilities, self._partitions = data("permeability"), data("partition")
         for _, mask in self._partitions:
-            message = "A Membrane with a partition must lie between regions with different ids."
-            require(graph.comm, np.all((graph.boundary.orientations != 0) | ~mask), message)
+            require_two_regions(graph, mask, "A Membrane with a partition")
         partitions: list[Formula] = [partition.formula for partition, _ in self._partitions]
         self.formulas = [permeability.formula for permeability, _ in self._permeabilities] + partitions
         # Only beside ρ log ρ is a partition the jump in a potential.
         self.has_free_energy = all(has_entropy and not formula.depends_on_unknowns for formula in partitions)
         self._potential = cached(partitions, self._new_potential) if partitions else None
 
-    def _mean(self, values: Values) -> Values:
-        return (values + self._places.joints.opposite(values)) / 2
-
     def _solubility(self, state: State) -> Values:
         solubility, graph = np.ones(len(self.faces)), self._places.graph
         for partition, mask in self._partitions:
+            floor = _LEAST_PARTITION * partition.formula.depends_on_unknowns
             is_plus = mask & (graph.boundary.orientations < 0)
-            solubility = where(is_plus, self._mean(partition.values(state)), solubility)
+            solubility = where(is_plus, self._places.mean_of_sides(partition.values(state)) + floor, solubility)
         require(graph.comm, (value_of(solubility) > 0).all(), "A Membrane's partition must be positive.")
         return solubility
 
     def contacts(self, density: Density, state: State) -> Iterable[Contact]:
         resistance = ZERO
         for permeability, mask in self._permeabilities:
-            conductance = self._mean(density.graph.boundary.areas * permeability.values(state))
+            conductance = self._places.mean_of_sides(density.graph.boundary.areas * permeability.values(state))
             resistance = where(mask, 1 / np.maximum(conductance, 1 / GREATEST_RESISTANCE), resistance)
         yield Contact(resistance, self._solubility(state))
 

@@ -10,19 +10,16 @@ the highest or lowest of its neighbours. That alone would flatten smooth peaks, 
 neighbours slope away counts as higher than its value. The edge of a plateau is no such cell.
 """
 
-from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from ..discrete import Density, Places, State, sum_of
-from ..geometry.gradients import gradient_maps
 from ..solvers import Layout
 from ..support import TINY, Array, Dual, Values, chain, dots, largest, value_of, where
 from ..support.arrays import offsets_of
 from ..support.native import library_beside
-from ..support.sparse import Gather
 from .flux import EdgeCoefficients
 from .internal_energy import VACUUM, InternalEnergy
 
@@ -50,14 +47,6 @@ class Reconstruction:
         self._layouts = [Layout(self._graph.comm, [self._graph.size]) for _ in range(3)]
 
     @cached_property
-    def _gradient(self) -> list[Gather]:
-        """It stops at interior faces with a term, where the density may jump or kink."""
-        if (uncut := self._density.faces.uncut_edges) is None:
-            return self._places.gradient
-        edges = self._graph.edges
-        return gradient_maps(replace(self._graph, edges=replace(edges, weights=uncut * edges.weights)))
-
-    @cached_property
     def _rings(self) -> _Rings:
         graph, edges, uncut = self._graph, self._graph.edges, self._density.faces.uncut_edges
         near, far = np.concatenate([edges.tails, edges.heads]), np.concatenate([edges.heads, edges.tails])
@@ -83,7 +72,7 @@ class Reconstruction:
         peclets, logs = self._peclets(coefficients, density), np.log(density)
         # Of log ρ from tail to head: the true difference, and those that each end's gradient predicts.
         actual, is_forward = self._places.differences(logs), value_of(peclets) < 0
-        ends = [graph.ends(component(logs)) for component in self._gradient]
+        ends = [graph.ends(component(logs)) for component in self._density.within_regions(self._places).gradient]
         at_tails, at_heads = (
             sum_of((1, step * pair[end]) for step, pair in zip(self._offsets, ends)) for end in (0, 1)
         )
