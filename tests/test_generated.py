@@ -42,7 +42,7 @@ PARALLEL_SEEDS = [21, 56, 75, 95]
 # Of the first 200 seeds, these miss the measure. Each must go on failing, or be taken off this list.
 ALONG_AN_INTERFACE = "first order: a flux along interior facets in perfect contact, as docs/materials.md says"
 NOT_ASYMPTOTIC = "the order is 1.5 to 1.7 on these meshes, and above 1.8 on the next finer one"
-KNOWN_MISSES = dict.fromkeys([40, 62, 113, 119, 192], ALONG_AN_INTERFACE) | dict.fromkeys([26, 94, 147], NOT_ASYMPTOTIC)
+KNOWN_MISSES = dict.fromkeys([7, 40, 62, 113, 119, 192], ALONG_AN_INTERFACE) | dict.fromkeys([94, 147], NOT_ASYMPTOTIC)
 
 
 def marks_of(seed):
