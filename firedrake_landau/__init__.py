@@ -14,6 +14,7 @@ from .errors import (
     StepError,
 )
 from .expressions import cell_average
+from .expressions.totals import flux_through, integral
 from .forms import bernoulli, convolve, form
 from .geometry.density import cell_centroids, cell_volumes
 from .geometry.tags import mesh_tags
@@ -83,8 +84,10 @@ __all__ = [
     "cell_centroids",
     "cell_volumes",
     "convolve",
+    "flux_through",
     "follow_branch",
     "form",
+    "integral",
     "kernels",
     "limit_positivity",
     "mesh_tags",

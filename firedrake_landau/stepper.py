@@ -9,11 +9,14 @@ import firedrake
 import numpy as np
 from firedrake.petsc import PETSc
 from pyadjoint import annotate_tape
+from ufl.core.expr import Expr
 
 from .discrete import Density, Rho, State, System, balances_at, rate_of_change
+from .discrete.algebraic import AlgebraicSolver
 from .discrete.balance import MassRates
 from .errors import AccuracyWarning, InputError, StepError
 from .expressions import is_parameter
+from .expressions.symbolic import Coefficient, as_expression
 from .geometry.tags import Ids
 from .model.species import Mixture, Model
 from .output import checkpoint, diagnostics
@@ -33,8 +36,10 @@ from .support.parallel import agreed, largest, require, smallest
 from .terms.accuracy import AccuracyChecks
 from .terms.build import system_of
 from .terms.membranes import MembraneTerm
+from .terms.probe import Probe
 
 _STEP = PETSc.Log.Event("LandauStep")
+_MOST_PROBES = 8  # Each expression that was evaluated keeps a system of its own.
 _Assignments = Sequence[tuple[firedrake.Constant, float]]
 
 
@@ -50,7 +55,7 @@ class Stepper:
     t, dt
         The caller's ``Constant``s or Real-space ``Function``s.
     rho
-        DG0 functions, as from ``cell_average``.
+        DG0 functions, as from ``cell_average``, on the mesh or on a ``Submesh`` of it; or Real-space functions.
     face_value
         "harmonic" (Scharfetter-Gummel), "reconstructed" (second order where drift dominates) or "pointwise" (the
         paper's).
@@ -107,6 +112,7 @@ class Stepper:
         self._solver, self._state = solver, state
         self._open_boundaries = diagnostics.open_boundaries(system)
         self._last: Step | None = None
+        self._probes: dict[Expr, tuple[System, AlgebraicSolver]] = {}
 
     def advance(self) -> None:
         """Take one step of ``dt``. ``t`` is left as it was."""
@@ -183,7 +189,7 @@ class Stepper:
         return float(np.sum(masses if species is None else masses[species]))
 
     def minimum(self) -> float:
-        return smallest(self.comm, self.state.densities)
+        return self._extremes(self.state.densities)[0]
 
     def free_energy(self) -> float:
         """∫ H(ρ) + Vρ + ρ W∗ρ / 2, summed over species, plus the joint energy and that of the fields.
@@ -203,7 +209,7 @@ class Stepper:
         Before the first step, and after the density has been changed, it is the present state's. So is the
         flux through a ``Membrane``, which counts towards the region of the higher id.
         """
-        each = diagnostics.outflows(self.system, self._leaving(), self.system.graph.boundary_faces(ids))
+        each = diagnostics.outflows(self.system, self._leaving(), diagnostics.faces_of(self.system, ids))
         return sum(each) if species is None else each[species]
 
     def budget(self, species: int | None = None) -> diagnostics.Budget:
@@ -217,6 +223,24 @@ class Stepper:
         densities = system.read(self._state.densities, may_be_negative=True) if rho is None else system.vector_of(rho)
         system.set_time(self._time())
         return system.as_functions(rate_of_change(system, balances_at(system, self._solver.solve_algebraic(densities))))
+
+    def evaluate(self, expression: Coefficient) -> firedrake.Function | float:
+        """Any coefficient at the present state: its cell averages, or a float if it is uniform in space.
+
+        Examples
+        --------
+        >>> current = stepper.evaluate(flux_through(cations, 2) - flux_through(anions, 2))
+        """
+        expression, densities = as_expression(expression, "The expression", None), self.state.densities
+        if (known := self._probes.pop(expression, None)) is None:
+            system = system_of(self.model, self.rho, self.t, self._face_value, probe=expression)
+            known = system, AlgebraicSolver(system)
+        self._probes = dict([*self._probes.items(), (expression, known)][-_MOST_PROBES:])
+        system, solve_algebraic = known
+        system.set_time(self._time())
+        for term in system.algebraic:
+            term.adopt_given(system.state(densities))
+        return system.terms_of(Probe)[0].value(solve_algebraic(densities))
 
     def positivity_bound(self) -> float:
         """The longest next step that is sure to stay non-negative without the limiter or negative sources."""
@@ -311,13 +335,21 @@ class Stepper:
         except (StepError, InputError):
             leaving = {}  # Data may be singular at the very start, where no scheme needs it.
         row = {"time": t, "dt": dt, "mass": sum(masses)}
-        row |= {"minimum": smallest(self.comm, state.densities), "maximum": largest(self.comm, state.densities)}
+        row |= dict(zip(("minimum", "maximum"), self._extremes(state.densities)))
         row |= {"free_energy": energy, "dissipation": system.dissipation(state)}
         row |= {f"mass_{index}": mass for index, mass in enumerate(masses) if system.is_mixture}
+        for index, density in enumerate(system.densities):
+            row |= {f"value_{index}": largest(self.comm, state[density])} if density.is_number else {}
         for name, faces in self._open_boundaries.items():
             row[f"outflow_{name}"] = sum(each := diagnostics.outflows(system, leaving, faces))
             row |= {f"outflow_{name}_{index}": outflow for index, outflow in enumerate(each) if system.is_mixture}
         history.append(**row)
+
+    def _extremes(self, densities: Array) -> tuple[float, float]:
+        """Numbers do not count, unless there is nothing else."""
+        blocks = [densities[density.block] for density in self.system.densities if not density.is_number]
+        values = densities if len(blocks) in (0, len(self.system.densities)) else np.concatenate(blocks)
+        return smallest(self.comm, values), largest(self.comm, values)
 
     def _mass_rates(self) -> list[MassRates]:
         densities = self._now()

@@ -48,11 +48,11 @@ def balance_of(system: System, density: Density, state: State) -> Balance:
     sources = sources_of(density, state)
     gained, lost = total_source(sources, density, on_faces=False), total_sink(density, state, on_faces=False)
     sources = [source for source in sources if not source.is_transfer]
-    alone = [(source.factors[density] * source.rate, source.on_faces) for source in sources if len(source.factors) == 1]
-    cell_gains, face_gains = ([gain for gain, on_faces in alone if on_faces == kind] for kind in (False, True))
+    alone = [(source.factors[density], *source.to(density)) for source in sources if len(source.factors) == 1]
+    cell_gains, face_gains = ([a * rate for a, rate, on_faces in alone if on_faces == kind] for kind in (False, True))
     if lost is not ZERO:
         # A sink must see the same density as the source that matches it, and coefficients see no negative one.
-        lost = lost * (np.maximum(values, 0.0) if system.exchanges_mass else values)
+        lost = lost * (np.maximum(values, 0.0) if system.exchanges_mass and not density.is_number else values)
         cell_gains.append(-lost)
     gain, faces = sum_of([(1, gained), (-1, lost)]), face_fluxes(density, state)
     if density.faces.any_open:
@@ -68,8 +68,8 @@ def balances_at(system: System, state: State) -> dict[Density, Balance]:
 
 
 def rate_of_change(system: System, balances: dict[Density, Balance]) -> Array:
-    """dρ/dt, as a vector."""
-    return system.densities.join({d: value_of(balance.change) / d.storage for d, balance in balances.items()})
+    """dρ/dt, as a vector. Where nothing is stored it is the residual, for each unit of volume."""
+    return system.densities.join({d: value_of(balance.change) / d.graph.volumes for d, balance in balances.items()})
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,10 +100,10 @@ def outgoing_rates(system: System, state: State) -> Array:
     for density in system.densities:
         rates, values = frozen_rates(density, state), state[density]
         outgoing[density] = density.graph.sum_at_cells(rates.forward, rates.backward) + rates.loss
-        if system.exchanges_mass:
+        if system.exchanges_mass and not density.is_number:
             drawn = balance_of(system, density, state).rates.drawn(density)
             outgoing[density] += np.divide(drawn, values, out=np.zeros(density.size), where=values > 0)
-    return system.densities.join(outgoing) / system.densities.storage
+    return system.densities.join(outgoing) / system.densities.volumes
 
 
 def explicit_bound(system: System, state: State) -> float:

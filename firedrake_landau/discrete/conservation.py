@@ -29,7 +29,12 @@ class Conserved(NamedTuple):
     pivot: int  # the density that appears in no other sum
 
 
-def _derivative_rows(gains: Sequence[Sequence[Values]], labels: Array) -> list[tuple[Array, Array]]:
+def _parts_of(labels: Array | None, places: Array) -> Array:
+    """Without labels there is only one part."""
+    return np.zeros_like(places) if labels is None else labels[places]
+
+
+def _derivative_rows(gains: Sequence[Sequence[Values]], labels: Array | None) -> list[tuple[Array, Array]]:
     """Rows with each density's derivative by one unknown in one cell or face, and their parts."""
     tables: dict[Columns, Array] = {}
     for position, terms in enumerate(gains):
@@ -40,7 +45,7 @@ def _derivative_rows(gains: Sequence[Sequence[Values]], labels: Array) -> list[t
     for sums, magnitudes in tables.values():
         table = sums * (np.abs(sums) > _ROUND_OFF * magnitudes)
         places = np.nonzero(table.any(axis=-1) & ~((table != 0) & (np.abs(table) < _UNDERFLOW)).any(axis=-1))
-        found.append((table[places], labels[places[0]]))
+        found.append((table[places], _parts_of(labels, places[0])))
     return found
 
 
@@ -68,17 +73,17 @@ def _null_space(rows: Array, sizes: Array) -> tuple[dict[int, Array], Array]:
 
 def conserved_sums(system: System, balances: Mapping[Density, Balance], masses: Array) -> list[Conserved]:
     """``masses`` are by density and part."""
-    parts, count = system.graph.parts, len(balances)
+    parts, count = system.parts, len(balances)
     cell_gains, face_gains, shared = zip(*((b.cell_gains, b.face_gains, b.exchanges) for b in balances.values()))
     if not any((*cell_gains, *face_gains, *shared)):
         return [Conserved(part, np.eye(count)[s], 0.0, 0.0, s) for part in range(parts.count) for s in range(count)]
 
-    labels = parts.labels, system.symbols.places.face_parts
+    labels = (parts.labels, system.symbols.places.face_parts) if parts.count > 1 else (None, None)
     found = _derivative_rows(cell_gains, labels[0]) + _derivative_rows(face_gains, labels[1])
     for source in {id(source): source for some in shared for source in some}.values():
         rate, factors = as_dual(source.rate), np.array([source.factors.get(density, 0.0) for density in balances])
         is_active = np.any([rate.value != 0, *(weights.any(axis=1) for weights in rate.derivatives.values())], axis=0)
-        active = np.unique(labels[source.on_faces][is_active])
+        active = np.unique(_parts_of(labels[source.on_faces], np.flatnonzero(is_active)))
         found.append((np.tile(factors, (len(active), 1)), active))
     nothing = np.zeros((0, count))
     local_rows = [
@@ -106,9 +111,9 @@ def conserved_sums(system: System, balances: Mapping[Density, Balance], masses: 
     return conserved
 
 
-def _sums(labels: Array, values: Array, count: int) -> Array:
+def _sums(labels: Array | None, values: Array, count: int) -> Array:
     # NumPy's own sum is pairwise, and so more accurate.
-    return values.sum(keepdims=True) if count == 1 else sum_into(labels, values, count)
+    return values.sum(keepdims=True) if labels is None else sum_into(labels, values, count)
 
 
 class Ledger:

@@ -70,11 +70,11 @@ def solve_or_explain(equations: Equations, guess: State) -> State:
         return equations.solve(guess)
     except ConvergenceError:
         comm = equations.system.comm
-        for density, balance in equations.balances.items():
+        for density, balance in (entry for entry in equations.balances.items() if not entry[0].is_number):
             rates, old = balance.rates, equations.start[density]
             gain = density.places.sum_by_cell(rates.entering) + rates.gained
             size = largest(comm, np.maximum(rates.values, old))
-            is_overdrawn = old + equations.step * gain / density.storage < -_OVERDRAWN * size
+            is_overdrawn = old + equations.step * gain / density.graph.volumes < -_OVERDRAWN * size
             if anywhere(comm, (is_overdrawn & (rates.values <= _EMPTY * size)).any()):
                 raise PositivityError(NEGATIVE_SOURCE) from None
         raise

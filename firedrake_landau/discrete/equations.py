@@ -26,6 +26,7 @@ from .unknowns import Density, Unknown, Unknowns
 _MAX_CANCELLATION = 1e4  # Beyond this ratio of fluxes to net gain, impose the mass balance as a constraint.
 _PICARD_SOLVES = 50  # A jump that has defeated one Newton solve will defeat the next so many.
 _MAX_ITERATIONS = 60  # A front gets more, since it advances into vacuum by one cell in each.
+_NUMBER_FLOOR = 1e-3  # A number's error counts against no less than this share of what its terms do in a step.
 _SHRINKAGE = 1000  # An iterate that would turn negative is divided by this instead.
 
 
@@ -62,7 +63,8 @@ class Subsystem:
         groups: list[Group] = []
         for unknown, block in self.unknowns.blocks.items():
             if isinstance(unknown, Density):
-                groups.append(Group(block, self.options, has_cells=True))
+                is_usual = unknown.mesh is self.system.mesh
+                groups.append(Group(block, self.options, has_cells=is_usual, graph=None if is_usual else unknown.graph))
             elif group := self.algebraic[unknown].group(block, self.has_densities):
                 groups.append(group)
             elif self.has_densities or self.algebraic[unknown].is_visible:
@@ -130,6 +132,10 @@ class Equations:
             rows |= {density: stored[density] - balance.change for density, balance in self.balances.items()}
             masses, magnitudes = densities.part_masses(new), densities.part_masses(np.abs(new))
             sizes |= dict(zip(densities, np.maximum(magnitudes.sum(axis=1) / self.step, TINY)))
+            for number in (density for density in densities if density.is_number):
+                # It may be zero by cancellation, so only the magnitudes of its terms say how well it is known.
+                terms = np.divide(self.step * as_dual(rows[number]).magnitude, number.storage > 0)
+                sizes[number], number.floor = 0.0, _NUMBER_FLOOR * largest(self.system.comm, terms)
             self.conserved = conserved_sums(self.system, self.balances, magnitudes)
             balanced, summands = self._balance_constraints(stored)
             constraints += self._mass_constraints(masses, magnitudes) + balanced
@@ -146,7 +152,7 @@ class Equations:
     def _in_part(self, weights: Array, part: int) -> Array:
         """The vector with a weight for each density in the cells of one part."""
         pairs = zip(self.system.densities, weights)
-        return self._unknowns.join({d: weight * (d.graph.parts.labels == part) for d, weight in pairs})
+        return self._unknowns.join({d: weight * (d.parts.labels == part) for d, weight in pairs})
 
     def _mass_constraints(self, masses: Array, magnitudes: Array) -> list[Constraint]:
         """Σ c_s (mass_s − old mass_s) = step × source, for each conserved sum."""
@@ -164,13 +170,13 @@ class Equations:
 
     def _balance_constraints(self, stored: dict[Density, Values]) -> tuple[list[Constraint], list[Values]]:
         """For masses that are not conserved, but whose balance the round-off of the fluxes would blur."""
-        parts, count = self.system.graph.parts, len(stored)
+        parts, count = self.system.parts, len(stored)
         wanted = set(np.ndindex(count, parts.count)) - {(kept.pivot, kept.part) for kept in self.conserved}
         if not wanted:
             return [], []
         terms: dict[Unknown, Values] = {d: stored[d] - balance.gain for d, balance in self.balances.items()}
         sums = [
-            d.graph.parts.sums(np.array([value_of(terms[d]), as_dual(terms[d]).magnitude, as_dual(b.change).magnitude]))
+            d.parts.sums(np.array([value_of(terms[d]), as_dual(terms[d]).magnitude, as_dual(b.change).magnitude]))
             for d, b in self.balances.items()
         ]
         defects, scales, whole = np.transpose(sums, (1, 0, 2))
@@ -184,7 +190,7 @@ class Equations:
     def _may_be_negative(self, density: Density) -> bool:
         """Whether the old density, or a source that does not depend on the unknowns, allows no positive solution."""
         old, terms = self.start[density], density.terms
-        is_short = (old < 0).any()
+        is_short = density.is_number | (density.storage * old < 0).any()
         if not any(term.exchanges_mass and term.is_nonlinear for term in terms):
             sources = [source for term in terms if not term.is_nonlinear for source in term.sources(self.start)]
             gain, entering = (total_source(sources, density, on_faces) for on_faces in (False, True))

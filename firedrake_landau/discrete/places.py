@@ -1,16 +1,20 @@
 """Where coefficients are evaluated: in cells, on edges and on boundary faces; and the maps between those."""
 
 from enum import Enum, auto
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
 from ..expressions import Sites
-from ..geometry import Graph, gradients
+from ..geometry import Graph, gradients, graph_of
 from ..geometry.joints import Joints
+from ..geometry.revolution import revolved
+from ..geometry.submeshes import Entities, Transfer, cells_in_top, facets_in_top, point_graph, require_in_place
+from ..solvers import Layout
 from ..support import Array, Dual, Values
 from ..support.internals import Mesh
 from ..support.native import library_beside
+from ..support.parallel import Numbering
 from ..support.sparse import Gather
 
 NEAR = 1e-4  # Its square still leaves digits in the coordinates of small cells.
@@ -36,6 +40,31 @@ class Places:
         self.weights = boundary.areas * boundary.conductivities / boundary.distances
         self._rows, self._library = graph.halo.global_numbers[self.cells], library_beside(__file__, graph.comm)
         self._sites: dict[Place, Sites] = {}
+        self.layout, self.transfer, self.broadcast = (
+            cache(self.new_layout),
+            cache(self._transfer),
+            cache(self._broadcast),
+        )
+
+    def new_layout(self, on_faces: bool = False) -> Layout:
+        return Layout(self.graph.comm, [len(self.cells) if on_faces else self.graph.size])
+
+    def _entities(self, on_faces: bool) -> Entities:
+        boundary = self.graph.boundary
+        if on_faces:
+            return facets_in_top(self.mesh, boundary.hosts, boundary.facets, boundary.areas)
+        return cells_in_top(self.mesh, self.graph)
+
+    def _transfer(self, source: "Places", from_faces: bool, to_faces: bool) -> Transfer:
+        """From the cells or faces of a related mesh."""
+        for mesh in (source.mesh, self.mesh):
+            require_in_place(mesh)
+        return Transfer(self.graph.comm, source._entities(from_faces), self._entities(to_faces))
+
+    def _broadcast(self, place: Place) -> Gather:
+        """From a number on the first rank."""
+        comm, size = self.graph.comm, len(self.sites(place).points)
+        return Gather(Numbering(comm, int(comm.rank == 0)), size, np.arange(size), np.zeros(size, int), np.ones(size))
 
     def sites(self, place: Place) -> Sites:
         if place not in self._sites:
@@ -100,3 +129,10 @@ class Places:
     def face_parts(self) -> Array:
         """The connected part that each face bounds."""
         return self.behind(self.graph.parts.labels).astype(np.int64)
+
+
+def places_on(mesh: Mesh | None, root: Places) -> Places:
+    """For a related mesh that has no density, or for the numbers."""
+    if mesh is None:
+        return Places(root.mesh, point_graph(root.mesh))
+    return Places(mesh, revolved(graph_of(mesh), root.graph.symmetry) if root.graph.symmetry else graph_of(mesh))

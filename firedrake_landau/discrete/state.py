@@ -8,7 +8,7 @@ import numpy as np
 from ..interaction.convolution import Operator
 from ..solvers import Layout
 from ..solvers.jacobian import LinearMap
-from ..support import Dual, Values
+from ..support import Dual, Values, total
 from ..support.arrays import Array, Blend
 from .unknowns import Unknown
 
@@ -64,6 +64,19 @@ class State:
         self.maps.append(LinearMap(layout, layout, values, None if is_assembled else np.asarray))
         (result,) = layout.unknowns(values.value)
         result.magnitude = values.magnitude
+        return result
+
+    def summed(self, values: Values, inputs: Layout, outputs: Layout) -> Values:
+        """The sum over all ranks, as one number. Like a convolution's, its derivative is only applied."""
+
+        def add_up(parts: Array) -> Array:
+            return np.full(outputs.size, total(inputs.comm, float(parts.sum())))
+
+        if not isinstance(values, Dual):
+            return add_up(values)
+        self.maps.append(LinearMap(inputs, outputs, values, add_up))
+        (result,) = outputs.unknowns(add_up(values.value))
+        result.magnitude = add_up(values.magnitude)
         return result
 
     def convolved(self, operator: Operator, operand: Values, inputs: Layout, outputs: Layout) -> Values:

@@ -3,7 +3,8 @@
 A step then reads only private copies, and the user's own are written once, when it is accepted.
 """
 
-from collections.abc import Hashable, Sequence
+import copy
+from collections.abc import Callable, Hashable, Sequence
 
 import firedrake
 import numpy as np
@@ -16,11 +17,15 @@ from ufl.core.expr import Expr
 from ..errors import InputError
 from ..expressions import Program, is_parameter, terminals_of
 from ..expressions.program import Input
-from ..expressions.symbolic import differentiated_cell_data, require_unrestricted, rewritten
+from ..expressions.symbolic import Total, differentiated_cell_data, meshes_of, require_unrestricted, rewritten, total_in
+from ..geometry.submeshes import is_surface, top_of
+from ..geometry.tags import Ids
 from ..interaction.convolution import Convolution
 from ..support import internals
+from ..support.internals import Mesh
 from .formulas import Formula
-from .places import Places
+from .places import Places, places_on
+from .transfers import Broadcast, Integral, Number, TotalFlux, Transferred
 from .unknowns import Densities, Density, Unknown
 from .variables import (
     CellData,
@@ -45,23 +50,49 @@ class Symbols:
     ``clock`` replaces the user's t. Sources may see another time, ``source_clock``.
     """
 
+    allows_totals = True  # whether ``integral`` and ``flux_through`` can be used
     allows_negative = False  # whether the densities that are given on boundaries, and the rates there, may be
 
-    def __init__(self, places: Places, unknowns: Sequence[Unknown], t: Expr | None, face_value: str) -> None:
-        self.mesh, self.places, self._t = places.mesh, places, t
+    def __init__(
+        self, all_places: dict[Mesh | None, Places], unknowns: Sequence[Unknown], t: Expr | None, face_value: str
+    ) -> None:
+        """The first places are the model's own. Those of None are the one cell on which numbers live."""
+        self.all_places, self.places, self._t = all_places, next(iter(all_places.values())), t
+        self.mesh, self.root, self.is_number = self.places.mesh, self, False
         self.densities = Densities(self.mesh.comm, [unknown for unknown in unknowns if isinstance(unknown, Density)])
         self.is_pointwise, self.is_reconstructed = face_value == "pointwise", face_value == "reconstructed"
         self.clock, self.source_clock = firedrake.Constant(0.0), firedrake.Constant(0.0)
         self._shared: dict[Hashable, Variable] = {}
         for unknown in unknowns:
-            kind = DensityValue if isinstance(unknown, Density) else FiniteElementValue
-            self._shared[internals.storage_of(unknown.function)] = kind(unknown, places)  # type: ignore[arg-type]
+            mesh = None if is_parameter(unknown.function) else meshes_of(unknown.function)[0]
+            kind = Number if mesh is None else DensityValue if isinstance(unknown, Density) else FiniteElementValue
+            self._shared[internals.storage_of(unknown.function)] = kind(unknown, all_places[mesh])  # type: ignore[arg-type]
+        self._views: dict[Mesh | None, Symbols] = {self.mesh: self}
+        self.totals: list[TotalFlux] = []
+        self.fluxes_of_fields: dict[Expr, Callable[[Ids], Expr]] = {}  # by their functions, in terms of integrals
         self.convolutions: dict[Convolution, Convolution] = {}
         self.terminals: list[Expr] = []  # all the data that the model follows
         self.timed: list[Expr] = []  # the expressions that hold a clock
         self.unknowns_read: set[Unknown | None] = set()
         self.has_switches = False  # whether some condition depends on the unknowns
         self._given: dict[int, tuple[Expr, str, bool]] = {}
+
+    def on(self, mesh: Mesh | None) -> "Symbols":
+        """The same for a related mesh, or for single numbers. All share their lists and clocks."""
+        if mesh not in self._views:
+            if mesh not in self.all_places:
+                self.all_places[mesh] = places_on(mesh, self.root.places)
+            view = self._views[mesh] = copy.copy(self.root)
+            view.places, view.mesh, view.is_number = self.all_places[mesh], mesh or self.root.mesh, mesh is None
+        return self._views[mesh]
+
+    def mesh_for(self, expression: Expr, on_faces: bool = False) -> Mesh:
+        """Where an expression is evaluated: on its surface if it has one, else on its one mesh, else on the whole."""
+        meshes = [mesh for mesh in meshes_of(expression) if top_of(mesh) is top_of(self.mesh)]
+        surfaces = [mesh for mesh in meshes if is_surface(mesh) and not on_faces]
+        return (
+            surfaces[0] if surfaces else meshes[0] if len(meshes) == 1 and not is_surface(meshes[0]) else self.root.mesh
+        )
 
     def formula(
         self,
@@ -76,11 +107,13 @@ class Symbols:
 
         On an interior face a density is the mean of both sides, or in a one-sided formula that of its own.
         """
-        if for_form or not on_boundary:
-            require_unrestricted(ufl.as_ufl(expression), name)
         takes_means = on_boundary and not is_one_sided and self.places.graph.edges.joints is not None
         rewriter = _Rewriter(self, name, on_boundary, is_source, for_form, takes_means)
         formula = Formula(rewriter(ufl.as_ufl(expression)), rewriter.variables, self.places, name, on_boundary)
+        if self.is_number and not all(
+            each.is_parameter or each.node in formula.variables for each in formula.program.inputs
+        ):
+            raise InputError(f"{name} of a single number cannot vary in space. Use integral(...) or flux_through(...).")
         if not (for_form and expression.ufl_shape):
             self._given[id(expression)] = expression, name, on_boundary
         self._follow(formula.expression, formula.terminals)
@@ -93,9 +126,20 @@ class Symbols:
 
     def with_clock(self, expression: Expr) -> Expr:
         """For an expression that may hold only parameters."""
+        if self.holds_numbers(expression):
+            raise InputError(
+                "A kernel, an internal_energy or a Reaction's changes cannot hold an unknown number or an integral. "
+                "For a kernel's strength, write potential=strength * convolve(kernel, rho)."
+            )
         expression = rewritten(expression, lambda node: self.clock if self.is_time(node) else None)
         self._follow(expression, terminals_of(expression))
         return expression
+
+    def holds_numbers(self, expression: Expr) -> bool:
+        """Whether something in it that is uniform in space depends on the unknowns."""
+        nodes = internals.nodes_of(expression)
+        known = (self._shared.get(internals.storage_of(node)) for node in nodes if is_parameter(node))
+        return any(map(total_in, nodes)) or any(isinstance(variable, Number) for variable in known)
 
     def numbers(self, expressions: Sequence[Expr]) -> Program:
         return Program(self.with_clock(ufl.as_vector(list(expressions))))
@@ -119,8 +163,7 @@ class Symbols:
             times = {node: self.clock for node in terminals_of(given.expressions[1]) if self.is_time(node)}
             private, graph = given.replaced(times) if times else given, self.places.graph
             self.convolutions[given] = private.around_axis(graph) if graph.symmetry else private
-            profile = self.convolutions[given].expressions[1]
-            self._follow(profile, terminals_of(profile))
+            self.with_clock(self.convolutions[given].expressions[1])
         return self.convolutions[given]
 
     def shared(self, key: Hashable, variable: Variable) -> Variable:
@@ -132,14 +175,31 @@ class Symbols:
         source = source.within_its_space()
         if isinstance(node := source.node, classes.BaseFormOperator):
             return self._operator(node, name)
-        if source.is_parameter:
-            return None
         key = internals.storage_of(*source)
+        if source.is_parameter:
+            return self._shared.get(key)
         if is_differentiated and node.is_cellwise_constant():
             formula = Formula(expression_of(source), {}, self.places, name, False)
             return self.shared(key, CellData(formula, self.places))
         variable = self._shared.get(key)
         return None if isinstance(variable, CellData) else variable
+
+    def total(self, operand: Expr, label: Total, name: str) -> Variable:
+        """What stands for an ``integral`` or a ``flux_through``, among the numbers."""
+        if not self.allows_totals:
+            raise InputError(f"{name} holds integral() or flux_through(), which a form cannot. Use a Stepper.")
+        if (key := (Total, operand, label.is_flux, repr(label.ids))) in self._shared:
+            return self._shared[key]
+        point = self.on(None).places
+        if not label.is_flux:
+            home = self.on(self.mesh_for(operand, on_faces=label.ids is not None))
+            return self.shared(key, Integral(home.formula(operand, name, label.ids is not None), label.ids, point))
+        unknown = getattr(self._shared.get(internals.storage_of(operand)), "unknown", None)
+        assert label.ids is not None
+        if not isinstance(unknown, Density):
+            raise InputError(f"{name} holds flux_through() of a Function that is no density or Field of this model.")
+        self.totals.append(TotalFlux(unknown, label.ids, point))
+        return self.shared(key, Number(self.totals[-1].unknown, point))
 
     def _operator(self, node: Expr, name: str) -> Variable | None:
         given = getattr(getattr(getattr(node, "operator_data", None), "map", None), "convolution", None)
@@ -174,6 +234,7 @@ class _Rewriter:
 
     def __call__(self, expression: Expr) -> Expr:
         self._differentiated = differentiated_cell_data(expression)
+        self._is_among_submeshes = any(mesh is not self._mesh for mesh in meshes_of(expression))
         expression = rewritten(expression, self._as_symbols)
         if not self._smooth:
             return expression
@@ -182,9 +243,18 @@ class _Rewriter:
     def _as_symbols(self, node: Expr) -> Expr | None:
         if self._symbols.is_time(node):
             return self._symbols.source_clock if self._is_source else self._symbols.clock
+        if total := total_in(node):
+            operand, label = total
+            if label.is_flux and label.ids is not None and (of_field := self._symbols.fluxes_of_fields.get(operand)):
+                return rewritten(of_field(label.ids), self._as_symbols)
+            return self._symbol(self._symbols.total(operand, label, self._name), Input(node, ()))
+        is_leaf = isinstance(node, firedrake.Function | firedrake.Constant | classes.BaseFormOperator)
+        moves_whole = isinstance(node, classes.Restricted | classes.CompoundDerivative | classes.SpatialCoordinate)
+        if (is_leaf or moves_whole) and (home := self._other_mesh(node)) is not None:
+            return self._from(home, node)
         if isinstance(node, classes.Restricted):
             return self._on_side(node)
-        if not isinstance(node, firedrake.Function | firedrake.Constant | classes.BaseFormOperator):
+        if not is_leaf:
             return None
         sources = [Input(node, component) for component in np.ndindex(node.ufl_shape)]
         variables = [self._symbols.variable_for(source, self._name, node in self._differentiated) for source in sources]
@@ -192,11 +262,34 @@ class _Rewriter:
             return node if isinstance(node, classes.Terminal) else None
         return _tensor(list(map(self._symbol, variables, sources)), node.ufl_shape)
 
-    def _on_side(self, node: classes.Restricted) -> Expr:
+    def _other_mesh(self, node: Expr) -> Mesh | None:
+        """The related mesh that it lives on, if that is not ours."""
+        meshes = meshes_of(node) if self._is_among_submeshes else []
+        is_other = len(meshes) == 1 and meshes[0] is not self._mesh and top_of(meshes[0]) is top_of(self._mesh)
+        return meshes[0] if is_other and not self._symbols.is_number else None
+
+    def _formulas(self, symbols: Symbols, node: Expr, on_boundary: bool, is_one_sided: bool) -> list[Formula]:
+        """One for each component."""
         if node.ufl_free_indices:
-            raise InputError(f"{self._name} has a free index inside a restriction. Restrict the vector itself.")
-        parts = (expression_of(Input(node.ufl_operands[0], component)) for component in np.ndindex(node.ufl_shape))
-        formulas = (self._symbols.formula(part, self._name, True, self._is_source, is_one_sided=True) for part in parts)
+            raise InputError(f"{self._name} has a free index inside a restriction or a gradient on another mesh.")
+        parts = (expression_of(Input(node, component)) for component in np.ndindex(node.ufl_shape))
+        return [symbols.formula(part, self._name, on_boundary, self._is_source, False, is_one_sided) for part in parts]
+
+    def _from(self, home: Mesh, node: Expr) -> Expr:
+        if isinstance(node, classes.SpatialCoordinate):
+            return ufl.SpatialCoordinate(self._mesh)
+        is_smooth = all(
+            function.ufl_element() in ufl.H1 for function in terminals_of(node) if not is_parameter(function)
+        )
+        needs_faces = not is_surface(home) and (self._on_boundary or is_surface(self._mesh) or is_smooth)
+        formulas = self._formulas(self._symbols.on(home), node, needs_faces, False)
+        variables = [Transferred(formula, self._symbols.places, self._on_boundary) for formula in formulas]
+        return _tensor([self._symbol(variable, Input(node, ())) for variable in variables], node.ufl_shape)
+
+    def _on_side(self, node: classes.Restricted) -> Expr:
+        if self._for_form or not self._on_boundary:
+            require_unrestricted(node, self._name)
+        formulas = self._formulas(self._symbols, node.ufl_operands[0], True, True)
         return _tensor([self._stand_in(OnSide(formula, node.side())) for formula in formulas], node.ufl_shape)
 
     def _symbol(self, variable: Variable | None, source: Input) -> Expr:
@@ -204,8 +297,12 @@ class _Rewriter:
             return expression_of(source.within_its_space())
         if self._takes_means and isinstance(variable, DensityValue):
             variable = self._symbols.shared((MeanOfSides, variable), MeanOfSides(variable.unknown, variable.places))
+        if variable.places is not (places := self._symbols.places) and variable.is_uniform:
+            variable = self._symbols.shared((Broadcast, variable, places), Broadcast(variable, places))
         if variable.is_uniform:
             return self._stand_in(variable)
+        if self._symbols.is_number:
+            return expression_of(source)  # which is refused
         symbol = ufl.Coefficient(firedrake.FunctionSpace(self._mesh, "CG", 1).ufl_function_space())
         self._smooth[symbol] = variable, source
         return symbol
@@ -238,7 +335,7 @@ class _Rewriter:
             )
         parts = [variable.derivative(axes) for axes in np.ndindex(node.ufl_shape)]
         if is_switch and variable.depends_on_unknowns:
-            symbols.has_switches, parts = True, [symbols.shared((Switch, part), Switch(part)) for part in parts]
+            symbols.root.has_switches, parts = True, [symbols.shared((Switch, part), Switch(part)) for part in parts]
         return _tensor([self._stand_in(part) for part in parts], node.ufl_shape)
 
     def _stand_in(self, variable: Variable, like: firedrake.Function | None = None) -> Expr:

@@ -9,9 +9,12 @@ import firedrake
 import numpy as np
 
 from ..errors import InputError
+from ..expressions import is_parameter
 from ..geometry import require_unmoved
-from ..geometry.density import mesh_of, values_of
-from ..support import Array, anywhere, everywhere, internals, total
+from ..geometry.density import checked_values, mesh_of
+from ..geometry.parts import Parts
+from ..support import Array, everywhere, internals, total
+from ..support.parallel import gather_all
 from .faces import FaceEquation
 from .state import State
 from .symbols import Symbols
@@ -24,19 +27,19 @@ Kind = TypeVar("Kind")
 
 
 def functions_in(rho: Rho, count: int, is_mixture: bool) -> list[firedrake.Function]:
-    """One scalar function for each species, all on one mesh."""
+    """One scalar function for each species."""
     functions = list(rho) if isinstance(rho, list | tuple) else [rho]
     if is_mixture and len(functions) == 1:
         functions = list(getattr(functions[0], "subfunctions", functions))
     if len(functions) != count or len({id(function) for function in functions}) != count:
         raise InputError(f"The model has {count} species, and needs a density of its own for each.")
-    _require_mesh(functions, mesh_of(functions[0]))
     return functions
 
 
-def _require_mesh(functions: Sequence[firedrake.Function], mesh: internals.Mesh) -> None:
-    if any(mesh_of(function) is not mesh for function in functions):
-        raise InputError("All densities must be on the same mesh.")
+def home_of(function: firedrake.Function) -> internals.Mesh | None:
+    """A density's mesh, or None for one number."""
+    is_number = isinstance(function, firedrake.Function) and is_parameter(function) and not function.ufl_shape
+    return None if is_number else mesh_of(function)
 
 
 class System:
@@ -48,6 +51,11 @@ class System:
         self.mesh, self.graph, self.comm = symbols.mesh, symbols.places.graph, densities.comm
         self.functions = [density.function for density in densities]
         self._span = -math.inf, math.inf
+        self.has_one_mesh = all(density.mesh is self.mesh for density in densities)
+        for density in () if self.has_one_mesh else densities:  # Any of them may join the parts of another.
+            density.parts = Parts(density.graph.halo, density.graph.edges.tails, density.graph.edges.heads, as_one=True)
+        self.parts = next(iter(densities)).parts
+        terms = [*terms, *symbols.totals]
         for term in terms:
             for density in term.densities:
                 density.terms.append(term)
@@ -66,6 +74,7 @@ class System:
         self.has_nonlinear_sources = any(term.is_nonlinear for term in terms if term.densities)
         self.has_interactions = any(term.is_interaction and term.driven for term in terms)
         self.exchanges_mass = any(term.exchanges_mass for term in terms)
+        self.is_constrained = any(density.is_constrained for density in densities)
         self.has_free_energy = all(term.has_free_energy for term in terms)
 
     def terms_of(self, kind: type[Kind]) -> list[Kind]:
@@ -91,7 +100,7 @@ class System:
 
     def energy_magnitude(self, densities: Array) -> float:
         """The size of the free energy's terms, which sets its round-off. ρ log ρ has that of the mass even at ρ = 1."""
-        if anywhere(self.comm, densities.min(initial=0.0) < 0):  # A needless copy would cost another convolution.
+        if self.densities.any_negative(densities):  # A needless copy would cost another convolution.
             densities = np.abs(densities)
         return 2 * self._energy(densities, np.abs) + self.densities.norms(densities).sum()
 
@@ -106,30 +115,35 @@ class System:
     def vector_of(self, rho: Rho, may_be_negative: bool = True) -> Array:
         """The checked values of functions like the user's densities."""
         functions = functions_in(rho, len(self.densities), self.is_mixture)
-        _require_mesh(functions, self.mesh)
-        return np.concatenate([values_of(function, may_be_negative) for function in functions])
+        if any(home_of(function) is not density.mesh for function, density in zip(functions, self.densities)):
+            raise InputError("All densities must be on the same meshes as the stepper's.")
+        pairs = zip(functions, self.densities)
+        return np.concatenate([checked_values(f, may_be_negative or d.is_number)[: d.size] for f, d in pairs])
 
     def as_functions(self, vector: Array) -> Rho:
         """New functions with these values: a list for a ``Mixture``, and otherwise one."""
-        functions = [firedrake.Function(firedrake.FunctionSpace(self.mesh, "DG", 0)) for _ in self.densities]
-        for function, values in zip(functions, self.densities.split(vector).values()):
-            function.dat.data_wo[:] = values
+        functions = [firedrake.Function(function.function_space().collapse()) for function in self.functions]
+        for function, (_, values) in zip(functions, self.assignments(self.state(vector))):
+            internals.set_parameter(function, values)
         return functions if self.is_mixture else functions[0]
 
     def read(self, known: Array | None = None, may_be_negative: bool = False) -> Array:
         """The user's densities, checked. If they still equal ``known``, that very array."""
-        require_unmoved(self.mesh, self.graph, "Stepper")
+        for mesh, places in self.symbols.all_places.items():
+            if mesh is not None:
+                require_unmoved(mesh, places.graph, "Stepper")
         for term in self.terms:
             term.require_unchanged()
         if known is not None:
             pairs = self.densities.split(known).items()
-            if everywhere(self.comm, all(np.array_equal(d.function.dat.data_ro, values) for d, values in pairs)):
+            if everywhere(self.comm, all(np.array_equal(d.function.dat.data_ro[: d.size], v) for d, v in pairs)):
                 return known
         return self.vector_of(self.functions, may_be_negative)
 
     def assignments(self, state: State) -> list[tuple[firedrake.Function, Array]]:
         """The user's functions, each with its values at this state."""
-        return [(unknown.function, values) for unknown, values in state.values.items() if unknown.function is not None]
+        pairs = [(unknown.function, values) for unknown, values in state.values.items() if unknown.function is not None]
+        return [(f, gather_all(self.comm, values) if is_parameter(f) else values) for f, values in pairs]
 
     def set_time(self, time: float, source_time: float | None = None) -> None:
         """Sources can have a time of their own, unless one may match a sink."""

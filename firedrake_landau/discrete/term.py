@@ -2,7 +2,7 @@
 
 Each density solves, in each cell K,
 
-    |K| dρ/dt = Σ sources − Σ sinks × ρ − Σ fluxes along edges − Σ fluxes to boundary faces.
+    storage × dρ/dt = Σ sources − Σ sinks × ρ − Σ fluxes along edges − Σ fluxes to boundary faces.
 
 Terms read a ``State``, and compute alike with plain arrays and with ``Dual``s, so none needs a derivative of its own.
 """
@@ -29,6 +29,11 @@ class Source(NamedTuple):
     rate: Values
     on_faces: bool = False
     is_transfer: bool = False  # whether it only moves mass between opposite faces
+    # For densities on other meshes: their share of the rate, and whether that is on faces.
+    elsewhere: Mapping[Density, tuple[Values, bool]] = {}
+
+    def to(self, density: Density) -> tuple[Values, bool]:
+        return self.elsewhere.get(density, (self.rate, self.on_faces))
 
 
 class Sink(NamedTuple):
@@ -220,7 +225,8 @@ def sources_of(density: Density, state: State) -> list[Source]:
 
 def total_source(sources: Iterable[Source], density: Density, on_faces: bool) -> Values:
     """What the density gains in each cell, or on each boundary face."""
-    total = sum_of((each.factors.get(density, 0.0), each.rate) for each in sources if each.on_faces == on_faces)
+    shares = ((each.factors[density], *each.to(density)) for each in sources if density in each.factors)
+    total = sum_of((factor, rate) for factor, rate, is_on_faces in shares if is_on_faces == on_faces)
     return np.zeros(density.faces.size) if on_faces and total is ZERO else total
 
 

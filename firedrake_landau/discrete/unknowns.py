@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Generic, TypeVar
 import firedrake
 import numpy as np
 
+from ..expressions import is_parameter
+from ..geometry.parts import Parts
 from ..solvers import Layout
 from ..support import TINY, Array, Comm, anywhere, largest, smallest, total
 from ..support.arrays import EMPTY as NOTHING
@@ -34,6 +36,7 @@ class FaceValues(Unknown):
         super().__init__(len(places.cells))
         self._places = places
         self.has_term, self.has_law, self.is_fixed, self.is_solved = np.zeros((4, self.size), bool)
+        self.counts_crossing = np.zeros(self.size, bool)  # where the flux to the opposite face counts as an outflow
 
     def mark(self, faces: Array, has_law: bool = False, is_fixed: bool = False) -> None:
         """Note that a term acts on these faces. It has a law there if its effect depends on the face's value."""
@@ -74,19 +77,35 @@ class FaceValues(Unknown):
 
 
 class Density(Unknown):
-    """The average in each cell, with |K| dρ/dt = the sum of its terms. ``places`` has its own medium's weights."""
+    """The average in each cell, with storage × dρ/dt = the sum of its terms. ``places`` has its own medium's weights.
+
+    A Function of the Real space is a density of either sign, on a graph of one cell.
+    """
 
     function: firedrake.Function
 
     def __init__(self, function: firedrake.Function, places: Places) -> None:
         super().__init__(places.graph.size, function)
         self.places, self.graph, self.storage = places, places.graph, places.graph.volumes
+        self.is_number, self.is_constrained = is_parameter(function), False
+        self.mesh = None if self.is_number else places.mesh
+        self.floor = 0.0  # Errors count against no smaller a norm than this.
         self.faces, self._cut = FaceValues(places), dict[Places, Places]()
         # These are filled in later: the terms that add to its equation or to its potential, and its flux.
         self.terms: list[Term] = []
         self.potential_terms: list[Term] = []
         self.flux: Flux
         self.block: slice  # in the vector of all densities
+
+    @cached_property
+    def parts(self) -> Parts:
+        """Those of the system, whose masses may be conserved."""
+        return self.graph.parts
+
+    def set_storage(self, storage: Array) -> None:
+        """The graph's volumes follow, so that its integrals are masses. A cell without storage keeps its own."""
+        self.storage, self.is_constrained = storage, anywhere(self.graph.comm, (storage == 0).any())
+        self.graph = replace(self.graph, volumes=np.where(storage > 0, storage, self.graph.volumes))
 
     def within_regions(self, places: Places) -> Places:
         """These places, with gradients that stop at the interior faces where this density may jump or kink."""
@@ -135,12 +154,29 @@ class Densities(Unknowns[Density]):
         return self.join({density: density.storage for density in self})
 
     def masses(self, vector: Array) -> Array:
-        """Σ |K| ρ_K for each density."""
+        """Σ storage × ρ for each density."""
         return total(self.comm, np.array([np.sum(d.storage * values) for d, values in self.split(vector).items()]))
 
     def norms(self, vector: Array) -> Array:
-        """Σ |K| |ρ_K| for each density."""
-        return self.masses(np.abs(vector))
+        """∫ |ρ| for each density."""
+        return total(self.comm, np.array([np.sum(d.graph.volumes * v) for d, v in self.split(np.abs(vector)).items()]))
+
+    @cached_property
+    def volumes(self) -> Array:
+        return self.join({density: density.graph.volumes for density in self})
+
+    @cached_property
+    def _is_signed(self) -> Array | None:
+        numbers = {density: np.ones(density.size) for density in self if density.is_number}
+        return self.join(numbers) > 0 if numbers else None
+
+    def unsigned(self, vector: Array) -> Array:
+        """The entries that must not be negative, and zero for the others. It may be the very same vector."""
+        return vector if self._is_signed is None else np.where(self._is_signed, 0.0, vector)
+
+    def any_negative(self, vector: Array) -> bool:
+        """NaN counts too."""
+        return anywhere(self.comm, not self.unsigned(vector).min(initial=0.0) >= 0)
 
     def peaks(self, vector: Array) -> Array:
         """The largest |ρ_K| of each density."""
@@ -154,6 +190,7 @@ class Densities(Unknowns[Density]):
     def distance(self, left: Array, right: Array, floors: Array | float = 0.0) -> float:
         """In l1, relative to the larger mass or to its floor, for the density where that is largest."""
         sizes = np.maximum(self.norms(np.maximum(np.abs(left), np.abs(right))), floors)
+        sizes = np.maximum(sizes, [density.floor for density in self])
         return float(np.max(self.norms(left - right) / (sizes + TINY)))
 
     def have_front(self, vector: Array) -> bool:
@@ -163,8 +200,8 @@ class Densities(Unknowns[Density]):
 
     def part_masses(self, vector: Array) -> Array:
         """By density and connected part of the mesh."""
-        return np.array([d.graph.parts.sums(d.storage * values) for d, values in self.split(vector).items()])
+        return np.array([d.parts.sums(d.storage * values) for d, values in self.split(vector).items()])
 
     def spread(self, by_part: Array) -> Array:
         """The vector that has, in each cell, the value for its density and part."""
-        return self.join({density: row[density.graph.parts.labels] for density, row in zip(self, by_part)})
+        return self.join({density: row[density.parts.labels] for density, row in zip(self, by_part)})

@@ -46,6 +46,11 @@ class Variable(ABC):
         """Those whose values it reads in every place."""
         return [self.unknown] if self.unknown else []
 
+    @cached_property
+    def layout(self) -> Layout:
+        """For its values in the cells, as the outputs of a map."""
+        return self.places.new_layout()
+
     @property
     def _fitting(self) -> Places:
         return self.jumps_with.within_regions(self.places) if self.jumps_with else self.places
@@ -166,13 +171,12 @@ class Convolved(Variable):
         self._convolution, self._operand = convolution, operand
         self.depends_on_unknowns, self.is_cached = operand.depends_on_unknowns, operand.is_cached
         self.terminals = operand.terminals + terminals_of(convolution.expressions[1])
-        self._layout = Layout(places.graph.comm, [places.graph.size])
         # The expression was written before the model's symmetry was known.
         self._factor = strength_ratio(places.graph) if places.graph.symmetry else 1.0
 
     def in_cells(self, state: State) -> Values:
         operand = self._factor * self._operand.at(state, Place.CELLS)
-        return state.convolved(self._convolution.operator(), operand, self._layout, self._layout)
+        return state.convolved(self._convolution.operator(), operand, self.layout, self.layout)
 
 
 class FiniteElementValue(Variable):

@@ -14,7 +14,7 @@ from ..errors import InputError
 from ..geometry.density import is_cell_space
 from ..support import Array, internals
 from .program import Input, Program
-from .symbolic import is_interpolant, require_unrestricted, rewritten
+from .symbolic import is_interpolant, require_unrestricted, rewritten, total_in
 
 Sampler = Callable[[int], Array | None]  # from the position of an input to its values
 
@@ -84,6 +84,8 @@ class BoundProgram(Program):
         if any(domain is not mesh for domain in extract_domains(expression)):
             raise InputError(f"{name} is defined on another mesh. Interpolate it onto the density's mesh first.")
         require_unrestricted(expression, name)
+        if any(map(total_in, internals.nodes_of(expression))):
+            raise InputError(f"{name} holds integral() or flux_through(), which need a model. See Stepper.evaluate.")
         super().__init__(expression)
         self.fields: dict[int, Polynomials] = {}
         self.given: dict[int, Expr] = {}

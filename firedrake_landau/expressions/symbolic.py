@@ -5,6 +5,7 @@ import operator
 import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import chain
 from typing import NoReturn, TypeAlias
 
 import finat.ufl
@@ -13,9 +14,11 @@ import numpy as np
 import ufl
 from ufl import classes
 from ufl.core.expr import Expr
+from ufl.domain import extract_domains
 
 from ..errors import InputError
-from ..support.internals import nodes_of
+from ..geometry.tags import Ids
+from ..support.internals import Mesh, nodes_of
 from .walk import Walker
 
 # What users give: a number or UFL. Descriptions store it as UFL.
@@ -34,10 +37,36 @@ def is_parameter(node: object) -> bool:
     return isinstance(node, firedrake.Constant)
 
 
+class Total(classes.Label):
+    """It marks the UFL variable of an ``integral`` or a ``flux_through``."""
+
+    ids: Ids | None
+    is_flux: bool
+
+
+def total_in(node: Expr) -> tuple[Expr, Total] | None:
+    """The operand and the label, if the node is such a variable."""
+    is_total = isinstance(node, classes.Variable) and isinstance(node.label(), Total)
+    return (node.ufl_operands[0].ufl_operands[1], node.label()) if is_total else None
+
+
 def is_uniform(expression: Expr) -> bool:
     """Whether it holds only numbers and parameters."""
-    plain = classes.ConstantValue | classes.MultiIndex | classes.Label
-    return all(node.ufl_operands or is_parameter(node) or isinstance(node, plain) for node in nodes_of(expression))
+    plain, nodes = classes.ConstantValue | classes.MultiIndex | classes.Label, nodes_of(expression)
+    is_plain = all(node.ufl_operands or is_parameter(node) or isinstance(node, plain) for node in nodes)
+    return is_plain and not any(map(total_in, nodes))
+
+
+def meshes_of(expression: Expr) -> list[Mesh]:
+    """Those on which it varies."""
+
+    def search(node: Expr, visit: Callable[[Expr], list[Mesh]]) -> list[Mesh]:
+        if total_in(node) or is_parameter(node):
+            return []
+        own = [] if node.ufl_operands else [mesh for domain in extract_domains(node) for mesh in domain.meshes]
+        return list(dict.fromkeys(chain(own, *map(visit, node.ufl_operands))))
+
+    return Walker(search).visit(expression)
 
 
 def block_of(space: firedrake.FunctionSpace, component: int) -> tuple[int, int]:

@@ -75,9 +75,16 @@ class Operand(Variable):
 
 
 class Operands(Symbols):
-    allows_negative = True
+    allows_negative, allows_totals = True, False
 
-    def __init__(self, rho: Expr, places: Places, unknowns: Sequence[Unknown], t: None, face_value: str) -> None:
+    def __init__(
+        self,
+        rho: Expr,
+        places: dict[internals.Mesh | None, Places],
+        unknowns: Sequence[Unknown],
+        t: None,
+        face_value: str,
+    ) -> None:
         super().__init__(places, unknowns, t, face_value)
         self.solved_for, self.operands = terminals_of(rho), list[Operand]()
 

@@ -28,9 +28,13 @@ def mesh_of(rho: firedrake.Function) -> internals.Mesh:
 
 
 def values_of(rho: firedrake.Function, may_be_negative: bool = False) -> Array:
-    """A copy of the owned values."""
-    comm = mesh_of(rho).comm
-    values = rho.dat.data_ro.copy()
+    """A copy of the owned values of a DG0 function."""
+    mesh_of(rho)
+    return checked_values(rho, may_be_negative)
+
+
+def checked_values(rho: firedrake.Function, may_be_negative: bool) -> Array:
+    comm, values = rho.function_space().mesh().comm, rho.dat.data_ro.copy()
     require(comm, np.isfinite(values).all(), "The density holds NaN or infinite values.")
     if not may_be_negative:
         require(comm, (values >= 0).all(), "The density is negative somewhere. limit_positivity(rho) can repair it.")

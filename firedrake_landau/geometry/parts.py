@@ -16,7 +16,7 @@ def components(size: int, tails: Array, heads: Array) -> tuple[int, Array]:
 class Parts:
     """``labels`` gives each owned cell's part, numbered alike on all ranks."""
 
-    def __init__(self, halo: Halo, tails: Array, heads: Array) -> None:
+    def __init__(self, halo: Halo, tails: Array, heads: Array, as_one: bool = False) -> None:
         self._comm, size = halo.numbering.comm, halo.numbering.size
         inner = (tails < size) & (heads < size)
         count, labels = components(size, tails[inner], heads[inner])
@@ -24,7 +24,7 @@ class Parts:
         labels = halo.extend(local_parts.first + labels.astype(float)).astype(np.int64)
         edges = np.unique(np.column_stack([labels[tails[~inner]], labels[heads[~inner]]]), axis=0)
         self.count, merged = components(local_parts.total, *gather_all(self._comm, edges).T)
-        self.labels = merged[labels[:size]]
+        self.count, self.labels = (1, np.zeros(size, int)) if as_one else (self.count, merged[labels[:size]])
         self._order = np.argsort(self.labels, kind="stable") if self.count > 1 else slice(None)
         sizes = np.bincount(self.labels, minlength=self.count)
         self._present = np.flatnonzero(sizes)

@@ -8,9 +8,10 @@ import numpy as np
 from ..errors import MeshError
 from ..support import internals
 from ..support.arrays import EPSILON, Array, chunks, norms
-from ..support.parallel import Numbering, require, total
+from ..support.parallel import Fetch, Numbering, require, total
 from . import periodic, topology
 from .cells import Cells, cells_of, determinants, volumes_of
+from .submeshes import is_surface, mirrors_on_surface
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,7 @@ class Patch:
 def patch_of(mesh: internals.Mesh) -> Patch:
     cells = cells_of(mesh)
     message = "In parallel the mesh needs Firedrake's default overlap of one layer of cells."
-    require(mesh.comm, internals.has_facet_halo(mesh), message, MeshError)
+    require(mesh.comm, is_surface(mesh) or internals.has_facet_halo(mesh), message, MeshError)
     numbers = firedrake.Function(firedrake.FunctionSpace(mesh, "DG", 0))
     size = len(numbers.dat.data_ro)
     numbering = Numbering(mesh.comm, size)
@@ -50,15 +51,26 @@ def patch_of(mesh: internals.Mesh) -> Patch:
 
     shifts = periodic.facet_shifts(cells, neighbours, mirrors) if len(periods) else None
     across, centres = centroids.take(neighbours, axis=0), cells.shape.facet_weights @ cells.vertices
+    reach, neighbours = (
+        norms(centres[neighbours, mirrors] - across),
+        np.where(neighbours < 0, -1, global_numbers[neighbours]),
+    )
+    if is_surface(mesh):
+        neighbours, mirrors = np.divmod(mirrors_on_surface(mesh, numbering), centres.shape[1])
+        fetch = Fetch(numbering, np.maximum(neighbours, 0).ravel())
+        across = fetch.get(centroids[:size]).reshape(across.shape)
+        reach = fetch.get(norms(centres - centroids[:, None])[:size])[np.arange(mirrors.size), mirrors.ravel()].reshape(
+            mirrors.shape
+        )
     patch = Patch(
         numbering,
         cells[:size],
         volumes[:size].copy(),
         centroids[:size],
-        np.where(neighbours < 0, -1, global_numbers[neighbours]),
+        neighbours,
         shifts,
         across if shifts is None else across + shifts,
-        norms(centres[neighbours, mirrors] - across),
+        reach,
         periods,
     )
     if cells.is_flat:

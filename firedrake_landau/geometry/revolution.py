@@ -25,7 +25,8 @@ def require_symmetry(symmetry: object) -> None:
 
 
 def require_meridian(mesh: internals.Mesh, cells: Cells, symmetry: str) -> None:
-    if not cells.is_flat or cells.shape.dimension > (2 if symmetry == "axial" else 1):
+    is_flat = cells.is_flat or (mesh.submesh_parent is not None and cells.shape.dimension == 1)
+    if not is_flat or cells.vertices.shape[-1] > (2 if symmetry == "axial" else 1):
         shapes = "an interval or a flat (r, z) mesh" if symmetry == "axial" else "an interval"
         raise InputError(f"symmetry={symmetry!r} needs {shapes}.")
     radii = cells.vertices[..., 0]

@@ -72,7 +72,8 @@ class BoundaryNames:
     """Turns ids as the user gives them into those of Firedrake. Firedrake's reserved words keep their meaning."""
 
     def __init__(self, mesh: internals.Mesh) -> None:
-        self.tags = mesh_tags(mesh)
+        parent = getattr(mesh, "submesh_parent", None)
+        self.tags: MeshTags = mesh_tags(mesh) if parent is None else BoundaryNames(parent).tags
         self._reserved = {"on_boundary", *(("top", "bottom") if mesh.extruded else ())}
 
     def __call__(self, ids: object) -> list[int | str]:

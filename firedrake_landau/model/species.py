@@ -29,7 +29,7 @@ def _require_function(function: object, name: str, arguments: str) -> None:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Model:
-    """One species: ∂t ρ = ∇·(D ρ ∇(H′(ρ) + V + W∗ρ) − u ρ) + F − k ρ, with every term optional.
+    """One species: C ∂t ρ = ∇·(D ρ ∇(H′(ρ) + V + W∗ρ) − u ρ) + F − k ρ, with every term optional.
 
     V, F, D, u and k are numbers or UFL expressions, and are stored as UFL. They may depend on any density, any
     field's function and ``convolve(...)``, and are then solved for together with them.
@@ -57,6 +57,8 @@ class Model:
         One or several ``Field``s, whose potentials are added to V.
     symmetry
         With "axial" or "spherical", the first coordinate is a radius.
+    capacity
+        C ≥ 0, which may vary in space. The mass is ∫ C ρ, and zero makes the equation a constraint.
 
     Examples
     --------
@@ -74,13 +76,14 @@ class Model:
     bcs: Sequence[Condition | Membrane] = ()
     fields: Sequence[Field] = ()
     symmetry: str | None = None
+    capacity: Coefficient | None = None
 
     def __post_init__(self) -> None:
         require_symmetry(self.symmetry)
         if isinstance(rows := self.diffusivity, _Listing) and all(isinstance(row, _Listing) for row in rows):
             entries = [[as_expression(entry, "diffusivity") for entry in row] for row in rows]
             store(self, "diffusivity", ufl.as_matrix(entries))
-        for name in ("potential", "source", "diffusivity", "decay", "drift"):
+        for name in ("potential", "source", "diffusivity", "decay", "drift", "capacity"):
             if (value := getattr(self, name)) is not None:
                 store(self, name, as_expression(value, name, None if name in ("drift", "diffusivity") else ()))
         if self.diffusivity is not None and len(self.diffusivity.ufl_shape) not in (0, 2):

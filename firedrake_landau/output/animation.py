@@ -61,9 +61,10 @@ class WriteAnimation(Callback):
         earlier = next(reversed(self._frames.values()), layers)
         if layers:
             # While the mesh stays, one copy of its cells serves all frames.
-            outlines = earlier[0].outlines
-            outlines = outlines if np.array_equal(outlines, layers[0].outlines) else layers[0].outlines
-            self._frames[float(stepper.t)] = [layer._replace(outlines=outlines) for layer in layers]
+            self._frames[float(stepper.t)] = [
+                new._replace(outlines=old.outlines) if np.array_equal(old.outlines, new.outlines) else new
+                for old, new in zip(earlier, layers)
+            ]
 
     def close(self, stepper: Running) -> None:
         with failing_together(stepper.comm):

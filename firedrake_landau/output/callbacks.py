@@ -8,12 +8,15 @@ from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any, Protocol, TypeAlias
 
-from firedrake import Constant, Function, VTKFile
+from firedrake import Constant, Function, FunctionSpace, VTKFile
 
 from ..errors import InputError
+from ..expressions import is_parameter
+from ..geometry.submeshes import top_of
 from ..model.checks import require_kind
 from ..support import EPSILON, Comm
 from ..support.arguments import as_number
+from ..support.internals import Mesh
 from ..support.parallel import failing_together
 
 FilePath: TypeAlias = str | os.PathLike[str]
@@ -99,7 +102,7 @@ class WriteVTK(Callback):
     Parameters
     ----------
     path
-        A ``.pvd`` file.
+        A ``.pvd`` file, for the first density's mesh. Further meshes go to ``NAME_mesh1.pvd`` and so on.
     every, times
         The schedule, as for ``Callback``.
     functions
@@ -126,29 +129,43 @@ class WriteVTK(Callback):
         self._path, self._functions = os.fspath(path), [part for function in given for part in function.subfunctions]
         if not self._path.endswith(".pvd"):
             raise InputError(f"A VTK series must be named *.pvd, not {self._path}.")
-        self._file: VTKFile | None = None
+        self._files: list[VTKFile] = []
         self._written = math.nan
 
     def finish(self, stepper: Running) -> None:
         if float(stepper.t) == self._written:
             return
-        if self._file is None:
-            with failing_together(stepper.comm):  # VTKFile would fail on one rank, and leave the others waiting.
-                if stepper.comm.rank == 0:
-                    Path(self._path).with_suffix("").mkdir(parents=True, exist_ok=True)
-                    Path(self._path).write_bytes(b"")
-            self._file = VTKFile(self._path, comm=stepper.comm, adaptive=True)
         functions = [*stepper.densities, *self._functions]
-        if len({function.function_space().mesh() for function in functions}) > 1:
+        meshes = dict.fromkeys(function.function_space().mesh() for function in functions if not is_parameter(function))
+        meshes = meshes or {functions[0].function_space().mesh(): None}
+        if len(set(map(top_of, meshes))) > 1:
             raise InputError("The functions to write must be on the density's mesh, which a RefiningStepper changes.")
         names = [function.name() for function in functions]
         # VTK would keep only one of several arrays with the same name.
-        views = [
-            Function(f.function_space(), val=f.dat, name=f"{name}_{i}" if names.count(name) > 1 else name)
-            for i, (f, name) in enumerate(zip(functions, names))
-        ]
+        names = [f"{name}_{index}" if names.count(name) > 1 else name for index, name in enumerate(names)]
+        for index, mesh in enumerate(meshes):
+            pairs = [
+                (f, name) for f, name in zip(functions, names) if is_parameter(f) or f.function_space().mesh() is mesh
+            ]
+            self._series(index, stepper.comm).write(*(_view(f, name, mesh) for f, name in pairs), time=float(stepper.t))
         self._written = float(stepper.t)
-        self._file.write(*views, time=self._written)
+
+    def _series(self, index: int, comm: Comm) -> VTKFile:
+        if index == len(self._files):
+            path = Path(f"{self._path.removesuffix('.pvd')}_mesh{index}.pvd" if index else self._path)
+            with failing_together(comm):  # VTKFile would fail on one rank, and leave the others waiting.
+                if comm.rank == 0:
+                    path.with_suffix("").mkdir(parents=True, exist_ok=True)
+                    path.write_bytes(b"")
+            self._files.append(VTKFile(str(path), comm=comm, adaptive=True))
+        return self._files[index]
+
+
+def _view(function: Function, name: str, mesh: Mesh) -> Function:
+    """Under another name. A number becomes a uniform function."""
+    if is_parameter(function):
+        return Function(FunctionSpace(mesh, "DG", 0), name=name).assign(float(function))
+    return Function(function.function_space(), val=function.dat, name=name)
 
 
 class WriteCheckpoint(Callback):

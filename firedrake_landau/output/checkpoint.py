@@ -3,8 +3,9 @@
 import errno
 import json
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
+from itertools import product
 from pathlib import Path
 
 import firedrake
@@ -15,11 +16,12 @@ from firedrake.petsc import PETSc
 from ..discrete import System
 from ..errors import CheckpointError, InputError, cause_of
 from ..stepping.levels import TimeLevels
-from ..support import internals
+from ..support import Array, internals
 from ..support.garbage import collect_garbage
-from ..support.parallel import Comm, failing_together, total
+from ..support.parallel import Comm, failing_together, largest, total
+from .carriers import Carrier
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _GROUP = "/firedrake_landau"
 # MPI's file layer keeps a path in so many bytes, and adds to a file's name, of which Linux allows 255.
 _LONGEST_PATH, _LONGEST_NAME = 255, 220
@@ -50,11 +52,13 @@ def _require_plain(path: Path, comm: Comm) -> None:
         raise CheckpointError(f"The path {path} is too long for MPI's file layer. Use a shorter or a relative one.")
 
 
-def _bytes_needed(system: System, densities: int, functions: Iterable[firedrake.Function]) -> int:
+def _bytes_needed(
+    system: System, densities: int, functions: Iterable[firedrake.Function], carried: Sequence[firedrake.Function]
+) -> int:
     """A generous bound: the topology and each space take a few numbers for every vertex, edge, facet and cell."""
     parts = [part for function in (system.mesh.coordinates, *functions) for part in function.subfunctions]
-    values = sum(part.dat.data_ro.size for part in parts) + (densities + 1) * system.graph.size
-    numbers = values + (24 + 6 * len(parts)) * internals.entity_count(system.mesh)
+    values = sum(part.dat.data_ro.size for part in [*parts, *carried]) + (densities + 1) * system.graph.size
+    numbers = values + (24 + 6 * (len(parts) + bool(carried))) * internals.entity_count(system.mesh)
     return 8 * total(system.comm, numbers) + 2**15 * (8 + densities + 2 * len(parts))
 
 
@@ -84,9 +88,19 @@ def write(
     for name, function in functions.items():
         parts = function.subfunctions if isinstance(function, firedrake.Function) else ()
         if not parts or any(part.function_space().mesh() is not system.mesh for part in parts):
-            raise InputError(f"{name!r} cannot be checkpointed: it must be a Function on the density's mesh.")
+            raise InputError(
+                f"{name!r} cannot be checkpointed: it must be a Function on the density's mesh, not a Submesh of it."
+            )
     collect_garbage(comm)  # That of earlier checkpoints.
-    size = _bytes_needed(system, len(system.functions) * (1 + len(state.past)), functions.values())
+    levels = [system.densities.split(densities) for densities in (state.densities, *(past for past, _ in state.past))]
+    meshes = dict.fromkeys(density.mesh for density in system.densities if not density.is_number)
+    carriers = {
+        mesh: Carrier(system.mesh, mesh.topological_dimension) for mesh in meshes if mesh and mesh is not system.mesh
+    }
+    markers = [carrier.marker(mesh) for mesh, carrier in carriers.items()]
+    markers_of = dict(zip(carriers, markers))
+    carried = [markers_of[density.mesh] for density in system.densities if density.mesh in carriers] * (1 + len(levels))
+    size = _bytes_needed(system, len(system.functions) * len(levels), functions.values(), carried)
     contents = {
         "mesh": system.mesh.name,
         "t": t,
@@ -95,6 +109,11 @@ def write(
         "is_mixture": system.is_mixture,
         "past_steps": [step for _, step in state.past],
         "functions": list(functions),
+        "submeshes": [[mesh.name, mesh.topological_dimension] for mesh in carriers],
+        "homes": {s: list(carriers).index(d.mesh) for s, d in enumerate(system.densities) if d.mesh in carriers},
+        "numbers": {
+            s: [largest(comm, level[d]) for level in levels] for s, d in enumerate(system.densities) if d.is_number
+        },
     }
     try:
         with failing_together(comm):
@@ -108,9 +127,15 @@ def write(
                     _reserve(partial, size)  # again, since opening the file has emptied it
             file.save_mesh(system.mesh)
             scratch = firedrake.Function(firedrake.FunctionSpace(system.mesh, "DG", 0))
-            for age, densities in enumerate([state.densities, *(densities for densities, _ in state.past)]):
-                for species, row in enumerate(system.densities.split(densities).values()):
-                    scratch.dat.data_wo[:] = row
+            for index, marker in enumerate(markers):
+                file.save_function(marker, name=f"landau_submesh_{index}")
+            for (age, level), (species, density) in product(enumerate(levels), enumerate(system.densities)):
+                if density.mesh in carriers:
+                    file.save_function(
+                        carriers[density.mesh].packed(density.mesh, level[density]), name=_density_name(age, species)
+                    )
+                elif not density.is_number:
+                    scratch.dat.data_wo[:] = level[density]
                     file.save_function(scratch, name=_density_name(age, species))
             for index, function in enumerate(functions.values()):
                 file.save_function(internals.with_own_storage(function), name=f"landau_function_{index}")
@@ -164,27 +189,60 @@ class Checkpoint:
         contents = comm.bcast(contents)
         self.time, self.step, self._past_steps = contents["t"], contents["dt"], contents["past_steps"]
         names = contents["species"]
-        self._species = len(names)
+        self._species, submeshes = len(names), contents.get("submeshes", [])
+        self._homes: dict[int, int] = {int(species): index for species, index in contents.get("homes", {}).items()}
+        self._numbers: dict[int, list[float]] = {
+            int(species): each for species, each in contents.get("numbers", {}).items()
+        }
         try:
             with firedrake.CheckpointFile(os.fspath(path), "r", comm=comm) as file:
                 self.mesh = file.load_mesh(contents["mesh"])
-                levels = [
-                    [file.load_function(self.mesh, _density_name(age, species)) for species in range(len(names))]
-                    for age in range(1 + len(self._past_steps))
-                ]
+                self._markers = [file.load_function(self.mesh, f"landau_submesh_{i}") for i in range(len(submeshes))]
+                self._saved = {
+                    (age, species): file.load_function(self.mesh, _density_name(age, species))
+                    for age, species in np.ndindex(1 + len(self._past_steps), len(names))
+                    if species not in self._numbers
+                }
                 others = enumerate(contents["functions"])
                 self.functions = {name: file.load_function(self.mesh, f"landau_function_{i}") for i, name in others}
         except (OSError, LookupError, RuntimeError, ValueError) as error:
             raise CheckpointError(f"{path} is damaged: {cause_of(error)}") from error
-        for name, function in [*zip(names, levels[0]), *self.functions.items()]:
+        self._carriers = [Carrier(self.mesh, dimension) for _, dimension in submeshes]
+        meshes = [
+            each.submesh(marker, name) for each, marker, (name, _) in zip(self._carriers, self._markers, submeshes)
+        ]
+        densities = []
+        for species, name in enumerate(names):
+            mesh = meshes[self._homes[species]] if species in self._homes else self.mesh
+            space = firedrake.FunctionSpace(mesh, "R" if species in self._numbers else "DG", 0)
+            densities.append(firedrake.Function(space, name=name))
+            densities[-1].dat.data_wo[:] = self._values(0, species, mesh)
+        for name, function in self.functions.items():
             function.rename(name)
-        self._levels = [np.concatenate([function.dat.data_ro for function in level]) for level in levels]
-        self.rho = levels[0] if contents["is_mixture"] else levels[0][0]
+        self.rho = densities if contents["is_mixture"] else densities[0]
         self.t, self.dt = firedrake.Constant(self.time), firedrake.Constant(self.step)
 
+    def _values(self, age: int, species: int, mesh: internals.Mesh | None) -> Array:
+        if species in self._numbers:
+            return np.array([self._numbers[species][age]])
+        if mesh is None or species not in self._homes:
+            return self._saved[age, species].dat.data_ro
+        return self._carriers[self._homes[species]].unpacked(mesh, self._saved[age, species])
+
+    def _lives_on(self, species: int, mesh: internals.Mesh | None) -> bool:
+        if mesh is None or (index := self._homes.get(species)) is None:
+            return mesh is (None if species in self._numbers else self.mesh) and species not in self._homes
+        return self._carriers[index].marks(self._markers[index], mesh)
+
     def state_for(self, system: System) -> TimeLevels:
-        if system.mesh is not self.mesh or len(system.functions) != self._species:
+        densities = list(enumerate(system.densities))
+        if len(densities) != self._species or not all(self._lives_on(species, d.mesh) for species, d in densities):
             raise InputError(
-                "To resume, the stepper must be built on checkpoint.mesh, with the same number of species."
+                "To resume, the stepper must be built on checkpoint.mesh, with the same number of species, each on the "
+                "same part of it."
             )
-        return TimeLevels(self._levels[0], tuple(zip(self._levels[1:], self._past_steps)))
+        now, *past = (
+            np.concatenate([self._values(age, species, d.mesh)[: d.size] for species, d in densities])
+            for age in range(1 + len(self._past_steps))
+        )
+        return TimeLevels(now, tuple(zip(past, self._past_steps)))

@@ -11,8 +11,10 @@ import numpy as np
 
 from ..discrete import Rho
 from ..errors import InputError
+from ..expressions import is_parameter
 from ..geometry import graph_of
 from ..geometry.density import mesh_of
+from ..geometry.submeshes import top_of
 from ..support import Array
 from ..support.parallel import Comm, failing_together
 from .callbacks import FilePath
@@ -69,20 +71,21 @@ def _outlines(rho: firedrake.Function) -> tuple[Array, Array]:
     return faces[visible], np.repeat(values[kept], len(shape.facets))[visible]
 
 
-def _species_in(rho: Rho) -> list[firedrake.Function]:
+def _drawn(rho: Rho) -> dict[int, firedrake.Function]:
+    """By their numbers as species. A single number has no picture."""
     if isinstance(rho, list | tuple):
-        return list(rho)
+        return {index: function for index, function in enumerate(rho) if not is_parameter(function)}
     parts = getattr(rho, "subfunctions", ())
-    return list(parts) if len(parts) > 1 else [rho]
+    return dict(enumerate(parts if len(parts) > 1 else [rho]))
 
 
 def layers_of(rho: Rho) -> list[Layer]:
     """Those of all cells on rank 0, and none on the others."""
-    functions = _species_in(rho)
-    if len({mesh_of(function) for function in functions}) != 1:
-        raise InputError("Give one density, or a list of densities on one mesh.")
-    names, layers = [function.name() for function in functions], []
-    for index, (name, function) in enumerate(zip(names, functions)):
+    functions = _drawn(rho)
+    if len({top_of(mesh_of(function)) for function in functions.values()}) != 1:
+        raise InputError("Give one density, or a list of densities on one mesh and its submeshes.")
+    names, layers = [function.name() for function in functions.values()], []
+    for name, (index, function) in zip(names, functions.items()):
         if gathered := mesh_of(function).comm.gather(_outlines(function)):
             is_named = isinstance(rho, list | tuple) and names.count(name) == 1 and not name.startswith("function_")
             layers.append(Layer(name if is_named else f"species {index}", *map(np.concatenate, zip(*gathered))))
@@ -192,7 +195,7 @@ def plot_density(
     >>> plot_density(rho, "density.png", log=True)
     """
     layers = layers_of(rho)
-    with failing_together(mesh_of(_species_in(rho)[0]).comm):
+    with failing_together(mesh_of(next(iter(_drawn(rho).values()))).comm):
         if not layers:
             return None
         panels = panels_for(layers, new_figure()) if axes is None else list(np.ravel(axes))

@@ -6,8 +6,8 @@ from typing import TypeAlias
 import firedrake
 
 from ..discrete import Rho
+from ..discrete.system import home_of
 from ..errors import InputError
-from ..geometry.density import mesh_of
 from ..model.species import Mixture, Model
 from ..support.internals import Mesh
 
@@ -22,8 +22,12 @@ def posed(setup: Setup, mesh: Mesh, t: firedrake.Constant) -> tuple[Model | Mixt
         raise InputError("setup(mesh, t) must return (model, rho).")
     model, rho = result
     functions = rho if isinstance(rho, list | tuple) else getattr(rho, "subfunctions", [rho])
-    if any(mesh_of(function) is not mesh for function in functions):
-        raise InputError("setup(mesh, t) must make the density on the mesh that it is given.")
+    if any(home_of(function) is not mesh for function in functions):
+        raise InputError(
+            "setup(mesh, t) must make the density on the mesh that it is given, with no Submesh or Real space."
+        )
+    if any(own.capacity is not None for own in (model.species if isinstance(model, Mixture) else [model])):
+        raise InputError("solve and RefiningStepper take no capacity=.")
     return model, rho
 
 

@@ -168,7 +168,7 @@ class _Search:
         sizes, noise = here.residual.sizes, 2 * EPSILON * here.magnitude + EMPTY
         wanted = np.minimum(np.maximum(tolerance * sizes, relative * self._first_norms), LOOSEST * sizes)
         self._allowed = np.where(wanted > noise, wanted, 0.0)
-        is_stiff = (sizes > 0) & (noise > _STIFF * wanted)
+        is_stiff = (sizes > 0) & (here.magnitude > EMPTY) & (noise > _STIFF * wanted)
         is_solved = (here.norms <= wanted + noise) & (~is_stiff | self._has_steps_below(*_SETTLED_STEPS))
         is_solved |= (here.norms <= _MAX_HIDDEN_NOISE * noise) & self._has_steps_below(*_ROUND_OFF_STEPS)
         is_new = snes.getIterationNumber() > 0

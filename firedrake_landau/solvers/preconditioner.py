@@ -38,6 +38,7 @@ class Group(NamedTuple):
     floats: bool = False
     has_cells: bool = False  # whether it starts with a density for each cell
     averages: object = None  # for a field, the outputs of the map to its values in the cells
+    graph: Graph | None = None  # if it is not the system's
 
 
 class _Block(NamedTuple):
@@ -106,14 +107,17 @@ class Preconditioner:
             self._blocks = [_Block(slice(None), [whole])]
             return
         self._blocks = [
-            _Block(group.unknowns, [self._inverse_of(matrix, group.options) for matrix in self._matrices(index)])
+            _Block(
+                group.unknowns,
+                [self._inverse_of(matrix, group.options, group.graph) for matrix in self._matrices(index)],
+            )
             for index, group in enumerate(self._groups)
         ]
 
-    def _inverse_of(self, matrix: PETSc.Mat, options: SolverOptions) -> Inverse:
+    def _inverse_of(self, matrix: PETSc.Mat, options: SolverOptions, graph: Graph | None = None) -> Inverse:
         if id(matrix) not in self._inverses:
             options = replace(options, prefers_factors=self._wants_factors)
-            self._inverses[id(matrix)] = Inverse(self._graph, matrix, options, self._is_reused)
+            self._inverses[id(matrix)] = Inverse(graph or self._graph, matrix, options, self._is_reused)
         self._inverses[id(matrix)].announce(has_changed=True)
         return self._inverses[id(matrix)]
 
@@ -140,6 +144,8 @@ class Preconditioner:
         diagonal, comm = self._matrix.getDiagonal(), self._graph.comm
         values = diagonal.array_r * (1 + _PADDING)
         for group in self._groups:
+            if group.graph and group.graph.global_size == 1:  # A constraint on other unknowns has no diagonal.
+                values[group.unknowns] += (values[group.unknowns] == 0) / self._weights[group.unknowns]
             if group.floats:
                 block = values[group.unknowns]
                 block[: comm.rank == comm.allgather(len(block) > 0).index(True)] *= 2

@@ -21,9 +21,9 @@ _UPWINDED, _AT_FRONT = 0.1, 0.01  # These shares of a mode's diffusion, or of th
 
 
 def warnings_about_state(system: System, state: State) -> list[str]:
-    for density in system.densities:
+    for density in (density for density in system.densities if not density.is_number):
         graph, values, mass = density.graph, state[density], density.graph.integrate(state[density])
-        is_peak = (values * density.storage > _SHARE_OF_MASS * mass) & (values > _ABOVE_MEAN * mass / graph.volume)
+        is_peak = (values * graph.volumes > _SHARE_OF_MASS * mass) & (values > _ABOVE_MEAN * mass / graph.volume)
         if anywhere(graph.comm, (is_peak & graph.exceeds_neighbours(values, _ABOVE_NEIGHBOURS)).any()):
             return ["The state has collapsed to about one cell, so the mesh decides its shape. Refine the mesh there."]
     return warnings_about_walls(system, state)

@@ -63,14 +63,16 @@ class Curve:
     def measure_from(self, vector: Vector) -> None:
         system, state, sizes = self.system, self.state(vector), {}
         for density in system.densities:
-            peak = largest(system.comm, state[density])
+            peak = largest(system.comm, np.abs(state[density]))
             sizes[density] = peak and peak * np.sqrt(density.graph.integrate((state[density] / peak) ** 2))
         # Each density has its own unit, unless the branch starts without it.
         self._most = {d: max(size, most) if (most := self._most.get(d, size)) else 0 for d, size in sizes.items()}
         least = {
             d: _LEAST_SIZE * (most or max(sizes.values())) or np.sqrt(d.graph.volume) for d, most in self._most.items()
         }
-        self.weights = system.densities.join({d: np.sqrt(d.storage) / max(size, least[d]) for d, size in sizes.items()})
+        self.weights = system.densities.join(
+            {d: np.sqrt(d.graph.volumes) / max(size, least[d]) for d, size in sizes.items()}
+        )
         self._metric = self.subsystem.embedded(self.weights**2)
         self._gibbs, self._rate = gibbs_densities(system, state), diffusive_rate(system, state)
         self._slowest = slowest_process(system, state, self._gibbs, self._options).rate

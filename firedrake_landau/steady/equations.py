@@ -17,7 +17,8 @@ NEGLIGIBLE_SOURCE = 1e-6  # A source that sums to less than this fraction of its
 
 def gibbs_densities(system: System, state: State) -> list[Density]:
     """Those whose steady state is c exp(-Φ) in each part: linear diffusion everywhere, and no other term."""
-    plain = (flux for flux in system.terms_of(Transport) if not (flux.density.terms or flux.velocity or flux.energy))
+    plain = (flux for flux in system.terms_of(Transport) if not (flux.velocity or flux.energy))
+    plain = (flux for flux in plain if not (flux.density.terms or flux.density.is_constrained))
     return [f.density for f in plain if everywhere(system.comm, (f.coefficients(state, []).conductance > 0).all())]
 
 
@@ -51,5 +52,7 @@ class SteadyEquations(Equations):
         return None
 
     def residual(self, unknown: Array) -> Residual:
-        is_deep = [isinstance(u, Density) and not u.flux.is_degenerate for u in self.subsystem.unknowns]
+        is_deep = [
+            isinstance(u, Density) and not (u.flux.is_degenerate or u.is_number) for u in self.subsystem.unknowns
+        ]
         return super().residual(unknown)._replace(depths=np.where(is_deep, DEPTH, 1.0))

@@ -11,7 +11,7 @@ from ..discrete.continuation import NEGATIVE_SOURCE, Continuation, Verdict, solv
 from ..errors import ConvergenceError, DomainError, PositivityError, StepError
 from ..solvers import SolverOptions
 from ..stepping.implicit import ImplicitSolver
-from ..support import TINY, Array, largest, smallest
+from ..support import TINY, Array, largest
 from .equations import DEPTH, NEGLIGIBLE_SOURCE, SteadyEquations, gibbs_densities
 from .timescales import diffusive_rate, slowest_process, uneven
 
@@ -33,6 +33,7 @@ _PATIENCE, _LIFT = 2, 0.01  # the failed steps before a first leap, and the shar
 _ASTRAY = 0.01  # No more of a species' last move may be against a leap.
 _WARY = 6  # So many steps close in on a length that has failed. Otherwise every other step would fail.
 _REMNANT = 1e-18  # Below this fraction of its largest mass so far, a species has died out.
+_DYING = 1e-12  # Those below this one go with it, or they would feed each other in turn.
 _SPREAD, _RETURNED = 1e-3, 1e-7  # So much of the mass is moved to test a state, which must come back this near.
 _ROUND_OFF = 1e-13  # No larger change of a density is put down to the rounding of the other unknowns.
 
@@ -56,7 +57,7 @@ class Relaxation(Continuation):
         system, self._follows = self.system, follows_dynamics and not self.is_linear
         self._rate, self._gibbs = diffusive_rate(system, state), gibbs_densities(system, state)
         self._slowest = slowest_process(system, state, self._gibbs, self.options)
-        self._most, self._speed = system.densities.masses(state.densities), 0.0
+        self._most, self._speed = system.densities.norms(state.densities), 0.0
         self._change = self._deepest = math.inf
         self._is_diffused, self._failures, self._patience = False, 0, _PATIENCE
         self._failed_at, self._too_long = 0, 0.0
@@ -72,7 +73,7 @@ class Relaxation(Continuation):
         self.iterations += 1
         equations = SteadyEquations(self.subsystem, state, tau) if with_true_fluxes else self.equations(state, tau)
         state = solve_or_explain(equations, state)
-        if smallest(self.system.comm, state.densities) < 0:
+        if self.system.densities.any_negative(state.densities):
             raise PositivityError(NEGATIVE_SOURCE)
         is_fed = any(abs(kept.source) > NEGLIGIBLE_SOURCE * kept.source_magnitude for kept in equations.conserved)
         if is_fed and not self.system.has_nonlinear_sources:
@@ -130,7 +131,7 @@ class Relaxation(Continuation):
         motion, leap = values - before.densities, end.densities - values
         is_ahead = densities.norms(motion * (motion * leap < 0)) <= _ASTRAY * densities.norms(motion)
         is_ahead |= densities.norms(leap) <= _STILL * densities.norms(values)
-        return (end, tau) if is_ahead.all() and smallest(system.comm, end.densities) >= 0 else None
+        return (end, tau) if is_ahead.all() and not densities.any_negative(end.densities) else None
 
     def giving_up(self, failure: StepError | None) -> Exception:
         if isinstance(failure, PositivityError):
@@ -147,19 +148,23 @@ class Relaxation(Continuation):
     def _deepest_change(self, before: State, after: State) -> float:
         """Cell by cell, since the smallest densities may carry the flux that matters. Fronts count only in l1."""
         comm, changes = self.system.comm, [0.0]
-        for old, new in ((before[d], after[d]) for d in self.system.densities if not d.flux.is_degenerate):
+        for old, new in (
+            (before[d], after[d]) for d in self.system.densities if not (d.flux.is_degenerate or d.is_number)
+        ):
             floor = DEPTH * largest(comm, new) + TINY
             changes.append(largest(comm, np.abs(new - old) / (np.maximum(new, old) + floor), 0.0))
         return max(changes)
 
     def _without_remnants(self, state: State) -> State:
         """A species that dies out would shrink for ever. If anything supplies it, the next step brings it back."""
-        densities, masses = self.system.densities, self.system.densities.masses(state.densities)
+        densities, masses = self.system.densities, self.system.densities.norms(state.densities)
         is_gone = masses < _REMNANT * self._most
+        is_gone = is_gone.any() & (masses < _DYING * self._most)
         self._most = np.maximum(self._most * ~is_gone, masses)
         if not is_gone.any():
             return state
         gone = [unknown for density, flag in zip(densities, is_gone) if flag for unknown in (density, density.faces)]
+        gone += [flux.unknown for flux in self.system.symbols.totals if flux.density in gone]
         values = {unknown: values * (unknown not in gone) for unknown, values in state.values.items()}
         return self.system.state(np.concatenate([values[density] for density in densities]), values)
 
@@ -167,7 +172,7 @@ class Relaxation(Continuation):
         """Whether the state comes back after some of its mass has been spread unevenly over the mesh."""
         densities = self.system.densities
         tilt = densities.join({density: 2 + uneven(density.graph) for density in densities})
-        spread = tilt * densities.spread(densities.part_masses(state.densities) / densities.part_masses(tilt))
+        spread = tilt * densities.spread(densities.part_masses(state.densities) / (densities.part_masses(tilt) + TINY))
         try:
             mixed = self.solve_algebraic((1 - _SPREAD) * state.densities + _SPREAD * spread)
             return self.distance(self.settle(mixed, False).state, state) < _RETURNED

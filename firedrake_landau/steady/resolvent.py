@@ -31,12 +31,13 @@ class Resolvent:
         blocks = dict(zip(subsystem.unknowns, residual.blocks))
         for density, unit in zip(subsystem.system.densities, units):
             if not anywhere(graph.comm, state[density].any()):  # Its equations have no size of their own.
-                blocks[density].magnitude = blocks[density].magnitude + shift * unit * density.storage
+                blocks[density].magnitude = blocks[density].magnitude + shift * unit * density.graph.volumes
         preconditioner = Preconditioner(graph, jacobian, subsystem.options, is_reused=True)
         self._linear, self.shift = Linearisation(vector, residual, jacobian, preconditioner), shift
         self._linear.prepare()
         self._places, self._embedded = subsystem.densities_in(np.arange(self._layout.size)), subsystem.embedded
         self._volumes, self._scales = subsystem.system.densities.storage, scales
+        self._measures = subsystem.system.densities.volumes
         self._unscaled = np.divide(1, self._scales, out=np.zeros(scales.size), where=self._scales > 0)
 
     def _load(self, scaled: Array) -> Array:
@@ -64,6 +65,6 @@ class Resolvent:
         rate, values = self.shift, start
         for _ in range(_POWER_STEPS):
             values = values / (largest(self._layout.comm, np.abs(values)) or 1.0)
-            values = self._jacobian(self._embedded(values))[self._places] / self._volumes
+            values = self._jacobian(self._embedded(values))[self._places] / self._measures
             rate = max(rate, largest(self._layout.comm, np.abs(values)))
         return rate

@@ -95,12 +95,12 @@ class Stability:
     def __init__(self, subsystem: Subsystem) -> None:
         self._subsystem, self._system, self._graph = subsystem, subsystem.system, subsystem.system.graph
         self._jacobians: dict[int, Jacobian] = {}
-        self._cloud = Cloud(self._graph.comm, self._graph.centroids, self._graph.volumes)
+        self._clouds = [Cloud(d.graph.comm, d.graph.centroids, d.graph.volumes) for d in self._system.densities]
         self.most_rates = self._system.densities.layout.global_size
 
     def _random(self, seed: int) -> Array:
         count = len(self._system.densities)
-        return np.concatenate([self._cloud.noise(count * seed + species) - 0.5 for species in range(count)])
+        return np.concatenate([cloud.noise(count * seed + species) - 0.5 for species, cloud in enumerate(self._clouds)])
 
     def spectrum(self, state: State, count: int, must_see_all: bool = True) -> Spectrum:
         """The modes are arrays. Without ``must_see_all``, stable rates may be missed."""
@@ -135,7 +135,7 @@ class Stability:
         rates, modes = self._with_accidental_zeros(state, rates, modes, count)
 
         # Round-off changes a rate by a fraction of those at which the mode's cells exchange mass.
-        weighted = np.abs(modes) * system.densities.storage
+        weighted = np.abs(modes) * system.densities.volumes
         sums = total(graph.comm, np.array([weighted * outgoing_rates(system, state), weighted]).sum(axis=2))
         noise = _ROUND_OFF * sums[0] / sums[1] + (search.error if found else _DENSE_ERROR) * base
         is_symmetry = np.abs(rates) < _PINNED * base
@@ -166,7 +166,7 @@ class Stability:
         if not extra:
             return rates, modes
         pivots = [list(densities)[kept.pivot] for kept in extra]
-        more = [densities.join({d: 1.0 * (d.graph.parts.labels == kept.part)}) for d, kept in zip(pivots, extra)]
+        more = [densities.join({d: 1.0 * (d.parts.labels == kept.part)}) for d, kept in zip(pivots, extra)]
         rates, modes = np.concatenate([rates, np.zeros(len(extra))]), np.concatenate([modes, more])
         order = np.argsort(rates.real, kind="stable")
         order = order[: count + int(rates[order[:count]].imag.sum() != 0)]
@@ -175,8 +175,8 @@ class Stability:
     def _units(self, state: State, rate: float) -> Array:
         """Each density's mean. One that is zero gets the size at which it would change another at this rate."""
         densities = self._system.densities
-        units, masses = densities.scales(state.densities), densities.masses(state.densities)
-        for index, empty in enumerate(densities):
+        units, masses = densities.scales(state.densities), densities.norms(state.densities)
+        for index, empty in list(enumerate(densities)) * int(np.sum(masses == 0)):  # It may act through a chain.
             if not masses[index] and masses.any():
                 # The bound on the round-off is Σ |derivative| × magnitude.
                 probe = State(state.values | {empty: Dual(state[empty], np.full(empty.size, _HUGE), {})})
@@ -184,13 +184,14 @@ class Stability:
                     as_dual(balance.change).magnitude.sum() for balance in balances_at(self._system, probe).values()
                 ]
                 effect = np.max(total(densities.comm, np.array(bounds))[masses > 0] / (rate * masses[masses > 0]))
-                units[index] = _HUGE / effect if effect > np.sqrt(_HUGE) else units[index]
+                if effect > np.sqrt(_HUGE):
+                    units[index], masses[index] = _HUGE / effect, _HUGE / effect * empty.graph.volume
         return units
 
     def _scales(self, state: State, units: Array) -> Array:
         """√(|K| / (|Ω| m (m + ρ))) for the mean m: an L2 norm that tames peaks, like the free energy's, and units."""
         densities, scales = self._system.densities, {}
         for density, mean in zip(densities, units):
-            squares = density.storage / (density.graph.volume * (1 + state[density] / mean))
+            squares = density.graph.volumes / (density.graph.volume * (1 + np.abs(state[density]) / mean))
             scales[density] = np.sqrt(squares) / mean * ~vacuum_of(density, state)
         return densities.join(scales)

@@ -128,7 +128,7 @@ def _departure(relaxation: Relaxation, start: State, unstable: State, spectrum: 
             break
     system, centre = relaxation.system, unstable.densities
     modes = np.asarray(spectrum.modes)[spectrum.growing]
-    units = system.densities.layout.spread(system.densities.scales(np.maximum(centre, start.densities)))
+    units = system.densities.layout.spread(system.densities.scales(np.abs(centre) + np.abs(start.densities)))
     direction = _part_along(system, modes / units, (state.densities - centre) / units, centre / units)
     size = _AWAY * (
         largest(system.comm, centre / units) or largest(system.comm, start.densities / units) or _FROM_NOTHING
@@ -143,7 +143,7 @@ def _departure(relaxation: Relaxation, start: State, unstable: State, spectrum: 
 
 def _part_along(system: System, modes: Array, offset: Array, centre: Array) -> Array:
     """The offset's share in the span of the modes, or the first mode if that is only round-off."""
-    rows = np.array([*modes, offset, centre]) * np.sqrt(system.densities.storage)
+    rows = np.array([*modes, offset, centre]) * np.sqrt(system.densities.volumes)
     products = total(system.comm, rows @ rows.T)
     shares = np.linalg.lstsq(products[:-2, :-2], products[:-2, -2], rcond=_ROUND_OFF)[0]
     if shares @ products[:-2, -2] > _ROUND_OFF**2 * products[-1, -1]:
@@ -157,11 +157,11 @@ def _displaced(system: System, centre: Array, shift: Array, units: Array) -> Arr
     densities = system.densities
     for _ in range(30):
         if (
-            densities.norms(np.minimum(centre + shift, 0) / units).sum()
+            densities.norms(np.minimum(densities.unsigned(centre + shift), 0) / units).sum()
             <= _CUT_OFF * densities.norms(shift / units).sum()
         ):
             break
         shift = shift / 2
-    result = np.maximum(centre + shift, 0)
+    result = centre + shift - np.minimum(densities.unsigned(centre + shift), 0)
     wanted, found = densities.part_masses(centre + shift), densities.part_masses(result)
-    return result * densities.spread(np.divide(wanted, found, out=np.zeros_like(found), where=wanted > 0))
+    return result * densities.spread(np.divide(wanted, found, out=np.ones_like(found), where=wanted * found > 0))

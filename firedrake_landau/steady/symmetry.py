@@ -157,8 +157,8 @@ def _defects(system: System, state: State, motions: _Motions, formulas: list[For
 def symmetry_modes(system: System, state: State, modes: Array, speeds: Array) -> Array:
     """A mask of the modes. Those of infinite ``speeds`` are no candidates, and the slowest of the others come first."""
     graph, densities, is_symmetry = system.graph, [state[d] for d in system.densities], np.zeros(len(modes), bool)
-    if graph.edges.slanted is not None:
-        return is_symmetry  # Tensors, interfaces and solids of revolution are not examined.
+    if graph.edges.slanted is not None or not system.has_one_mesh:
+        return is_symmetry  # Tensors, interfaces, submeshes and solids of revolution are not examined.
     formulas = system.symbols.pointwise_formulas()
     may_turn = all(_is_isotropic(formula, state) for formula in formulas)
     motions = _Motions(graph, _as_ring(system), may_turn)

@@ -26,9 +26,10 @@ class Slowest(NamedTuple):
 
 def diffusive_rate(system: System, state: State) -> float:
     """About 4 d D / extent², for the species that diffuses most slowly."""
-    graph, found = system.graph, []
-    lengths = np.sum(graph.edges.offsets**2, axis=1)
+    found = []
     for flux in system.terms_of(Transport):
+        graph = flux.density.graph
+        lengths = np.sum(graph.edges.offsets**2, axis=1)
         rates, values = frozen_rates(flux.density, state), state[flux.density]
         values = values if largest(graph.comm, values) > 0 else np.ones(graph.size)
         tails, heads = graph.ends(values)
@@ -38,7 +39,7 @@ def diffusive_rate(system: System, state: State) -> float:
         found.append(max(4 * exchange, _LEAST_DIFFUSION * carried) / (graph.integrate(values) * graph.extent**2))
     if any(found):
         return min(rate for rate in found if rate)
-    return graph.global_size ** (-1 / graph.dimension) / explicit_bound(system, state) or 1.0
+    return system.graph.global_size ** (-1 / system.graph.dimension) / explicit_bound(system, state) or 1.0
 
 
 def slowest_process(system: System, state: State, skipped: Sequence[Density], options: SolverOptions) -> Slowest:
@@ -48,7 +49,7 @@ def slowest_process(system: System, state: State, skipped: Sequence[Density], op
         mixing = _mixing_rate(density.graph, frozen_rates(density, state), options)
         rates.append(mixing.rate)
         is_blocked |= mixing.is_blocked and not density.flux.is_degenerate
-    for (density, balance), mass in zip(balances_at(system, state).items(), system.densities.masses(state.densities)):
+    for (density, balance), mass in zip(balances_at(system, state).items(), system.densities.norms(state.densities)):
         shared = [source.factors[density] * source.rate for source in balance.exchanges]
         if (gains := [*balance.cell_gains, *balance.face_gains, *shared]) and mass:
             turnovers = total(system.comm, np.array([np.abs(gain).sum() for gain in gains]))

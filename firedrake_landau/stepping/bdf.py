@@ -57,7 +57,7 @@ class BDF(Scheme):
         for order in range(self._best_order(solver.system.densities, levels, dt), 1, -1):
             start, length = _combination(levels, dt, order)
             change = norms(levels.densities - levels.past[0][0]) + _ROUND_OFF * norms(levels.densities)
-            if (norms(np.minimum(start, 0)) <= _OVERDRAWN * change).all():
+            if (norms(np.minimum(solver.system.densities.unsigned(start), 0)) <= _OVERDRAWN * change).all():
                 try:
                     return _step(solver, levels, dt, order, start, length)
                 except (ConvergenceError, DomainError, PositivityError):

@@ -140,11 +140,11 @@ class AdaptiveSteps:
         if self._floors is None:
             # A species that starts from nothing has the same relative error at any step, so the
             # mass that it gains in the first attempt stands as its size for the retries.
-            masses = self._system.densities.masses
-            self._floors = masses(step.densities) * (masses(levels.densities) == 0)
+            norms = self._system.densities.norms
+            self._floors = norms(step.densities) * (norms(levels.densities) == 0)
         if dt < _INSTANT * abs(t):
             # Beside a jump that could not be landed on, no step is short enough for an empty species.
-            self._floors = np.where(self._system.densities.masses(levels.densities) == 0, np.inf, self._floors)
+            self._floors = np.where(self._system.densities.norms(levels.densities) == 0, np.inf, self._floors)
         order = min(step.order or self._scheme.order, len(levels.past))
         if not order:
             return 2 * self._by_halves(levels, step, t, dt), 1
@@ -184,7 +184,7 @@ class AdaptiveSteps:
 
     def _limited(self, step: Step) -> float:
         moved = step.limiter.mass_moved
-        return moved and moved / self._system.densities.masses(step.densities).sum()
+        return moved and moved / self._system.densities.norms(step.densities).sum()
 
     def _require_falling_energy(self, levels: TimeLevels, step: Step) -> None:
         system = self._system

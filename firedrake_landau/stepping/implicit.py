@@ -21,6 +21,7 @@ from .linear_step import LinearStep
 
 _MAX_ITERATIONS, _MAX_FAILURES = 200, 30  # in pseudo-time; beyond them a shorter step is cheaper
 _GROWTH, _SHRINKAGE, _LONG = 3, 10, 30  # of the pseudo-time step, which hardly matters beyond _LONG time steps
+_INSTANT = 1e-9  # of a step
 # Picard iteration removes all but this share of the extrapolation's error, or reaches the solves' own. After
 # the first number of iterations it stops if a limiter makes it cycle, and after the second in any case.
 _PICARD_TOLERANCE, _SOLVED, _PATIENCE, _MAX_PICARD = 5e-4, 1e-10, 5, 30
@@ -88,6 +89,11 @@ class ImplicitSolver:
                     break
         return new, rates
 
+    def constrained(self, densities: Array, dt: float) -> Array:
+        """With the values that have no storage solved for, by a step too short to move the others."""
+        solved, _ = self.step(TimeLevels(densities), _INSTANT * dt, Extrapolation([(1.0, densities)]))
+        return np.where(self.system.densities.storage > 0, densities, solved)
+
     def _distance(self, new: Array, old: Array) -> float:
         """The largest change in a cell, relative to its density's peak."""
         peaks = self.system.densities.peaks
@@ -125,7 +131,9 @@ class ImplicitSolver:
         system, old = self.system, levels.densities
         # A front is not smooth in time.
         has_front = system.densities.have_front(old)
-        guesses = [old] if has_front else [np.maximum(levels.guess(ahead, of_midpoints), old / 2), old]
+        guesses = (
+            [old] if has_front else [np.maximum(levels.guess(ahead, of_midpoints), np.minimum(old / 2, 2 * old)), old]
+        )
         for guess in guesses if iterate is None else [iterate]:
             try:
                 return equations.solve(system.state(guess, self._last[1].values))

@@ -119,11 +119,16 @@ def limited(graph: Graph, values: Array, weighting: str) -> tuple[Array, Limiter
 
 def limited_densities(densities: Densities, vector: Array, weighting: str) -> tuple[Array, LimiterReport]:
     """If nothing is negative, it is the very same vector."""
-    if _is_non_negative(densities.comm, vector):
+    if _is_non_negative(densities.comm, densities.unsigned(vector)):
         return vector, LimiterReport()
-    parts, reports = zip(*(limited(d.graph, values, weighting) for d, values in densities.split(vector).items()))
+    stored = densities.unsigned(vector) * (densities.storage > 0)
+    parts, reports = zip(*(limited(d.graph, values, weighting) for d, values in densities.split(stored).items()))
     cells, sizes, masses = zip(*reports)
-    return np.concatenate(parts), LimiterReport(sum(cells), max(sizes), sum(masses))
+    # Numbers keep their values. Cells without storage are only guesses for the next solve.
+    result = np.concatenate(parts) + np.where(
+        densities.unsigned(vector) == vector, np.maximum(vector - stored, 0), vector
+    )
+    return result, LimiterReport(sum(cells), max(sizes), sum(masses))
 
 
 def _grow_together(graph: Graph, library: Library, sets: ctypes.c_void_p, requests: Array) -> None:

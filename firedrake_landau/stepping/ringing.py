@@ -17,8 +17,9 @@ def ringing_of_fast_modes(system: System, levels: TimeLevels, new: Array) -> flo
 
     Such a combination may hardly show in the densities, and yet be all that drives them.
     """
-    integrate, vectors = system.graph.integrate, [new, levels.densities, *(past for past, _ in levels.past[:2])]
+    vectors = [new, levels.densities, *(past for past, _ in levels.past[:2])]
     for weights in (mode for term in system.terms for mode in term.fast_modes()):
+        integrate = next(iter(weights)).places.graph.integrate
         modes = [sum_of((weight, vector[density.block]) for density, weight in weights.items()) for vector in vectors]
         noise = _ROUND_OFF * integrate(sum_of((abs(weight), np.abs(new[d.block])) for d, weight in weights.items()))
         changes = [integrate(np.abs(later - earlier)) for later, earlier in zip(modes, modes[1:])]

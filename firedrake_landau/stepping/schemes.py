@@ -10,7 +10,7 @@ from ..discrete import Extrapolation, System, balances_at, rate_of_change
 from ..discrete.balance import MassRates, explicit_bound
 from ..discrete.continuation import NEGATIVE_SOURCE
 from ..errors import DomainError, InputError, PositivityError, StepError
-from ..support import EPSILON, Array, anywhere, require, total
+from ..support import EPSILON, Array, require, total
 from ..support.arguments import as_number
 from .implicit import ImplicitSolver
 from .levels import TimeLevels
@@ -46,7 +46,12 @@ class Scheme(ABC):
 
     def step(self, solver: ImplicitSolver, levels: TimeLevels, t: float, dt: float) -> Step:
         step = self.propose(solver, levels, t, dt)
-        require(solver.system.comm, step.densities.min(initial=0.0) >= 0, NEGATIVE_SOURCE, PositivityError)
+        require(
+            solver.system.comm,
+            not solver.system.densities.any_negative(step.densities),
+            NEGATIVE_SOURCE,
+            PositivityError,
+        )
         return step
 
     def positivity_bound(self, solver: ImplicitSolver, levels: TimeLevels, t: float, dt: float) -> float:
@@ -98,12 +103,14 @@ class ForwardEuler(Scheme):
 
     def propose(self, solver: ImplicitSolver, levels: TimeLevels, t: float, dt: float) -> Step:
         system, old = solver.system, levels.densities
+        if system.is_constrained:
+            raise InputError("ForwardEuler cannot take a capacity of zero. Use an implicit scheme.")
         system.set_time(t)
         balances = balances_at(system, solver.solve_algebraic(old))
         new = old + dt * rate_of_change(system, balances)
         # A step right at the bound empties a cell only up to round-off.
         new[(new < 0) & (new >= -8 * EPSILON * old)] = 0
-        if anywhere(system.comm, not (new >= 0).all()):
+        if system.densities.any_negative(new):
             bound = self.positivity_bound(solver, levels, t, dt)
             advice = f"ForwardEuler would go negative at dt = {dt:.6g}; it stays positive up to dt = {bound:.6g}."
             raise PositivityError(advice if dt > bound else NEGATIVE_SOURCE)
@@ -153,6 +160,8 @@ class SecondOrder(Scheme):
         extrapolation = Extrapolation(levels.blend(dt / 2))
         middle, rates = solver.step(levels, dt / 2, extrapolation, of_midpoints=True)
         new = 2 * middle - levels.densities
+        if solver.system.is_constrained:  # Those values are solved for afterwards, since they would ring.
+            new = np.where(solver.system.densities.storage > 0, new, middle)
         return Step(new, rates, extrapolations=(extrapolation, Extrapolation([(0.5, levels.densities), (0.5, new)])))
 
     def step(self, solver: ImplicitSolver, levels: TimeLevels, t: float, dt: float) -> Step:
@@ -160,7 +169,7 @@ class SecondOrder(Scheme):
         if levels.past and (ringing := ringing_of_fast_modes(system, levels, step.densities)) is not None:
             damped = _first_order(solver, levels, t, dt, "A field rings, since dt is far above its relaxation time")
             return damped if ringing > _NOTABLE else damped._replace(caveat=None)
-        if self.limiter and anywhere(system.comm, step.densities.min(initial=0.0) < 0):
+        if self.limiter and system.densities.any_negative(step.densities):
             _refuse_overdraft(system, step, dt)
             if _sinks_overshoot(system, step, dt):
                 return _first_order(solver, levels, t, dt, "Sinks or outflow empty cells within one step")
@@ -168,6 +177,9 @@ class SecondOrder(Scheme):
             step = step._replace(densities=densities, limiter=report)
         if levels.past and _obstacle(solver, step.densities, t + dt):
             return _first_order(solver, levels, t, dt, "The step would pass a saturation or leave the model's domain")
+        if levels.past and system.is_constrained:
+            system.set_time(t + dt)
+            step = step._replace(densities=solver.constrained(step.densities, dt))
         if ringing_of_densities(system, levels, step.densities, dt, _NOTABLE):
             caveat = "SecondOrder rings: stiff modes change sign at every step. Use BDF(), or shorten dt."
             return step._replace(caveat=caveat)
@@ -204,16 +216,17 @@ def _refuse_overdraft(system: System, step: Step, dt: float) -> None:
     """The limiter must not hide a source that takes out more than is there."""
     for density, rates in zip(system.densities, step.rates):
         drawn = dt * total(system.comm, float(rates.drawn(density).sum()))
-        if -density.graph.integrate(np.minimum(rates.values, 0)) > _OVERDRAFT * drawn:
+        if not density.is_number and -density.graph.integrate(np.minimum(rates.values, 0)) > _OVERDRAFT * drawn:
             raise PositivityError(NEGATIVE_SOURCE)
 
 
 def _sinks_overshoot(system: System, step: Step, dt: float) -> bool:
     """Whether mass was removed twice over, so that moving it between cells would be no repair."""
-    for (density, new), rates in zip(system.densities.split(step.densities).items(), step.rates):
+    unsigned = system.densities.unsigned(step.densities)
+    for (density, new), rates in zip(system.densities.split(unsigned).items(), step.rates):
         sinks = np.abs(rates.lost) + system.exchanges_mass * np.maximum(-rates.gained, 0)
         integrate = density.graph.integrate
         overdrawn = integrate(np.maximum(-new, 0) * (dt * sinks > 2 * density.storage * np.abs(rates.values)))
         if overdrawn > _NEGLIGIBLE * integrate(np.abs(new)):
             return True
-    return bool((system.densities.part_masses(step.densities) < 0).any())
+    return bool((system.densities.part_masses(unsigned) < 0).any())

@@ -64,7 +64,7 @@ def _relative_rate(densities: Densities, levels: TimeLevels) -> float:
 
 def _has_collapsed(densities: Densities, levels: TimeLevels) -> bool:
     """Whether a peak that is still rising stands far above the mean, and above its neighbours."""
-    for density in densities if levels.past else ():
+    for density in (density for density in densities if levels.past and not density.is_number):
         graph, new, old = density.graph, levels.densities[density.block], levels.past[0][0][density.block]
         peak = largest(graph.comm, new)
         is_rising = peak > largest(graph.comm, old) and peak > _ABOVE_MEAN * graph.integrate(new) / graph.volume

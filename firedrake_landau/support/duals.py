@@ -85,14 +85,17 @@ class Dual(_ArrayLike):
             start += weights.shape[1]
         return Dual(moved[:, 0], moved[:, 1], derivatives)
 
-    def combined(self, indices: Array, factors: Array) -> "Dual":
-        """Entry i is the sum over j of ``factors[i, j] * self[indices[i, j]]``."""
+    def combined(self, indices: Array, factors: Array, is_empty: Array | bool = False) -> "Dual":
+        """Entry i is the sum over j of ``factors[i, j] * self[indices[i, j]]``. Empty ones have the column -1."""
+
+        def move(numbers: Array) -> Array:
+            return np.where(np.reshape(is_empty, (-1, 1)), -1, flat(numbers[indices]))
 
         def flat(array: Array) -> Array:
             return array.reshape(len(indices), array.shape[1] * array.shape[2])
 
         derivatives = {
-            columns.moved(indices, lambda numbers: flat(numbers[indices])): flat(factors[:, :, None] * weights[indices])
+            columns.moved(indices, move): flat(factors[:, :, None] * weights[indices])
             for columns, weights in self.derivatives.items()
         }
         magnitude = (np.abs(factors) * self.magnitude[indices]).sum(axis=1)

@@ -164,6 +164,36 @@ def region_ids(mesh: Mesh) -> Array:
     return ids[topology.cell_closure[: topology.cell_set.size, -1]]
 
 
+@guarded
+def closures(mesh: Mesh) -> Array:
+    """For each cell, halo included: its vertices, edges, facets and itself, as local points of the top mesh."""
+    points = mesh.topology.cell_closure
+    while mesh.submesh_parent is not None:
+        points, mesh = mesh.topology_dm.getSubpointIS().indices[points] if len(points) else points, mesh.submesh_parent
+    return points
+
+
+def point_numbers(mesh: Mesh) -> Array:
+    """The global number of each local point."""
+    if "point numbers" not in (known := cache_of(mesh)):
+        numbers = mesh.topology_dm.createPointNumbering().indices.astype(np.int64)
+        known["point numbers"] = np.where(numbers < 0, -numbers - 1, numbers)
+    return known["point numbers"]
+
+
+def submesh_of(mesh: Mesh, dimension: int, points: Array, name: str) -> Mesh:
+    """Of these local points, halo included."""
+    plex, label = mesh.topology_dm, "landau_submesh"
+    plex.createLabel(label)
+    plex.getLabel(label).setStratumIS(
+        1, PETSc.IS().createGeneral(np.sort(points).astype(PETSc.IntType), PETSc.COMM_SELF)
+    )
+    submesh = firedrake.Submesh(mesh, dimension, 1, label_name=label, name=name)
+    for each in (plex, submesh.topology_dm):
+        each.removeLabel(label)
+    return submesh
+
+
 def has_regions(mesh: Mesh) -> bool:
     return len(set().union(*mesh.comm.allgather(set(np.unique(region_ids(mesh)))))) > 1
 

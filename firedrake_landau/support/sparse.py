@@ -24,7 +24,9 @@ class Gather:
 
     def __init__(self, numbering: Numbering, size: int, rows: Array, numbers: Array, weights: Array) -> None:
         order, counts = np.argsort(rows, kind="stable"), np.bincount(rows, minlength=size)
-        self._halo = Halo(numbering, numbers)
+        # Rows without entries need some value to point at.
+        self._halo = Halo(numbering, numbers if numbering.size or not numbering.total else np.append(numbers, 0))
+        self._is_empty = counts == 0
         indices, starts = self._halo.local_numbers(numbers[order]), offsets_of(counts)[:-1]
         # Short rows are filled up with their first value, which adds nothing to a Jacobian's pattern.
         width = int(largest(numbering.comm, counts, 1.0))
@@ -37,7 +39,7 @@ class Gather:
     def __call__(self, owned: Values) -> Values:
         extended = self._halo.extend(owned)
         if isinstance(extended, Dual):
-            return extended.combined(self._indices, self._weights)
+            return extended.combined(self._indices, self._weights, self._is_empty)
         return self._matrix @ extended
 
 

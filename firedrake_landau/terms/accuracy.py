@@ -36,8 +36,9 @@ def _upwinded(system: System) -> list[Transport]:
 
 def numerical_diffusion(system: System, state: State, profiles: Array) -> float:
     """How much upwinding of the velocity adds to linear diffusion, where these profiles vary."""
-    graph, sums = system.graph, np.zeros(2)
+    sums = np.zeros(2)
     for flux in (flux for flux in _upwinded(system) if flux.velocity):
+        graph = flux.density.graph
         edges, squares = flux.coefficients(state, []), graph.differences(profiles[flux.density.block]) ** 2
         sums += [graph.sum_edges(_upwinding(edges) * squares), graph.sum_edges(edges.conductance * squares)]
     return sums[0] and float(sums[0] / max(sums[1], _CENTRAL * sums[0]))
@@ -60,8 +61,9 @@ def _smearing_rate(flux: Transport, state: State) -> float:
 
 def mean_peclet_number(system: System, state: State) -> float:
     """|w| / c over the edges, weighted by mass, for the species of linear diffusion in which it is largest."""
-    graph, means = system.graph, [0.0]
+    means = [0.0]
     for flux in (flux for flux in system.terms_of(Transport) if not flux.is_degenerate):
+        graph = flux.density.graph
         conductance, drift = flux.coefficients(state, potentials_of(flux.density, state))
         weights = np.add(*graph.ends(state[flux.density] * graph.volumes))
         numbers = np.abs(drift) / np.maximum(conductance, np.abs(drift) / _LARGEST_PECLET + TINY)
@@ -105,7 +107,8 @@ class AccuracyChecks:
         if not dt:
             self._review_mobility(state)
         if self._steps & (self._steps - 1) == 0 or self._steps % _INTERVAL == 0:
-            self._review_ellipticity(state)
+            for mesh in dict.fromkeys(flux.density.mesh for flux in self.system.terms_of(Transport)):
+                self._review_ellipticity(state, [f for f in self.system.terms_of(Transport) if f.density.mesh is mesh])
             self._review_smearing(state)
             for term in self.system.terms if dt else ():
                 for message in term.accuracy_warnings(self._start, state):
@@ -150,19 +153,20 @@ class AccuracyChecks:
                 )
         self._unseen_time = 0.0
 
-    def _review_ellipticity(self, state: State) -> None:
+    def _review_ellipticity(self, state: State, fluxes: list[Transport]) -> None:
         """In each cell, the diffusion matrix ρ_i (δ_ij H″ + ∂V_i/∂ρ_j) must have no negative eigenvalue."""
         system, densities = self.system, self.system.densities
         if not (terms := [term for term in system.terms_of(PotentialTerm) if term.is_nonlinear]):
             return
         varied = State(state.values | dict(zip(densities, densities.layout.unknowns(state.densities))))
-        matrices = np.zeros((system.graph.size, len(densities), len(densities)))
-        for i, flux in enumerate(system.terms_of(Transport)):
+        matrices = np.zeros((fluxes[0].density.size, len(fluxes), len(fluxes)))
+        all_columns = dict(zip(densities, densities.layout.columns))
+        for i, flux in enumerate(fluxes):
             values = state[flux.density]
             matrices[:, i, i] = flux.energy.diffusivity(values) if flux.energy else 1
             potential = sum_of((1, term.potential(varied).cells) for term in terms if flux.density in term.driven)
             derivatives = as_dual(potential).derivatives
-            for j, columns in enumerate(densities.layout.columns):
+            for j, columns in enumerate(all_columns[other.density] for other in fluxes):
                 matrices[:, i, j] += values * derivatives[columns][:, 0] if columns in derivatives else 0
         sizes = np.abs(matrices).sum(axis=2)
         # By Gershgorin's theorem, the others are positive.

@@ -2,30 +2,36 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 
 import ufl
+from firedrake import Function
 from ufl.core.expr import Expr
 
 from ..discrete import Density, Places, Rho, Symbols, System, Term, Unknown
-from ..discrete.system import functions_in
+from ..discrete.places import places_on
+from ..discrete.system import functions_in, home_of
 from ..errors import InputError
 from ..expressions.symbolic import is_uniform
-from ..geometry.density import mesh_of
+from ..geometry.submeshes import is_surface, top_of
 from ..model.fields import Field
 from ..model.species import Mixture, Model
 from ..support import anywhere
 from ..support.garbage import collect_garbage
+from ..support.internals import Mesh
 from .conditions import condition_terms
 from .field_equation import FieldEquation
+from .field_forms import flux_of
 from .fields import FieldTerm
 from .interactions import kernel_terms
-from .materials import materials_of
+from .materials import Medium, materials_of
 from .membranes import MembraneTerm
+from .numbers import Capacity, NoFlux
 from .poisson import PoissonTerm, is_repulsive
 from .potentials import PotentialTerm, joint_energy_terms
+from .probe import Probe
 from .reactions import ReactionTerm
-from .sides import check_sides
+from .sides import check_immobile, check_sides
 from .sources import DecayTerm, SourceTerm
 from .transport import Transport
 
@@ -33,43 +39,87 @@ _Kind = Callable[..., Symbols]  # Symbols, or a form's variant of it
 
 
 def system_of(
-    model: Model | Mixture, rho: Rho, t: Expr | None = None, face_value: str | None = None, kind: _Kind = Symbols
+    model: Model | Mixture,
+    rho: Rho,
+    t: Expr | None = None,
+    face_value: str | None = None,
+    kind: _Kind = Symbols,
+    probe: Expr | None = None,
 ) -> System:
+    """A ``probe`` is a further expression that the system must be able to evaluate."""
     if not isinstance(model, Model | Mixture):
         raise InputError(f"Expected a Model or a Mixture, not {type(model).__name__}.")
     if (face_value := face_value or "harmonic") not in ("harmonic", "reconstructed", "pointwise"):
         raise InputError(f"face_value must be 'harmonic', 'reconstructed' or 'pointwise', not {face_value!r}.")
-    mixture, is_pointwise = model if isinstance(model, Mixture) else Mixture([model]), face_value == "pointwise"
+    mixture = model if isinstance(model, Mixture) else Mixture([model])
     functions, fields = functions_in(rho, len(mixture.species), mixture is model), _fields_of(mixture)
-    mesh = mesh_of(functions[0])
-    collect_garbage(mesh.comm)  # That of dropped steppers.
-    varying = [*functions, *(field.function for field in fields), *([] if t is None else [t])]
-    graph, media = materials_of(mixture, mesh, varying, may_cut=not is_pointwise)
-    if is_pointwise and graph.edges.joints is not None:
-        raise InputError("face_value='pointwise' is not defined for tensors or conditions on interior facets.")
-
-    places = Places(mesh, graph)
-    listed = [Density(f, places if m.graph is graph else Places(mesh, m.graph)) for f, m in zip(functions, media)]
+    collect_garbage((home_of(functions[0]) or functions[0].function_space().mesh()).comm)  # That of dropped steppers.
+    places, media = _places_of(mixture, functions, fields, t, face_value == "pointwise")
+    listed = [Density(f, _own(places[home_of(f)], medium)) for f, medium in zip(functions, media)]
     nodal = [Unknown(len(field.function.dat.data_ro), field.function) for field in fields]
     symbols = kind(places, [*listed, *nodal], t, face_value)
+    symbols.fluxes_of_fields |= {field.function: partial(flux_of, field, functions) for field in fields}
 
-    transports = [Transport(*each, symbols) for each in zip(listed, mixture.species, media)]
-    terms: list[Term] = [*transports]
-    terms += condition_terms(transports, symbols)
+    species = [(density, own, symbols.on(density.mesh)) for density, own in zip(listed, mixture.species)]
+    terms: list[Term] = [Capacity(*each) for each in species if each[1].capacity is not None]
+    terms += [NoFlux(density, own) for density, own, _ in species if density.is_number]
+    transports = [Transport(d, own, medium, view) for (d, own, view), medium in zip(species, media) if medium]
+    terms += [*transports, *condition_terms(transports, symbols)]
     terms += [ReactionTerm(reaction, symbols) for reaction in mixture.reactions]
-    for species, density in zip(mixture.species, listed):
-        terms += _species_terms(species, density, symbols)
+    for density, own, view in species:
+        terms += _species_terms(own, density, view)
     if mixture.joint_energy is not None:
         terms += joint_energy_terms(mixture.joint_energy, symbols)
     terms += kernel_terms(mixture, symbols)
     terms += _field_terms(fields, nodal, symbols)
-    check_sides(terms, [term for term in terms if isinstance(term, MembraneTerm)], graph)
-    if not graph.has_common_faces and any(map(_joins_species_on_faces, terms)):
+    if probe is not None:
+        terms.append(Probe(probe, symbols))
+    check_sides(terms, [term for term in terms if isinstance(term, MembraneTerm)])
+    check_immobile(transports, terms)
+    if not all(each.graph.has_common_faces for each in places.values()) and any(map(_joins_species_on_faces, terms)):
         raise InputError(
             "Species with different tensor diffusivities cannot react on a surface, or have boundary data "
             "that holds densities, unless the tensors are diagonal on a mesh of rectangles or boxes."
         )
-    return System(terms, symbols, mixture is model)
+    system = System(terms, symbols, mixture is model)
+    # Where densities act on each other, no weights make a free energy unless all have one capacity.
+    capacities = {ufl.as_ufl(1 if own.capacity is None else own.capacity) for own in mixture.species}
+    if any(term.driven and (term.is_interaction or term.is_nonlinear) for term in terms):
+        system.has_free_energy &= len(capacities) == 1 and is_uniform(capacities.pop())
+    return system
+
+
+def _places_of(
+    mixture: Mixture, functions: Sequence[Function], fields: Sequence[Field], t: Expr | None, is_pointwise: bool
+) -> tuple[dict[Mesh | None, Places], list[Medium | None]]:
+    """For each mesh that has an unknown, with the whole first; and each species' medium, of which a number has none."""
+    homes = [home_of(function) for function in functions]
+    meshes = [mesh for mesh in homes if mesh is not None] + [field.function.function_space().mesh() for field in fields]
+    meshes = list(dict.fromkeys(meshes or [functions[0].function_space().mesh()]))
+    if len(set(map(top_of, meshes))) > 1:
+        raise InputError(
+            "All densities and Fields must be on the same mesh, or on Submeshes of it, not on another mesh."
+        )
+    if len(symmetries := {own.symmetry for own, home in zip(mixture.species, homes) if home is not None}) > 1:
+        raise InputError("All species of a Mixture must have the same symmetry.")
+    symmetry, surfaces = next(iter(symmetries), None), [reaction.on for reaction in mixture.reactions]
+    varying = [*functions, *(field.function for field in fields), *([] if t is None else [t])]
+    places: dict[Mesh | None, Places] = {}
+    media: dict[int, Medium] = {}
+    for mesh in dict.fromkeys([top_of(meshes[0]), *meshes]) if len(meshes) > 1 else meshes:
+        here = [index for index, home in enumerate(homes) if home is mesh]
+        species, named = [mixture.species[index] for index in here], [] if is_surface(mesh) else surfaces
+        graph, found = materials_of(species, named, mesh, varying, not is_pointwise, symmetry)
+        if is_pointwise and graph.edges.joints is not None:
+            raise InputError("face_value='pointwise' is not defined for tensors or conditions on interior facets.")
+        places[mesh], media = Places(mesh, graph), media | dict(zip(here, found))
+    if None in homes:
+        places[None] = places_on(None, next(iter(places.values())))
+    return places, [media.get(index) for index in range(len(homes))]
+
+
+def _own(places: Places, medium: Medium | None) -> Places:
+    return places if medium is None or medium.graph is places.graph else Places(places.mesh, medium.graph)
 
 
 def _species_terms(model: Model, density: Density, symbols: Symbols) -> Iterator[Term]:
@@ -101,17 +151,18 @@ def _fields_of(mixture: Mixture) -> list[Field]:
     return fields
 
 
-def _field_terms(fields: Sequence[Field], unknowns: Sequence[Unknown], symbols: Symbols) -> Iterator[Term]:
+def _field_terms(fields: Sequence[Field], unknowns: Sequence[Unknown], root: Symbols) -> Iterator[Term]:
     equations: list[FieldEquation] = []
     for given, unknown in zip(fields, unknowns):
-        field, strength = given, given.strength
-        if not all(map(is_uniform, [strength, *given.charges])):
-            # A strength or charges that vary become parts of the field's source and of the species' potentials.
+        field, strength, symbols = given, given.strength, root.on(given.function.function_space().mesh())
+        is_near = all(d.mesh is symbols.mesh or charge == 0 for d, charge in zip(symbols.densities, given.charges))
+        if not (is_near and all(is_uniform(n) and not symbols.holds_numbers(n) for n in (strength, *given.charges))):
+            # Charges that vary or lie on another mesh become parts of the field's source and of the potentials.
             source = given.source
             for density, charge in zip(symbols.densities, given.charges):
                 source, potential = source + charge * density.function, strength * charge * given.function
                 if potential != 0:
-                    yield PotentialTerm(density, potential, "A Field's strength or charge", symbols)
+                    yield PotentialTerm(density, potential, "A Field's strength or charge", root.on(density.mesh))
             field = replace(given, charges=[0] * len(given.charges), strength=0, source=source)
         if is_repulsive(given, symbols):
             drive = reduce(ufl.max_value, (abs(strength * charge) for charge in given.charges))

@@ -93,7 +93,9 @@ class OutflowTerm(ConditionTerm):
 def condition_terms(transports: Sequence[Transport], symbols: Symbols) -> list[Term]:
     terms: list[ConditionTerm] = []
     for transport in transports:
-        found = [_term(condition, transport, symbols) for condition in transport.model.conditions]
+        found = [
+            _term(condition, transport, symbols.on(transport.density.mesh)) for condition in transport.model.conditions
+        ]
         is_single = np.all(sum(term.faces for term in found) <= 1)
         require(symbols.mesh.comm, is_single, "A boundary id is used by more than one boundary condition.")
         terms += found

@@ -1,6 +1,6 @@
 """The integrals in a field's equation that Firedrake assembles again and again. UFL differentiates them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import firedrake
@@ -14,9 +14,11 @@ from ..discrete.integrals import AVERAGING_DEGREE
 from ..discrete.variables import NodalValues, broken_space
 from ..expressions.averages import Averager
 from ..expressions.facets import facet_means
+from ..expressions.totals import integral
 from ..geometry.revolution import shell
-from ..geometry.tags import Ids
+from ..geometry.tags import BoundaryNames, Ids
 from ..geometry.topology import boundary_measure
+from ..model.fields import Field
 from ..support import TINY, Array, Dual, Values, internals, sum_into, value_of
 from ..support.parallel import Numbering
 from ..support.sparse import Spread, entries_of
@@ -121,3 +123,22 @@ class Load:
             self._means.dat.data_wo[:] = totals / np.maximum(areas, TINY)
             self._is_special.dat.data_wo[:] = sum_into(hosts, is_special, graph.size)
         return self._assemble().dat.data_ro
+
+
+def flux_of(field: Field, densities: Sequence[Expr], ids: Ids) -> Expr:
+    """−∫ ε ∂φ/∂n ds over some boundaries.
+
+    The gradient there is only first order. With a function w that is one on them, Gauss's law removes that error:
+    ∮ w ε ∂φ/∂n ds = ∫ ε ∇φ·∇w + (κ φ − c) w dx, for the charge c.
+    """
+    phi, mesh = field.function, field.function.function_space().mesh()
+    weight = firedrake.Function(firedrake.FunctionSpace(mesh, "CG", 1))
+    condition = firedrake.DirichletBC(
+        weight.function_space(), 1, BoundaryNames(mesh)(ids) if ids != "on_boundary" else ids
+    )
+    weight.dat.data_wo[:] = internals.constrained_nodes([condition], len(weight.dat.data_ro))
+    displacement = field.permittivity * ufl.grad(phi)
+    outward = ufl.dot(displacement, ufl.FacetNormal(mesh))
+    charge = field.source + sum(q * density for q, density in zip(field.charges, densities))
+    inside = integral(ufl.dot(displacement, ufl.grad(weight)) + (field.screening * phi - charge) * weight)
+    return integral(weight * outward, "on_boundary") - inside - integral(outward, ids)

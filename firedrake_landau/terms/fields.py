@@ -185,4 +185,11 @@ class FieldTerm(Interaction, AlgebraicTerm):
 
     def group(self, block: slice, with_densities: bool) -> Group:
         options, floats = SolverOptions(self._equation.field.solver_parameters), self._equation.stiffness().floats
-        return Group(block, options, floats, averages=self._averages if with_densities else None)
+        is_usual = self._symbols is self._symbols.root
+        return Group(
+            block,
+            options,
+            floats,
+            averages=self._averages if with_densities and is_usual else None,
+            graph=None if is_usual else self._places.graph,
+        )

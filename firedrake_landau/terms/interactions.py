@@ -13,6 +13,7 @@ from typing import Protocol
 import numpy as np
 
 from ..discrete import Density, Extrapolation, Potential, State, Symbols, Term, sum_of
+from ..errors import InputError
 from ..expressions import checked
 from ..interaction.convolution import Convolution, Operator
 from ..model.species import Mixture
@@ -141,11 +142,13 @@ def kernel_terms(mixture: Mixture, symbols: Symbols) -> Sequence[Term]:
     counts: dict[tuple[Convolution, Density], Weights] = {}
     for driven, source, entry in entries:
         if entry is not None:
-            if entry not in convolutions:
-                convolutions[entry] = entry if isinstance(entry, Convolution) else Convolution(entry, symbols.mesh)
-            known = counts.setdefault((convolutions[entry], source), {})
+            if (mesh := source.mesh) is None or mesh is not driven.mesh:
+                raise InputError("A kernel can join only densities on one mesh.")
+            if (key := (entry, mesh)) not in convolutions:
+                convolutions[key] = entry if isinstance(entry, Convolution) else Convolution(entry, mesh)
+            known = counts.setdefault((convolutions[key], source), {})
             known[driven] = known.get(driven, 0) + 1
-    terms = [KernelTerm(*key, count, symbols) for key, count in counts.items()]
+    terms = [KernelTerm(given, source, count, symbols.on(source.mesh)) for (given, source), count in counts.items()]
 
     def is_answered(term: KernelTerm, driven: Density) -> bool:
         answers = (other for other in terms if other.source is driven and term.source in other.driven)

@@ -22,8 +22,8 @@ from ..expressions.walk import Walker
 from ..geometry import Graph, graph_of
 from ..geometry.media import graphs_with
 from ..geometry.revolution import require_meridian, revolved
-from ..geometry.tags import BoundaryNames
-from ..model.species import Mixture
+from ..geometry.tags import BoundaryNames, Ids
+from ..model.species import Model
 from ..support import Array, anywhere, everywhere, internals
 
 _Factored = tuple[Counter[Expr], Expr]  # scalar factors, and what they multiply
@@ -113,14 +113,19 @@ def _may_jump(node: Expr) -> bool:
 
 
 def materials_of(
-    mixture: Mixture, mesh: internals.Mesh, varying: Sequence[Expr], may_cut: bool
+    species: Sequence[Model],
+    surfaces: Sequence[Ids | None],
+    mesh: internals.Mesh,
+    varying: Sequence[Expr],
+    may_cut: bool,
+    symmetry: str | None,
 ) -> tuple[Graph, list[Medium]]:
     """The common graph, and each species' medium. Unless it ``may_cut``, a jump in a diffusivity makes no interface.
 
-    ``varying`` are the time and the unknowns' functions.
+    Reactions take place on the ``surfaces``. ``varying`` are the time and the unknowns' functions.
     """
-    species, dats = mixture.species, {part.dat for node in varying for part in (node, *node.subfunctions)}
-    factors, tensors = zip(*(split(model.diffusivity) for model in species))
+    dats = {part.dat for node in varying for part in (node, *node.subfunctions)}
+    factors, tensors = ([split(model.diffusivity)[part] for model in species] for part in (0, 1))
 
     def varies(node: Expr) -> bool:
         return any(getattr(part, "dat", None) in dats for part in (node, *getattr(node, "subfunctions", ())))
@@ -130,7 +135,7 @@ def materials_of(
         raise InputError(_FIXED.format("hold t, a density or a field", ""))
     values = [None if tensor is None else tensor_values(tensor, mesh) for tensor in tensors]
 
-    groups = [law.ids for model in species for law in model.bcs] + [reaction.on for reaction in mixture.reactions]
+    groups = [law.ids for model in species for law in model.bcs] + list(surfaces)
     named = {int(name) for ids in groups for name in BoundaryNames(mesh)(ids) if isinstance(name, int | np.integer)}
     marked = internals.marked_facets(mesh, interior=True) if named else {}
     ids = tuple(name for name in sorted(named) if anywhere(mesh.comm, name in marked and len(marked[name][0])))
@@ -142,14 +147,12 @@ def materials_of(
     ]
     columns = [_sampled(part, mesh) for part in jumping] if may_cut and jumping and internals.has_regions(mesh) else []
     if given or ids or columns:
-        materials = np.hstack([np.zeros((len(varying[0].dat.data_ro), 0)), *columns])
-        graph, graphs = graphs_with(mesh, values, ids, materials)
+        materials = np.hstack([np.zeros((len(internals.region_ids(mesh)) * internals.layer_count(mesh), 0)), *columns])
+        graph, graphs = graphs_with(mesh, values or [None], ids, materials)
     else:
         graph, graphs = graph_of(mesh), [graph_of(mesh)] * len(species)
 
-    if len({model.symmetry for model in species}) > 1:
-        raise InputError("All species of a Mixture must have the same symmetry.")
-    if symmetry := species[0].symmetry:
+    if symmetry:
         require_meridian(mesh, graph.cells, symmetry)
         solids = {flat: revolved(flat, symmetry) for flat in dict.fromkeys([graph, *graphs])}
         graph, graphs = solids[graph], [solids[flat] for flat in graphs]

@@ -35,6 +35,10 @@ class MembraneTerm(Term):
         require(graph.comm, np.all(sum(masks) <= 1), "A facet has more than one Membrane.")
         self.faces = np.any(masks, axis=0)
         density.faces.mark(self.faces, has_law=True)
+        # Between regions of one id, + lies along the normal's nearest axis.
+        normals, orientations = graph.boundary.normals, graph.boundary.orientations
+        along_axis = np.take_along_axis(normals, np.abs(normals).argmax(axis=1)[:, None], axis=1)[:, 0]
+        density.faces.counts_crossing = self.faces & (np.where(orientations, orientations, along_axis) > 0)
 
         def data(name: str) -> list[tuple[FaceData, Array]]:
             given = [(getattr(membrane, name), mask) for membrane, mask in zip(membranes, masks)]

@@ -8,6 +8,7 @@ import ufl
 from ufl.core.expr import Expr
 
 from ..discrete import Density, Formula, Place, Potential, State, Symbols, Term, cached
+from ..errors import InputError
 from ..expressions.symbolic import Coefficient, traced
 from ..support import Array, Values, value_of, where
 from .internal_energy import VACUUM
@@ -94,6 +95,8 @@ class _JointShare(PotentialTerm):
 
 
 def joint_energy_terms(function: Callable[..., Coefficient], symbols: Symbols) -> Iterator[Term]:
+    if any(density.mesh is not symbols.mesh for density in symbols.densities):
+        raise InputError("A joint_energy needs all the densities on one mesh.")
     arguments = [ufl.variable(density.function + VACUUM) for density in symbols.densities]
     energy: Expr = traced(lambda: function(*arguments), "joint_energy")
     for density, argument in zip(symbols.densities, arguments):

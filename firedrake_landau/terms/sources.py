@@ -24,7 +24,7 @@ class DecayTerm(Term):
     def __init__(self, density: Density, decay: Expr, symbols: Symbols) -> None:
         formula = symbols.formula(decay, "decay")
         self.densities, self.formulas = [density], [formula]
-        self._integrals = cell_integrals(formula, non_negative=True)
+        self._integrals = cell_integrals(formula, non_negative=not density.is_number)
 
     def sinks(self, density: Density, state: State) -> Iterable[Sink]:
         yield Sink(self._integrals(state))

@@ -1,0 +1,123 @@
+"""Unknowns that are one number, capacities, integrals and total fluxes."""
+
+import math
+
+import firedrake as fd
+import numpy as np
+import pytest
+from firedrake import conditional, exp
+from support import data
+
+import firedrake_landau as landau
+from firedrake_landau import Dirichlet, Mixture, Model, flux_through, integral
+
+pytestmark = [pytest.mark.mpi, pytest.mark.filterwarnings("error::firedrake_landau.AccuracyWarning")]
+SCHEMES = [landau.FirstOrder(), landau.SecondOrder(), landau.BDF()]
+
+
+@pytest.fixture(scope="module")
+def line():
+    return fd.UnitIntervalMesh(100)
+
+
+def number(value, mesh):
+    return fd.Function(fd.FunctionSpace(mesh, "R", 0), val=value)
+
+
+def stepper_of(model, rho, scheme=None, dt=1e-3):
+    return landau.Stepper(model, scheme or landau.BDF(), fd.Constant(0.0), fd.Constant(dt), rho)
+
+
+def slowest_rate(model, rho):
+    return landau.relaxation_rates(model, rho, 1).rates[0].real
+
+
+@pytest.mark.parametrize("scheme", SCHEMES, ids=repr)
+def test_a_coverage_at_the_end_of_an_interval(line, scheme):
+    c, theta = rho = [landau.cell_average(1, line), number(0, line)]
+    model = Mixture([Model(), Model()], reactions=landau.Reaction(c * (1 - theta) - theta, [-1, 1], on=1))
+    stepper = stepper_of(model, rho, scheme, 0.02)
+    stepper.run(8.0, tolerance=None if isinstance(scheme, landau.FirstOrder) else 1e-3)
+    assert data(c) == pytest.approx((5**0.5 - 1) / 2, rel=1e-3)
+    assert float(theta) == pytest.approx((3 - 5**0.5) / 2, rel=1e-3)
+    assert stepper.mass(0) + stepper.mass(1) == pytest.approx(1, abs=1e-13)
+
+
+def reservoir(line, start=1):
+    c, pressure = rho = [landau.cell_average(0, line), number(start, line)]
+    bulk = Model(bcs=[Dirichlet(pressure, 1), Dirichlet(0, 2)])
+    return Mixture([bulk, Model(capacity=2, source=flux_through(c, 1))]), rho
+
+
+def test_a_reservoir_empties_through_a_wall(line):
+    model, rho = reservoir(line)
+    stepper = stepper_of(model, rho, dt=1e-6)
+    result = stepper.run(1.0, tolerance=1e-6)
+    assert float(rho[1]) == pytest.approx(0.5545891, rel=5e-5)
+    assert result.steps < 400
+    assert stepper.mass(1) == pytest.approx(2 * float(rho[1]))
+    assert stepper.evaluate(flux_through(rho[0], 2)) == pytest.approx(stepper.outflow(2, 0))
+    landau.steady_state(model, rho)
+    assert slowest_rate(model, rho) == pytest.approx(0.4267632, rel=5e-5)
+
+
+def test_a_source_that_recycles_the_outflow(line):
+    c = landau.cell_average(0, line)
+    model = Model(source=1 + 0.9 * flux_through(c, 2), bcs=Dirichlet(0, 2))
+    landau.steady_state(model, c)
+    stepper = stepper_of(model, c)
+    assert (stepper.outflow(2), stepper.mass()) == pytest.approx((10, 10 / 3), rel=1e-4)
+
+
+@pytest.mark.parametrize("scheme", [None, *SCHEMES], ids=repr)
+def test_the_voltage_that_a_given_current_needs(line, scheme):
+    c, voltage = rho = [landau.cell_average(1, line), number(-1, line)]
+    bulk = Model(bcs=[landau.Robin(exp(voltage), 0, 1), Dirichlet(1, 2)])
+    model = Mixture([bulk, Model(capacity=0, source=0.75 - flux_through(c, 1))])
+    if scheme is None:
+        landau.steady_state(model, rho)
+    else:
+        stepper = stepper_of(model, rho, scheme, 0.05)
+        stepper.advance()
+        stepper.advance()
+        assert stepper.outflow(1, 0) == pytest.approx(0.75)
+        stepper.run(5.0, tolerance=None if isinstance(scheme, landau.FirstOrder) else 1e-4)
+    assert float(voltage) == pytest.approx(math.log(3), rel=1e-3)
+
+
+def test_a_capacity_that_jumps(line):
+    c = landau.cell_average(0, line)
+    capacity = conditional(fd.SpatialCoordinate(line)[0] < 0.5, 1, 0.25)
+    model = Model(capacity=capacity, bcs=Dirichlet(0, [1, 2]))
+    assert slowest_rate(model, c) == pytest.approx(14.602077, rel=2e-4)
+    stepper = stepper_of(model, c.assign(1))
+    assert stepper.mass() == pytest.approx(5 / 8)
+    stepper.run(0.3, tolerance=1e-5)
+    before = stepper.mass()
+    stepper.run(0.4, tolerance=1e-5)
+    assert math.log(before / stepper.mass()) == pytest.approx(1.4602077, rel=2e-3)
+
+
+@pytest.mark.parametrize("scheme", [landau.ForwardEuler(), *SCHEMES], ids=repr)
+def test_growth_that_the_total_limits(scheme):
+    mesh = fd.UnitIntervalMesh(6)
+    c = landau.cell_average(0.4 * fd.SpatialCoordinate(mesh)[0], mesh)
+    stepper = stepper_of(Model(source=c, decay=integral(c)), c, scheme, 0.01)
+    stepper.run(1.0)
+    assert stepper.mass() == pytest.approx(1 / (1 + 4 / math.e), rel=1e-2)
+
+
+def test_numbers_alone_pass_through_zero(line):
+    u, v = rho = [number(1, line), number(0, line)]
+    stepper_of(Mixture([Model(source=v), Model(source=-u)]), rho).run(4.0, tolerance=1e-6)
+    assert (float(u), float(v)) == pytest.approx((math.cos(4), -math.sin(4)), abs=1e-3)
+
+
+def test_evaluate():
+    mesh = fd.UnitIntervalMesh(8)
+    (r,) = fd.SpatialCoordinate(mesh)
+    c = landau.cell_average(2, mesh)
+    stepper = stepper_of(Model(symmetry="spherical"), c)
+    assert stepper.evaluate(integral(c * r)) == pytest.approx(2 * math.pi)
+    assert stepper.evaluate(integral(c**2, on=2)) == pytest.approx(16 * math.pi)
+    assert data(stepper.evaluate(c / integral(c))) == pytest.approx(3 / (4 * np.pi))
