@@ -6,7 +6,7 @@ import sys
 
 from common import HERE
 
-NAMES = ("geometry", "convolution", "ions", "grid", "solvers", "accuracy", "long_runs", "scaling")
+NAMES = ("geometry", "convolution", "ions", "surfaces", "grid", "solvers", "accuracy", "long_runs", "scaling")
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

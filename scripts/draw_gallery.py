@@ -119,6 +119,26 @@ SECTIONS = {
             lambda r: f"The reversible peak is {r['peak current']:.4f}; Randles and Ševčík give 0.4463.",
         ),
     },
+    "Surfaces, regions and numbers": {
+        "cell_polarity": (
+            "A cell polarises",
+            "∂t v = Δv inside, ∂t m = δ Δm + v (k + m²/(1 + m²)) − m on the membrane",
+            lambda r: (
+                f"The mass drifts by {r['mass drift']:.0e}. The cap peaks at {r['peak']:.3f}, "
+                f"where the upper plateau of a pinned wave is {r['plateau']:.3f}."
+            ),
+        ),
+        "mos_capacitor": (
+            "A MOS capacitor",
+            "−∇·(ε∇φ) = p − n − N in the silicon, and 0 in the oxide",
+            lambda r: f"The capacitance differs from the exact curve by at most {100 * r['error']:.2f}%.",
+        ),
+        "constant_current": (
+            "An electrode under a given current",
+            "∂t c = ∂x² c for O and R, with E such that k(O exp(−E/2) − R exp(E/2)) = 1 at x = 0",
+            lambda r: f"Up to 0.9 of Sand's time, the potential is within {r['error']:.0e} of the exact one.",
+        ),
+    },
     "Inside Firedrake": {
         "irksome_form": (
             "The form under Irksome",

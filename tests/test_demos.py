@@ -51,6 +51,9 @@ TABLES = {
 EXPECTED = TABLES | {
     "aggregation_3d": GUARANTEES,
     "cell_uptake": {"uptake over theory": approx(1, abs=2e-3)},
+    "cell_polarity": {"mass drift": Between(high=1e-12), "peak over plateau": approx(1, abs=0.03)},
+    "constant_current": {"error": Between(high=0.01)},
+    "mos_capacitor": {"error": Between(high=0.01)},
     "kinetic_fokker_planck": {"error": Between(high=0.01)},
     "cell_sorting": GUARANTEES | {"ratio of spreads": Between(high=0.6)},
     # The second moment, 0.157 for each unit of mass, falls at the rate 4: blow-up comes before that is spent.

@@ -12,7 +12,9 @@ or a pulse is followed by a run with a tolerance, which shrinks as h³.
 """
 
 from dataclasses import asdict
+from functools import partial
 
+import companions
 import numpy as np
 import pytest
 from manufactured import (
@@ -57,8 +59,9 @@ def pytest_generate_tests(metafunc):
         metafunc.parametrize("seed", [pytest.param(seed, marks=marks_of(seed)) for seed in seeds])
 
 
-def assert_second_order(case, mistake=None):
-    coarse, fine = (errors(case, refinement, mistake) for refinement in (1, 2))
+def assert_second_order(case, mistake=None, companion=None):
+    measure = partial(companions.errors, case, companion) if companion else partial(errors, case)
+    coarse, fine = (measure(refinement, mistake) for refinement in (1, 2))
     orders = np.log2(np.maximum(coarse, ROUND_OFF) / np.maximum(fine, ROUND_OFF))
     is_accurate = all((orders >= LEAST_ORDER) | (fine <= ROUND_OFF))
     assert is_accurate, f"The orders are {orders.round(2)}, from the errors {coarse} and {fine}, for\n{case}"
@@ -68,6 +71,18 @@ def test_second_order(seed):
     case = draw(seed)
     print(case)  # It is shown if the solver raises an error.
     assert_second_order(case)
+
+
+@pytest.mark.parametrize(("kind", "number"), [("number", 6), ("number", 8), ("region", 13), ("surface", 16)])
+def test_with_a_companion(kind, number):
+    assert companions.suits(kind, draw(number))
+    assert_second_order(draw(number), companion=kind)
+
+
+@pytest.mark.parametrize(("term", "factor"), [("integral", -1), ("exchange", -1), ("capacity", 1.1)])
+def test_a_wrong_companion_fails(term, factor):
+    with pytest.raises(AssertionError, match="The orders are"):
+        assert_second_order(draw(8), {term: factor}, "number")
 
 
 def features(case):

@@ -11,7 +11,7 @@ import numpy as np
 from ..expressions import is_parameter
 from ..geometry.parts import Parts
 from ..solvers import Layout
-from ..support import TINY, Array, Comm, anywhere, largest, smallest, total
+from ..support import Array, Comm, anywhere, largest, smallest, total
 from ..support.arrays import EMPTY as NOTHING
 from .places import Places
 
@@ -191,7 +191,7 @@ class Densities(Unknowns[Density]):
         """In l1, relative to the larger mass or to its floor, for the density where that is largest."""
         sizes = np.maximum(self.norms(np.maximum(np.abs(left), np.abs(right))), floors)
         sizes = np.maximum(sizes, [density.floor for density in self])
-        return float(np.max(self.norms(left - right) / (sizes + TINY)))
+        return float(np.max(self.norms(left - right) / (sizes + NOTHING)))
 
     def have_front(self, vector: Array) -> bool:
         """Whether some density of degenerate diffusion borders on vacuum."""

@@ -12,6 +12,7 @@ from ..errors import ConvergenceError, DomainError, PositivityError, StepError
 from ..solvers import SolverOptions
 from ..stepping.implicit import ImplicitSolver
 from ..support import TINY, Array, largest
+from ..support.arrays import EMPTY
 from .equations import DEPTH, NEGLIGIBLE_SOURCE, SteadyEquations, gibbs_densities
 from .timescales import diffusive_rate, slowest_process, uneven
 
@@ -151,7 +152,7 @@ class Relaxation(Continuation):
         for old, new in (
             (before[d], after[d]) for d in self.system.densities if not (d.flux.is_degenerate or d.is_number)
         ):
-            floor = DEPTH * largest(comm, new) + TINY
+            floor = DEPTH * largest(comm, new) + EMPTY
             changes.append(largest(comm, np.abs(new - old) / (np.maximum(new, old) + floor), 0.0))
         return max(changes)
 

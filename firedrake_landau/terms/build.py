@@ -12,7 +12,7 @@ from ..discrete import Density, Places, Rho, Symbols, System, Term, Unknown
 from ..discrete.places import places_on
 from ..discrete.system import functions_in, home_of
 from ..errors import InputError
-from ..expressions.symbolic import is_uniform
+from ..expressions.symbolic import is_parameter, is_uniform
 from ..geometry.submeshes import is_surface, top_of
 from ..model.fields import Field
 from ..model.species import Mixture, Model
@@ -53,6 +53,8 @@ def system_of(
         raise InputError(f"face_value must be 'harmonic', 'reconstructed' or 'pointwise', not {face_value!r}.")
     mixture = model if isinstance(model, Mixture) else Mixture([model])
     functions, fields = functions_in(rho, len(mixture.species), mixture is model), _fields_of(mixture)
+    if any(is_parameter(field.function) for field in fields):
+        raise InputError("A Field cannot be in the Real space, where it would exert no force. Use CG1.")
     collect_garbage((home_of(functions[0]) or functions[0].function_space().mesh()).comm)  # That of dropped steppers.
     places, media = _places_of(mixture, functions, fields, t, face_value == "pointwise")
     listed = [Density(f, _own(places[home_of(f)], medium)) for f, medium in zip(functions, media)]

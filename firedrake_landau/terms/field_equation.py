@@ -20,7 +20,7 @@ from ufl.core.expr import Expr
 
 from ..discrete import Formula, Place, State, Symbols, Unknown
 from ..errors import DomainError, InputError
-from ..expressions import Live, Memo, Program, Sites, Watch, checked, is_parameter, sampled
+from ..expressions import Live, Memo, Program, Sites, Watch, checked, sampled
 from ..expressions.symbolic import is_interpolant
 from ..geometry.revolution import shell
 from ..geometry.tags import Ids
@@ -61,11 +61,7 @@ class FieldEquation:
     def __init__(self, unknown: Unknown, field: Field, symbols: Symbols) -> None:
         self.unknown, self.field, self._symbols = unknown, field, symbols
         self._mesh, self._graph = mesh, graph = symbols.mesh, symbols.places.graph
-        if is_parameter(field.function):
-            raise InputError("A Field cannot be in the Real space, where it would exert no force. Use CG1.")
         self._space = space = field.function.function_space().collapse()
-        if space.mesh() is not mesh:
-            raise InputError("A Field's function is defined on another mesh than the density.")
         self.numbering = Numbering(graph.comm, unknown.size)
         test, cell = firedrake.TestFunction(space), firedrake.TrialFunction(firedrake.FunctionSpace(mesh, "DG", 0))
         self._shell = shell(mesh, graph.symmetry)

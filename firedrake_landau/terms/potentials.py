@@ -11,6 +11,7 @@ from ..discrete import Density, Formula, Place, Potential, State, Symbols, Term,
 from ..errors import InputError
 from ..expressions.symbolic import Coefficient, traced
 from ..support import Array, Values, value_of, where
+from ..support.internals import nodes_of
 from .internal_energy import VACUUM
 from .singular import exponents_of
 
@@ -87,7 +88,8 @@ class _JointShare(PotentialTerm):
 
     def __init__(self, density: Density, energy: Expr, argument: Expr, symbols: Symbols) -> None:
         super().__init__(density, ufl.diff(energy, argument), "The derivative of joint_energy", symbols)
-        self._share = symbols.formula(energy / len(symbols.densities), "joint_energy")
+        count = sum(other.mesh is density.mesh for other in symbols.densities)
+        self._share = symbols.formula(energy / count, "joint_energy")
         self.has_free_energy = len(self._share.densities) == len(self._share.variables)
 
     def energies(self, state: State) -> Iterable[tuple[Density, Array]]:
@@ -95,9 +97,13 @@ class _JointShare(PotentialTerm):
 
 
 def joint_energy_terms(function: Callable[..., Coefficient], symbols: Symbols) -> Iterator[Term]:
-    if any(density.mesh is not symbols.mesh for density in symbols.densities):
-        raise InputError("A joint_energy needs all the densities on one mesh.")
     arguments = [ufl.variable(density.function + VACUUM) for density in symbols.densities]
     energy: Expr = traced(lambda: function(*arguments), "joint_energy")
+    nodes = set(nodes_of(energy))
+    meshes = {density.mesh for density, argument in zip(symbols.densities, arguments) if argument in nodes}
+    if len(meshes) > 1 or None in meshes:
+        raise InputError("A joint_energy can join only densities on one mesh.")
+    mesh = meshes.pop() if meshes else symbols.mesh
     for density, argument in zip(symbols.densities, arguments):
-        yield _JointShare(density, energy, argument, symbols)
+        if density.mesh is mesh:
+            yield _JointShare(density, energy, argument, symbols.on(mesh))

@@ -29,7 +29,7 @@ def refused(rho, message, error=landau.InputError):
 
 
 @on_all_ranks
-@pytest.mark.parametrize("space", [("CG", 1), ("DG", 1), ("R", 0), "vector"])
+@pytest.mark.parametrize("space", [("CG", 1), ("DG", 1), "vector"])
 def test_a_density_in_the_wrong_space(space):
     mesh = shared("triangles", 4)
     wrong = fd.Function(fd.VectorFunctionSpace(mesh, "DG", 0) if space == "vector" else fd.FunctionSpace(mesh, *space))
