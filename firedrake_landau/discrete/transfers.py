@@ -88,7 +88,7 @@ class Transferred(_OfFormula):
         if self._from_surface and not (on_faces or self._to_surface):
             raise InputError(
                 f"{formula.name} holds something that lives on a surface. Only data on boundaries, and a "
-                "Reaction(on=...), can do that."
+                "Reaction(on=...), can do that. Give a Field the charge of a boundary as fluxes={ids: charge}."
             )
         if formula.is_on_boundary:
             transfer = places.transfer(self._source, True, not self._to_surface)

@@ -11,7 +11,7 @@ from ..discrete.continuation import NEGATIVE_SOURCE, Continuation, Verdict, solv
 from ..errors import ConvergenceError, DomainError, PositivityError, StepError
 from ..solvers import SolverOptions
 from ..stepping.implicit import ImplicitSolver
-from ..support import TINY, Array, largest
+from ..support import TINY, Array, everywhere, largest
 from ..support.arrays import EMPTY
 from .equations import DEPTH, NEGLIGIBLE_SOURCE, SteadyEquations, gibbs_densities
 from .timescales import diffusive_rate, slowest_process, uneven
@@ -191,7 +191,9 @@ class Relaxation(Continuation):
             fitted = SteadyEquations(subsystem, state, _LONG / diffusive_rate(system, state)).solve(state)
         except StepError:
             return state
-        return fitted if self._deepest_change(state, fitted) <= _ROUND_OFF else state
+        # A number that acts only through a field is now free to go anywhere.
+        stay = all(np.allclose(fitted[d], state[d], rtol=_ROUND_OFF, atol=0) for d in system.densities if d.is_number)
+        return fitted if self._deepest_change(state, fitted) <= _ROUND_OFF and everywhere(system.comm, stay) else state
 
 
 class _NoOutlet(ConvergenceError):

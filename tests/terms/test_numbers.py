@@ -6,7 +6,8 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake import conditional, exp
-from support import data
+from scipy.optimize import brentq
+from support import data, fixed, nodal
 
 import firedrake_landau as landau
 from firedrake_landau import Dirichlet, Mixture, Model, flux_through, integral
@@ -83,6 +84,37 @@ def test_the_voltage_that_a_given_current_needs(line, scheme):
         assert stepper.outflow(1, 0) == pytest.approx(0.75)
         stepper.run(5.0, tolerance=None if isinstance(scheme, landau.FirstOrder) else 1e-4)
     assert float(voltage) == pytest.approx(math.log(3), rel=1e-3)
+
+
+def test_the_voltage_across_a_conductor(line):
+    c, voltage = rho = [landau.cell_average(1, line), number(0, line)]
+    phi = nodal(line)
+    field = landau.Field(phi, [1, 0], source=-1, permittivity=0.1, bcs=[fixed(phi, voltage, 1), fixed(phi, 0, 2)])
+    species = [Model(bcs=Dirichlet(1, [1, 2])), Model(capacity=0, source=2 - flux_through(c, 2))]
+    landau.steady_state(Mixture(species, fields=field), rho)
+    assert float(voltage) == pytest.approx(2)
+
+
+@pytest.mark.parametrize("scheme", SCHEMES[1:], ids=repr)
+def test_a_layer_that_stores_nothing_is_a_resistance(line, scheme):
+    c, capacity = landau.cell_average(1, line), conditional(fd.SpatialCoordinate(line)[0] < 0.5, 1, 0)
+    stepper = stepper_of(Model(capacity=capacity, bcs=Dirichlet(0, 2)), c, scheme)
+    masses = stepper.run(0.5, tolerance=1e-4).mass[-1], stepper.run(1.5, tolerance=1e-4).mass[-1]
+    wavenumber = brentq(lambda k: k * math.tan(k / 2) - 2, 0.1, 3)
+    assert math.log(masses[0] / masses[1]) == pytest.approx(wavenumber**2, rel=2e-3)
+
+
+def test_the_fold_of_a_source_that_the_total_feeds(line):
+    """P = λ exp(P), since a uniform source of 12 keeps a mass of one."""
+    c, total = rho = [landau.cell_average(0, line), number(0, line)]
+    strength = fd.Constant(0.0)
+    species = [Model(source=12 * strength * exp(total), bcs=Dirichlet(0, [1, 2])), Model(source=integral(c) - total)]
+    (fold,) = landau.follow_branch(Mixture(species), rho, strength, 0.5, step=0.2, max_points=15, rates=1).events
+    assert (fold.kind, fold.parameter, float(fold.rho[1])) == (
+        "fold",
+        pytest.approx(1 / math.e, 1e-3),
+        pytest.approx(1, 1e-3),
+    )
 
 
 def test_a_capacity_that_jumps(line):
