@@ -39,13 +39,16 @@ def _derivative_rows(gains: Sequence[Sequence[Values]], labels: Array | None) ->
     tables: dict[Columns, Array] = {}
     for position, terms in enumerate(gains):
         for columns, weights in (entry for term in terms for entry in as_dual(term).derivatives.items()):
-            table = tables.setdefault(columns, np.zeros((2, *weights.shape, len(gains))))
-            table[..., position] += weights, np.abs(weights)
+            # NumPy is slow along short axes, so that of the densities comes first.
+            sums, magnitudes = tables.setdefault(columns, np.zeros((2, len(gains), *weights.shape)))
+            sums[position] += weights
+            magnitudes[position] += np.abs(weights)
     found = []
     for sums, magnitudes in tables.values():
         table = sums * (np.abs(sums) > _ROUND_OFF * magnitudes)
-        places = np.nonzero(table.any(axis=-1) & ~((table != 0) & (np.abs(table) < _UNDERFLOW)).any(axis=-1))
-        found.append((table[places], _parts_of(labels, places[0])))
+        places = np.flatnonzero(table.any(axis=0) & ~((table != 0) & (np.abs(table) < _UNDERFLOW)).any(axis=0))
+        rows = table.reshape(len(gains), table[0].size).take(places, axis=1).T
+        found.append((rows, _parts_of(labels, places // max(table.shape[-1], 1))))
     return found
 
 
@@ -61,7 +64,7 @@ def _null_space(rows: Array, sizes: Array) -> tuple[dict[int, Array], Array]:
         shares = np.abs(products) / np.maximum(np.abs(rows) @ np.abs(basis.T), TINY)
         if shares.max() <= _ROUND_OFF:
             break
-        used.append(best := int(shares.max(axis=1).argmax()))
+        used.append(best := int(shares.argmax()) // len(basis))
         products = np.where(shares[best] > _ROUND_OFF, products[best], 0.0)
         candidates = np.flatnonzero(shares[best] >= _PIVOT_SHARE * shares[best].max())
         gone = candidates[np.argmin(np.log(sizes[pivots[candidates]] + TINY) - np.log(np.abs(products[candidates])))]
@@ -87,7 +90,9 @@ def conserved_sums(system: System, balances: Mapping[Density, Balance], masses: 
         found.append((np.tile(factors, (len(active), 1)), active))
     nothing = np.zeros((0, count))
     local_rows = [
-        _null_space(np.vstack([nothing, *(rows[where == part] for rows, where in found)]), masses[:, part])[1]
+        _null_space(
+            np.vstack([nothing, *(rows.compress(where == part, axis=0) for rows, where in found)]), masses[:, part]
+        )[1]
         for part in range(parts.count)
     ]
     all_rows = system.comm.allgather(local_rows)

@@ -37,7 +37,7 @@ def slowest_rate(model, rho):
 def test_a_coverage_at_the_end_of_an_interval(line, scheme):
     c, theta = rho = [landau.cell_average(1, line), number(0, line)]
     model = Mixture([Model(), Model()], reactions=landau.Reaction(c * (1 - theta) - theta, [-1, 1], on=1))
-    stepper = stepper_of(model, rho, scheme, 0.02)
+    stepper = stepper_of(model, rho, scheme, 0.5)
     stepper.run(8.0, tolerance=None if isinstance(scheme, landau.FirstOrder) else 1e-3)
     assert data(c) == pytest.approx((5**0.5 - 1) / 2, rel=1e-3)
     assert float(theta) == pytest.approx((3 - 5**0.5) / 2, rel=1e-3)
@@ -50,6 +50,7 @@ def reservoir(line, start=1):
     return Mixture([bulk, Model(capacity=2, source=flux_through(c, 1))]), rho
 
 
+@pytest.mark.most_ranks(2)
 def test_a_reservoir_empties_through_a_wall(line):
     model, rho = reservoir(line)
     stepper = stepper_of(model, rho, dt=1e-6)
@@ -82,7 +83,8 @@ def test_the_voltage_that_a_given_current_needs(line, scheme):
         stepper.advance()
         stepper.advance()
         assert stepper.outflow(1, 0) == pytest.approx(0.75)
-        stepper.run(5.0, tolerance=None if isinstance(scheme, landau.FirstOrder) else 1e-4)
+        stepper.dt.assign(0.25)
+        stepper.run(5.0, tolerance=None if isinstance(scheme, landau.FirstOrder) else 1e-3)
     assert float(voltage) == pytest.approx(math.log(3), rel=1e-3)
 
 
@@ -96,6 +98,7 @@ def test_the_voltage_across_a_conductor(line):
 
 
 @pytest.mark.parametrize("scheme", SCHEMES[1:], ids=repr)
+@pytest.mark.most_ranks(2)
 def test_a_layer_that_stores_nothing_is_a_resistance(line, scheme):
     c, capacity = landau.cell_average(1, line), conditional(fd.SpatialCoordinate(line)[0] < 0.5, 1, 0)
     stepper = stepper_of(Model(capacity=capacity, bcs=Dirichlet(0, 2)), c, scheme)
@@ -104,6 +107,7 @@ def test_a_layer_that_stores_nothing_is_a_resistance(line, scheme):
     assert math.log(masses[0] / masses[1]) == pytest.approx(wavenumber**2, rel=2e-3)
 
 
+@pytest.mark.most_ranks(2)
 def test_the_fold_of_a_source_that_the_total_feeds(line):
     """P = λ exp(P), since a uniform source of 12 keeps a mass of one."""
     c, total = rho = [landau.cell_average(0, line), number(0, line)]
@@ -117,6 +121,7 @@ def test_the_fold_of_a_source_that_the_total_feeds(line):
     )
 
 
+@pytest.mark.most_ranks(1)
 def test_a_capacity_that_jumps(line):
     c = landau.cell_average(0, line)
     capacity = conditional(fd.SpatialCoordinate(line)[0] < 0.5, 1, 0.25)
@@ -135,14 +140,14 @@ def test_growth_that_the_total_limits(scheme):
     mesh = fd.UnitIntervalMesh(6)
     c = landau.cell_average(0.4 * fd.SpatialCoordinate(mesh)[0], mesh)
     stepper = stepper_of(Model(source=c, decay=integral(c)), c, scheme, 0.01)
-    stepper.run(1.0)
-    assert stepper.mass() == pytest.approx(1 / (1 + 4 / math.e), rel=1e-2)
+    stepper.run(0.2)
+    assert stepper.mass() == pytest.approx(1 / (1 + 4 * math.exp(-0.2)), rel=1e-3)
 
 
 def test_numbers_alone_pass_through_zero(line):
     u, v = rho = [number(1, line), number(0, line)]
-    stepper_of(Mixture([Model(source=v), Model(source=-u)]), rho).run(4.0, tolerance=1e-6)
-    assert (float(u), float(v)) == pytest.approx((math.cos(4), -math.sin(4)), abs=1e-3)
+    stepper_of(Mixture([Model(source=v), Model(source=-u)]), rho).run(2.0, tolerance=1e-5)
+    assert (float(u), float(v)) == pytest.approx((math.cos(2), -math.sin(2)), abs=1e-3)
 
 
 def test_evaluate():

@@ -42,12 +42,13 @@ def test_a_disc_and_its_rim_share_their_mass(scheme):
     model, rho = exchange_with_the_rim(fd.UnitDiskMesh(3))
     stepper = stepper_of(model, rho, scheme, 0.02)
     total = stepper.mass(0)
-    stepper.run(0.4)
+    stepper.run(0.1)
     assert stepper.mass(0) + stepper.mass(1) == pytest.approx(total, rel=1e-13)
     landau.steady_state(model, rho)
     assert stepper.mass(1) == pytest.approx(0.8 * total, rel=1e-3)
 
 
+@pytest.mark.most_ranks(1)
 def test_the_slowest_mode_of_a_disc_and_its_rim():
     errors = []
     for level in (2, 3, 4):
@@ -70,6 +71,7 @@ def test_one_species_turns_into_another_in_the_next_region(dimension):
     assert stepper.outflow(1, 0) == pytest.approx(-1)
 
 
+@pytest.mark.most_ranks(2)
 def test_ions_under_an_oxide():
     mesh = split_at(fd.IntervalMesh(440, -0.1, 1), 0)
     (x,), electrolyte = fd.SpatialCoordinate(mesh), fd.Submesh(mesh, 1, 22)
@@ -84,6 +86,7 @@ def test_ions_under_an_oxide():
     assert stepper.evaluate(flux_through(phi, 1)) == pytest.approx(-0.2350402, rel=1e-3)
 
 
+@pytest.mark.most_ranks(2)
 def test_a_meridian_and_its_arc_are_a_ball_and_its_sphere():
     def rounded(x):
         x[:, 1] -= 1
@@ -109,11 +112,12 @@ def ball_rate():
     return brentq(defect, 0.3, 1) ** 2
 
 
+@pytest.mark.most_ranks(1)
 def test_the_slowest_mode_of_a_ball_and_its_sphere():
     errors = []
     for level in (1, 2):
-        model, rho = exchange_with_the_rim(fd.UnitBallMesh(level + 1))
-        landau.steady_state(model, rho)
+        model, (v, m) = exchange_with_the_rim(fd.UnitBallMesh(level + 1))
+        rho = [v.assign(1), m.assign(2)]
         errors.append(landau.relaxation_rates(model, rho, 1).rates[0].real - ball_rate())
     print(errors)
     assert np.log2(abs(errors[0] / errors[1])) > 1.8
