@@ -34,6 +34,7 @@ from ..discrete import (
     Unknown,
     cached,
     cell_integrals,
+    sum_of,
 )
 from ..expressions import Live, Watch
 from ..expressions.program import Input
@@ -83,14 +84,15 @@ def _in_cells(expression: Expr, name: str, symbols: Symbols) -> Callable[[State]
 
 
 class _WithTrace(Potential):
-    """ψ in the cells, and φ itself on the boundary, so that a given voltage acts there in full."""
+    """ψ in the cells, and φ itself on the boundary, but for a share on each face that is extrapolated from ψ."""
 
-    def __init__(self, cells: Values, field: Formula) -> None:
+    def __init__(self, cells: Values, field: Formula, share: Callable[[State], Values]) -> None:
         super().__init__(field.places, cells)
-        self._field = field
+        self._field, self._share = field, share
 
     def differences_to_feet(self, state: State) -> Values:
-        return self._field.at(state, Place.FEET) - self.places.behind(self.cells)
+        to_trace = self._field.at(state, Place.FEET) - self.places.behind(self.cells)
+        return to_trace + self._share(state) * (super().differences_to_feet(state) - to_trace)
 
 
 class PoissonTerm(FieldTerm):
@@ -117,12 +119,26 @@ class PoissonTerm(FieldTerm):
         self._permittivity = _in_cells(field.permittivity, "permittivity", symbols)
         self._stiffness = _in_cells(stiffness, "permittivity", symbols)  # 1 / τ
         self._theta = _in_cells(theta, "screening", symbols)
+        self._has_condition = np.any([graph.boundary.is_inside, *map(graph.boundary_faces, self.ids)], axis=0)
 
     def implicit_share(self, extrapolation: Extrapolation | None) -> float:
         return 1.0
 
     def implicit_potential(self, state: State) -> Potential:
-        return _WithTrace(state.named(state[self.cells.unknown], self._averages), self._nodes)
+        return _WithTrace(state.named(state[self.cells.unknown], self._averages), self._nodes, self._neutral_share)
+
+    def _neutral_share(self, state: State) -> Values:
+        """x / (1 + x) of the cell behind each face, with x = τ Σ strength q² ρ = h² / 12λ² for the Debye length λ.
+
+        Without a condition, ∂φ/∂n falls to zero within λ of the face. φ spreads that fall over the whole cell, and so
+        misses the ohmic drop in its neutral share. But a given voltage must act in full, and where every ion is fixed,
+        only ∂φ/∂n = 0 decides the current.
+        """
+        charges, drives = self.weights()
+        screening = sum_of((charges[d] * drive, np.maximum(state[d], 0.0)) for d, drive in drives.items())
+        x = self._places.behind(screening / self._stiffness(state))
+        is_reservoir = np.all([density.faces.is_fixed for density in self.driven], axis=0)
+        return x / (1 + x) * ~(self._has_condition | is_reservoir)
 
     def charge(self, state: State) -> Values:
         return super().charge(state) + self._source(state) / self._graph.volumes

@@ -55,6 +55,22 @@ def test_second_order_at_any_debye_length(kind, sizes, degree, permittivity, is_
     assert (-fitted_order(sizes, errors) > 1.7).all(), errors
 
 
+@pytest.mark.mpi
+@pytest.mark.parametrize("make", [fd.UnitIntervalMesh, lambda n: fd.UnitSquareMesh(n, n)], ids=["1D", "2D"])
+def test_second_order_at_an_electrode_without_a_condition_on_the_field(make):
+    """The anions rest, so migration triples the diffusive flux of the divalent cations."""
+    sizes, errors = (7, 14), []
+    for mesh in map(make, sizes):
+        phi, ions = nodal(mesh), [landau.cell_average(bulk, mesh) for bulk in (1, 2)]
+        field = landau.Field(phi, [2, -1], permittivity=1e-12, bcs=fixed(phi, 0, 2))
+        species = [{"bcs": landau.Dirichlet(bulk, 2)} for bulk in (1, 2)]
+        plating = landau.Reaction(2 * ions[0], [-1, 0], on=1)
+        stepper = mixture_stepper(ions, 1e3, landau.FirstOrder(), species, fields=field, reactions=plating)
+        stepper.run(4e3)
+        errors.append(abs(stepper.outflow(1, 0) - 1 / (1 / 2 + 1 / 3)))
+    assert -fitted_order(sizes, errors) > 1.8 and errors[1] < 2e-3, errors
+
+
 def salt(mesh, permittivity, species=({}, {"diffusivity": 3}), scheme=None, **field):
     ions = [landau.cell_average(1 + cos(pi * fd.SpatialCoordinate(mesh)[0]) / 2, mesh) for _ in range(2)]
     field = landau.Field(field.pop("phi", None) or nodal(mesh), [1, -1], permittivity=permittivity, **field)
