@@ -4,7 +4,7 @@ import numpy as np
 
 from ..discrete import Density, State, System, sources_of
 from ..discrete.unknowns import EMPTY
-from ..support import Array, anywhere, largest
+from ..support import Array, largest, total
 from ..terms.accuracy import numerical_diffusion, warnings_about_walls
 
 BLOCKED = (
@@ -24,7 +24,9 @@ def warnings_about_state(system: System, state: State) -> list[str]:
     for density in (density for density in system.densities if not density.is_number):
         graph, values, mass = density.graph, state[density], density.graph.integrate(state[density])
         is_peak = (values * graph.volumes > _SHARE_OF_MASS * mass) & (values > _ABOVE_MEAN * mass / graph.volume)
-        if anywhere(graph.comm, (is_peak & graph.exceeds_neighbours(values, _ABOVE_NEIGHBOURS)).any()):
+        peak = largest(graph.comm, values[is_peak & graph.exceeds_neighbours(values, _ABOVE_NEIGHBOURS)], 0.0)
+        # Among shells of growing volume, the rim of a wide plateau would pass for a peak.
+        if peak and total(graph.comm, np.sum(_ABOVE_NEIGHBOURS * values > peak)) <= _ABOVE_NEIGHBOURS / _SHARE_OF_MASS:
             return ["The state has collapsed to about one cell, so the mesh decides its shape. Refine the mesh there."]
     return warnings_about_walls(system, state)
 

@@ -321,3 +321,12 @@ def test_a_branch_keeps_what_reactions_conserve():
     np.testing.assert_allclose(
         branch.rates[:, 0], np.minimum(1 + 4 * branch.parameter * branch.measure, np.pi**2), rtol=1e-6
     )
+
+
+@pytest.mark.mpi
+@pytest.mark.filterwarnings("error::firedrake_landau.AccuracyWarning")
+def test_the_rim_of_a_bead_is_no_collapse():
+    mesh = fd.UnitIntervalMesh(50)
+    (r,), rho = fd.SpatialCoordinate(mesh), landau.cell_average(1, mesh)
+    landau.steady_state(landau.Model(potential=fd.conditional(r < 0.5, -5, 0), symmetry="spherical"), rho)
+    assert data(rho).max() == pytest.approx(8 / (1 + 7 * np.exp(-5)))
