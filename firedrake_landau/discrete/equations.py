@@ -16,6 +16,7 @@ from ..solvers import Constraint, Group, SolverOptions
 from ..solvers.linearisation import Residual
 from ..solvers.newton import Newton, newton_options
 from ..support import EPSILON, TINY, Array, Values, anywhere, as_dual, largest, value_of
+from ..support.arrays import EMPTY
 from .balance import Balance, balance_of
 from .conservation import Conserved, Ledger, conserved_sums
 from .state import State
@@ -164,7 +165,7 @@ class Equations:
             defect = weights @ (masses[:, part] - targets[:, part]) - gained
             scale = np.abs(weights) @ (magnitudes[:, part] + np.abs(self._old_masses[:, part]))
             scale = scale / 2 + (gained and self.step * source_magnitude)
-            is_met = abs(defect) <= 16 * EPSILON * scale
+            is_met = abs(defect) <= 16 * EPSILON * scale + EMPTY
             constraints.append(Constraint(rows, rows * storage, defect, scale, is_met, self.shares(weights, rows)))
         return constraints
 

@@ -85,7 +85,7 @@ class Newton:
             solution, residual = map(temporary, matrix.createVecs())
             snes = temporary(PETSc.SNES().create(comm))
             snes.setFunction(Shell(search.weighted_residual, guard).mult, residual)
-            snes.setJacobian(lambda solver, *_: guard(search.prepare, solver.getKSP()), matrix)
+            snes.setJacobian(lambda solver, *_: guard(search.prepare, solver), matrix)
             use_gmres(snes.getKSP(), Shell(lambda values: search.base.precondition(values), guard))
             snes.setOptionsPrefix(self._options.options_prefix)
             snes.getKSP().setOptionsPrefix(self._options.options_prefix + "snes_")
@@ -129,8 +129,9 @@ class _Search:
             self.here = self._newton.linearise(self._problem, unknown)
         return self.here.weights * self.here.values
 
-    def prepare(self, ksp: PETSc.KSP) -> None:
-        here, is_first = self.here, self.here is self.base
+    def prepare(self, snes: PETSc.SNES) -> None:
+        here, is_first, ksp = self.here, self.here is self.base, snes.getKSP()
+        snes.getSolutionUpdate().array_w[:] = 0  # PETSc does not clear a last step whose norm has underflowed.
         here.prepare(None if is_first else self.base)
         self.base = here
         # The linear solve need be no better than the linearisation, nor than the tolerance asks.

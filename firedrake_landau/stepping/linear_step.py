@@ -16,6 +16,7 @@ from ..expressions import Live, Memo, Watch
 from ..solvers import SolverOptions, Stencil
 from ..solvers.linear import LinearSolver, Residual, balanced
 from ..support import EPSILON, Array, anywhere, total
+from ..support.arrays import EMPTY
 
 _ROUND_OFF = 16 * EPSILON  # of a sum of masses
 _MAX_REPAIR = 0.01  # However large the residual, no more than this fraction of the mass is put right.
@@ -85,7 +86,8 @@ class LinearStep:
         values, shift = balanced(graph, stencil.diagonal, values, np.maximum(targets, 0), values)
         mass = np.abs(targets).sum()
         explained = min(2 * (residual.bound + _ROUND_OFF * mass), _MAX_REPAIR * mass + deficit)
-        if deficit > residual.bound or shift > explained:
+        # Near underflow, the solve and its residual both lose their digits.
+        if deficit > residual.bound + EMPTY or shift > explained + EMPTY:
             raise ConvergenceError(
                 f"The solve left a negative mass of {deficit:.1e} and a mass error of {shift:.1e}, "
                 f"more than its residual of {residual.bound:.1e} explains."
