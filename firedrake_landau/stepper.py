@@ -152,7 +152,7 @@ class Stepper:
         stopping = Stopping(stop_when and (lambda: stop_when(self)), stop_when_steady, stop_at_collapse)
         if not until >= start - SAME_TIME * abs(start) or (until == math.inf and not stopping.is_possible):
             raise InputError(f"until must be a finite time no earlier than t = {start}, not {until}.")
-        control = step_control(self.attempt, self._solver, self.scheme, tolerance, max_dt)
+        control = step_control(self.attempt, self._solver, self.scheme, tolerance, max_dt, until)
         schedule, history, solves, t = Schedule(self, callbacks), History(self.comm), self.solves, start
         self._publish(self.state, self._last, t)
         checks = AccuracyChecks(self.system)
@@ -164,7 +164,8 @@ class Stepper:
             nonlocal control, solver, is_disturbed
             if solver is not self._solver:
                 history.rejected += control.rejected
-                solver, control = self._solver, step_control(self.attempt, self._solver, self.scheme, tolerance, max_dt)
+                solver = self._solver
+                control = step_control(self.attempt, solver, self.scheme, tolerance, max_dt, until)
             is_changed = solver.forcing.was_changed()
             is_disturbed = history.steps > 0 and (is_changed or not state.past)
             return control.step_towards(schedule.next_stop(t, until), state, *self.clock(), is_changed)

@@ -8,9 +8,10 @@ import numpy as np
 
 from ..discrete import balances_at, rate_of_change
 from ..errors import ConvergenceError, InputError, StepError
-from ..support.arrays import EPSILON, TINY, Array, combined
+from ..support.arrays import EMPTY, EPSILON, TINY, Array, combined
 from .implicit import ImplicitSolver
 from .levels import TimeLevels
+from .pulses import ComingPulse
 from .schemes import Scheme, Step
 
 # The next step is dt × _SAFETY × (tolerance / error)^(1 / (order + 1)), within these factors.
@@ -22,6 +23,7 @@ _LANDING, _INSIDE = 1e-6, 1e-9  # Within these fractions of a step from its end,
 _SAME_TIME = 128 * EPSILON  # A run takes times that are half as far apart for one and the same.
 _INSTANT = 1e-12  # of the time. A step this short can still be followed by shorter ones.
 _ROUND_OFF = 1e-13  # of a step's densities and energy, relative to their magnitudes
+_LEAST_MASS = EMPTY / _ROUND_OFF  # Solves lose digits below this, so errors count against no less.
 # Formulas of higher order than two are unstable if the steps grow faster.
 _STABLE_GROWTH = 1.5
 # A past of steps so much longer than the next no longer describes the solution.
@@ -75,17 +77,19 @@ class AdaptiveSteps:
     """
 
     def __init__(
-        self, attempt: Attempt, solver: ImplicitSolver, scheme: Scheme, tolerance: float, max_dt: float
+        self, attempt: Attempt, solver: ImplicitSolver, scheme: Scheme, tolerance: float, max_dt: float, until: float
     ) -> None:
         self._attempt, self._solver, self._forcing, self._scheme = attempt, solver, solver.forcing, scheme
         self._system = solver.system
         self._tolerance, self._max_dt = tolerance, max_dt
         self._floors: Array | None = None
+        self._pulse = ComingPulse(solver, until)
         self.rejected = 0
 
     def step_towards(self, target: float, levels: TimeLevels, t: float, wanted: float, is_disturbed: bool) -> Advance:
         """``is_disturbed`` says that the user has changed some data since the last step."""
         wanted, self._floors = min(wanted, self._max_dt), None
+        self._pulse.look_ahead(levels, t, self.rejected)
         # A step ends at the next switch. One within round-off of either end counts as being there, and the data's
         # clock is kept from crossing it.
         horizon, last_dt = min(target, t + 2 * wanted), levels.past[0][1] if levels.past else EPSILON * wanted
@@ -180,7 +184,8 @@ class AdaptiveSteps:
         return None
 
     def _distance(self, densities: Array, others: Array) -> float:
-        return self._system.densities.distance(densities, others, 0.0 if self._floors is None else self._floors)
+        floors = np.maximum(self._pulse.floors + _LEAST_MASS, 0.0 if self._floors is None else self._floors)
+        return self._system.densities.distance(densities, others, floors)
 
     def _limited(self, step: Step) -> float:
         moved = step.limiter.mass_moved
@@ -195,7 +200,7 @@ class AdaptiveSteps:
 
 
 def step_control(
-    attempt: Attempt, solver: ImplicitSolver, scheme: Scheme, tolerance: float | None, max_dt: float
+    attempt: Attempt, solver: ImplicitSolver, scheme: Scheme, tolerance: float | None, max_dt: float, until: float
 ) -> FixedSteps | AdaptiveSteps:
     if tolerance is not None and not _ROUND_OFF <= tolerance < 1:
         raise InputError(f"The tolerance must lie between 1e-13 and 1, not {tolerance}.")
@@ -203,4 +208,4 @@ def step_control(
         raise InputError("max_dt must be positive, and needs a tolerance.")
     if tolerance is None:
         return FixedSteps(attempt)
-    return AdaptiveSteps(attempt, solver, scheme, tolerance, max_dt)
+    return AdaptiveSteps(attempt, solver, scheme, tolerance, max_dt, until)

@@ -4,7 +4,8 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake import conditional, exp, max_value, pi, sin, sqrt, tanh
-from support import data, fixed, nodal, shared, stepper_for
+from scipy.special import erfc
+from support import data, fixed, mixture_stepper, nodal, shared, stepper_for
 
 import firedrake_landau as landau
 
@@ -64,6 +65,51 @@ def test_a_pulse_after_a_quiet_spell(name):
     terms = PULSES[name](t, fd.SpatialCoordinate(mesh)[0])
     stepper = stepper_for(landau.cell_average(start, mesh), 0.01, landau.BDF(), t, **terms)
     assert stepper.run(146.0, tolerance=1e-4).mass[-1] == pytest.approx(start + 1, abs=5e-3)
+
+
+@pytest.mark.parametrize("scheme", [pytest.param(SCHEMES[0], marks=pytest.mark.mpi), SCHEMES[1]])
+@pytest.mark.parametrize(("until", "mass"), [(6.0, 1), (4.0, erfc(10) / 2)])
+def test_a_gaussian_into_an_empty_domain(scheme, until, mass):
+    t, rho = fd.Constant(0.0), landau.cell_average(0, shared("interval", 8))
+    stepper = stepper_for(rho, 0.01, scheme, t, source=bell(t, 5, 0.1))
+    history = stepper.run(until, tolerance=1e-4, stop_when=lambda stepper: stepper.solves > 400)
+    assert history.reason == "time" and history.mass[-1] == pytest.approx(mass, rel=2e-3, abs=0)
+
+
+@pytest.mark.parametrize(
+    ("source", "mass"),
+    [
+        (exp, np.expm1(6)),
+        (lambda t: sin(t / 1e4) ** 2, 72e-8),
+        (lambda t: bell(t, 5, 0.1) + 1e12 * bell(t, 12, 0.1), 1),
+    ],
+)
+def test_what_comes_much_later_costs_no_accuracy(source, mass):
+    t, rho = fd.Constant(0.0), landau.cell_average(0, shared("interval", 8))
+    stepper, output = stepper_for(rho, 0.01, landau.BDF(), t, source=source(t)), landau.Callback(id, times=[6.0])
+    history = stepper.run(np.inf, tolerance=1e-4, callbacks=output, stop_when=lambda _: float(t) >= 6)
+    assert history.mass[-1] == pytest.approx(mass, rel=2e-3)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize(("start", "tolerance"), [(2.0, None), (4.0, 1e-4)])
+def test_a_gaussian_feeds_a_product_in_other_units(start, tolerance):
+    t, (a, b) = fd.Constant(start), (landau.cell_average(0, shared("interval", 8)) for _ in range(2))
+    reaction = landau.Reaction(a, [-1, 1e-20])
+    stepper = mixture_stepper([a, b], 0.05, landau.BDF(), [{"source": bell(t, 5, 0.1)}, {}], t, reactions=reaction)
+    history, left = stepper.run(6.0, tolerance=tolerance), np.exp(0.1**2 / 4 - 1)
+    assert [stepper.mass(0), 1e20 * stepper.mass(1)] == pytest.approx([left, 1 - left], rel=2e-3 if tolerance else 1e-2)
+    assert history.steps < 150
+
+
+@pytest.mark.parametrize("source", [1e-194, 1e-260, 3e-305])
+@pytest.mark.parametrize("reacts", [False, True])
+def test_a_step_with_a_source_near_underflow(source, reacts):
+    a, b = (landau.cell_average(0, shared("interval", 8)) for _ in range(2))
+    reactions = [landau.Reaction(a * (1 - b), [-1, 1])] * reacts
+    stepper = mixture_stepper([a, b], 0.002, landau.FirstOrder(), [{"source": source}, {}], reactions=reactions)
+    stepper.advance()
+    assert stepper.mass() == pytest.approx(0.002 * source, rel=1e-3, abs=1e-200)
 
 
 @pytest.mark.mpi
