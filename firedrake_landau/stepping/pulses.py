@@ -31,7 +31,7 @@ class ComingPulse:
         """Update the floors. That costs solves, so some mass must have doubled, or be zero after a rejected step."""
         if not (self._system.symbols.timed and levels.past) or t < self._peak:
             return
-        masses = self._system.densities.masses(levels.densities)
+        masses = self._system.densities.norms(levels.densities)
         self.floors, self._least = np.zeros(len(masses)), np.minimum(self._least, masses)
         if (masses > 2 * self._least).any() or (rejected > self._rejected and not masses.all()):
             self._least, self._rejected, peaks = masses, rejected, self._peaks(t, levels.past[0][1])
@@ -53,6 +53,6 @@ class ComingPulse:
         for row, h in zip(masses, (end - t) * _LENGTHS):
             with self._system.confined_to(end - h, end - h), suppress(InputError, StepError):
                 step = FirstOrder().step(self._solver, TimeLevels(levels.densities), end - h, h)
-                row[:] = self._system.densities.masses(step.densities)
+                row[:] = self._system.densities.norms(step.densities)
         most = np.fmax.reduce(masses)
         return np.where((_STEEP * masses[0] < most) & (most < 1 / EMPTY), most, 0.0)
