@@ -95,6 +95,8 @@ class Curve:
         shifted = Vector(vector.unknowns, vector.parameter + shift)
         beside = newton.linearise(self._equations(shifted, damping), vector.unknowns)
         here = newton.linearise(self._equations(vector, damping), vector.unknowns)
+        if not here.magnitude.any():  # The equations of an empty state have no size of their own.
+            here.weights = beside.weights
         here.prepare()
         derivative = here.solve((here.values - beside.values) / shift, _TOLERANCE)[0]
         correction = here.solve(-here.values, _TOLERANCE)[0] if with_correction else 0 * derivative

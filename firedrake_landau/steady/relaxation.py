@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..discrete import State, Subsystem, System
+from ..discrete import State, Subsystem, System, Unknown
 from ..discrete.balance import explicit_bound
 from ..discrete.continuation import NEGATIVE_SOURCE, Continuation, Verdict, solve_or_explain
 from ..errors import ConvergenceError, DomainError, PositivityError, StepError
@@ -164,7 +164,7 @@ class Relaxation(Continuation):
         self._most = np.maximum(self._most * ~is_gone, masses)
         if not is_gone.any():
             return state
-        gone = [unknown for density, flag in zip(densities, is_gone) if flag for unknown in (density, density.faces)]
+        gone: list[Unknown] = [each for d, flag in zip(densities, is_gone) if flag for each in (d, d.faces)]
         gone += [flux.unknown for flux in self.system.symbols.totals if flux.density in gone]
         values = {unknown: values * (unknown not in gone) for unknown, values in state.values.items()}
         return self.system.state(np.concatenate([values[density] for density in densities]), values)

@@ -113,7 +113,7 @@ def test_the_fold_of_a_source_that_the_total_feeds(line):
     c, total = rho = [landau.cell_average(0, line), number(0, line)]
     strength = fd.Constant(0.0)
     species = [Model(source=12 * strength * exp(total), bcs=Dirichlet(0, [1, 2])), Model(source=integral(c) - total)]
-    (fold,) = landau.follow_branch(Mixture(species), rho, strength, 0.5, step=0.2, max_points=15, rates=1).events
+    (fold,) = landau.follow_branch(Mixture(species), rho, strength, 0.5, step=0.5, max_points=16, rates=1).events
     assert (fold.kind, fold.parameter, float(fold.rho[1])) == (
         "fold",
         pytest.approx(1 / math.e, 1e-3),
