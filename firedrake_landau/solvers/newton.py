@@ -145,6 +145,10 @@ class _Search:
         layout, start, full = self._layout, self.base.unknown, step.array_r.copy()
         lengths, sizes = total(layout.comm, np.array([layout.sums(np.abs(full)), layout.sums(np.abs(start - full))]))
         self._earlier_steps, self._steps = self._steps, lengths / np.maximum(sizes, TINY)
+        is_empty = self.base.magnitude + self.base.norms <= EMPTY
+        if is_empty.any() and (self._steps[~is_empty] <= _ROUND_OFF_STEPS[0]).all():
+            # The others' round-off must not wake an empty block, which would then be solved to its own tiny size.
+            full[layout.spread(is_empty)], self._steps[is_empty] = 0, 0
         # Blocks with a size are measured together, since one that is nearly empty may rightly grow by any factor.
         has_size = self.base.residual.sizes > 0
         limits = _MAX_GROWTH * np.where(has_size, self.base.magnitude[has_size].sum(), self.base.magnitude)
