@@ -24,13 +24,15 @@ def exact_curve():
 def device(cells):
     """The mesh, and its silicon. Cells are finest at the interface, where the inversion layer forms."""
     points = np.concatenate([[-OXIDE], DEPTH * np.expm1(np.linspace(0, 5, cells + 1)) / np.expm1(5)])
-    mesh = fd.IntervalMesh(cells + 1, -1, cells)
-    (index,) = fd.SpatialCoordinate(mesh)
-    mesh = fd.RelabeledMesh(mesh, [landau.cell_average(fd.conditional(index > 0, 1, 0), mesh)], [SILICON])
-    silicon = fd.Submesh(mesh, 1, SILICON)
-    for each in (mesh, silicon):  # A Submesh does not follow its parent's coordinates.
-        each.coordinates.dat.data[:] = np.interp(each.coordinates.dat.data_ro, np.arange(-1, cells + 1), points)
-    return mesh, silicon
+
+    def graded(mesh):
+        mesh.coordinates.dat.data[:] = np.interp(mesh.coordinates.dat.data_ro, np.arange(-1, cells + 1), points)
+        return mesh
+
+    mesh = graded(fd.IntervalMesh(cells + 1, -1, cells))
+    is_silicon = landau.cell_average(fd.conditional(fd.SpatialCoordinate(mesh)[0] > 0, 1, 0), mesh, degree=1)
+    mesh = fd.RelabeledMesh(mesh, [is_silicon], [SILICON])
+    return mesh, graded(fd.Submesh(mesh, 1, SILICON))  # A Submesh starts from its parent's first coordinates.
 
 
 def main(argv=None):

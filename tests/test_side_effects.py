@@ -51,7 +51,9 @@ def test_restrictions_and_gradients_of_interpolated_cell_data_are_refused(c):
     with pytest.raises(landau.InputError, match="symbolic interpolate"):
         stepper_for(c, 0.1, source=fd.interpolate(c.copy(True), nodal(shared("triangles", 4)).function_space()).dx(0))
     with pytest.raises(landau.InputError, match="restriction"):
-        landau.Inflow(c("+"), 1)
+        stepper_for(c, 0.1, source=c("+"))
+    with pytest.raises(landau.InputError, match="interior facets"):
+        stepper_for(c, 0.1, bcs=landau.Inflow(c("+"), 1))
 
 
 def test_the_adjoint_sees_no_dependence_through_a_gradient(c):

@@ -25,6 +25,9 @@ def check_sides(terms: Sequence[Term], membranes: Sequence[Term]) -> None:
         for formula in term.formulas if term.faces is not None else ():
             variables, faces, graph = formula.variables.values(), np.asarray(term.faces), formula.places.graph
             if any(isinstance(variable, OnSide) for variable in variables):
+                is_inside = anywhere(graph.comm, (faces & graph.boundary.is_inside).any())
+                if not is_inside and formula.mesh.submesh_parent is None:
+                    raise InputError(f"{formula.name} holds a restriction, but only interior facets have two sides.")
                 require_two_regions(graph, faces, f"{formula.name} names a side, and so")
             bare = {variable.unknown for variable in variables if isinstance(variable, MeanOfSides)}
             if any(anywhere(graph.comm, (faces & each.faces).any()) for each in membranes if each.densities[0] in bare):

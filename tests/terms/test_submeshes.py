@@ -92,11 +92,15 @@ def test_a_meridian_and_its_arc_are_a_ball_and_its_sphere():
         x[:, 1] -= 1
         return x * np.sqrt(1 - x[:, ::-1] ** 2 / 2)
 
-    half = moved(fd.RectangleMesh(12, 24, 1, 2, diagonal="crossed"), rounded)
+    box = fd.RectangleMesh(12, 24, 1, 2, diagonal="crossed")
+    r, z = fd.SpatialCoordinate(box)
+    outside = conditional(fd.max_value(r, abs(z - 1)) > 1 - 1e-9, 1, 0)
+    marks = fd.Function(fd.FunctionSpace(box, "HDiv Trace", 0)).interpolate(outside)
+    half = fd.RelabeledMesh(moved(box, rounded), [marks], [7])
     with pytest.raises(landau.MeshError, match="Submesh does not lie"):
-        stepper_of(*exchange_with_the_rim(half, (2, 3, 4))).advance()
-    arc = moved(fd.Submesh(half, 1, (2, 3, 4)), rounded)
-    model, rho = exchange_with_the_rim(half, (2, 3, 4), arc, symmetry="axial")
+        stepper_of(*exchange_with_the_rim(half, 7)).advance()
+    arc = moved(fd.Submesh(half, 1, 7), rounded)
+    model, rho = exchange_with_the_rim(half, 7, arc, symmetry="axial")
     landau.steady_state(model, rho)
     stepper = stepper_of(model, rho)
     assert stepper.mass(1) / stepper.mass() == pytest.approx(6 / 7, rel=1e-3)
@@ -170,6 +174,16 @@ def test_every_rank_count_gives_the_same_run_and_resumes_it(kind, folder):
     for stepper in (run(fd.COMM_SELF), resumed(WORLD), resumed(fd.COMM_SELF)):
         for found, wanted in zip(stepper.rho, expected.rho):
             assert by_place(found) == pytest.approx(by_place(wanted), abs=1e-9)
+
+
+def test_a_surface_that_only_one_rank_holds(folder):
+    """Its one cell is the end of a strip, and gains c (1 − θ) − θ."""
+    mesh = fd.RectangleMesh(12, 1, 1, 1, quadrilateral=True)
+    c, theta = rho = [landau.cell_average(1, mesh), landau.cell_average(0, fd.Submesh(mesh, 1, 1))]
+    model = Mixture([Model(), Model()], reactions=Reaction(c * (1 - theta) - theta, [-1, 1], on=1))
+    stepper = stepper_of(model, rho, landau.FirstOrder(), 100.0)
+    stepper.run(400.0, callbacks=[landau.WriteCheckpoint(folder / "end.h5"), landau.WriteVTK(folder / "end.pvd")])
+    assert data(landau.Checkpoint(folder / "end.h5").rho[1]) == pytest.approx([(3 - 5**0.5) / 2])
 
 
 def test_output_of_several_meshes(folder):
