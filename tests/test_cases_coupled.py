@@ -108,6 +108,7 @@ def charge_on_the_left(ions):
 @pytest.mark.mpi
 @pytest.mark.parametrize("how", ["potential", "joint_energy"])
 @pytest.mark.parametrize("by_stepping", [True, False])
+@pytest.mark.most_ranks(2)
 def test_crowded_ions(how, by_stepping):
     model, ions = crowded_ions(how)
     if by_stepping:

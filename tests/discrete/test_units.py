@@ -32,6 +32,7 @@ def test_a_chain_of_reactions(units):
 
 @pytest.mark.mpi
 @pytest.mark.parametrize(("units", "cells"), [((1e20, 1e-10), 20), ((1e-10, 1e20), 400), ((1e20, 1e-10), 400)])
+@pytest.mark.most_ranks(2)
 def test_rates_and_the_way_out_of_an_unstable_state(units, cells):
     """Logistic prey and a predator, which can invade and then settle at (1/2, 1/2) with the rates (1 ± i√3) / 4."""
     prey, predator = rho = [

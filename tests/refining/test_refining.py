@@ -279,6 +279,7 @@ def test_a_transfer_keeps_the_sum_of_the_species_within_its_bound():
 
 
 @pytest.mark.parametrize("size", [1, pytest.param(50, marks=pytest.mark.mpi)])
+@pytest.mark.most_ranks(2)
 def test_refining_stays_below_a_joint_saturation(size):
     def crowd(mesh, t):
         x, y = fd.SpatialCoordinate(mesh)

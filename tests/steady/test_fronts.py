@@ -23,6 +23,7 @@ def test_deep_traps_fill(cells, trapping, release, stable):
     np.testing.assert_allclose(data(held), 100 * exact / (exact + release / trapping), rtol=1e-9)
 
 
+@pytest.mark.most_ranks(1)
 def test_a_slow_switch_is_not_thrown_back_while_traps_fill():
     """From 0.745 the switch rises to 1, but Newton's method would take it to 0."""
     mesh = fd.UnitIntervalMesh(60)
@@ -38,6 +39,7 @@ def seed(mesh):
     return landau.cell_average(fd.conditional(fd.SpatialCoordinate(mesh)[0] < 0.1, 1, 0), mesh)
 
 
+@pytest.mark.most_ranks(2)
 def test_a_logistic_population_invades():
     rho = seed(shared("interval", 100))
     landau.steady_state(landau.Model(source=1e4 * rho * (1 - rho)), rho, max_iterations=80)

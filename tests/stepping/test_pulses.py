@@ -93,6 +93,7 @@ def test_what_comes_much_later_costs_no_accuracy(source, mass):
 
 @pytest.mark.mpi
 @pytest.mark.parametrize(("start", "tolerance"), [(2.0, None), (4.0, 1e-4)])
+@pytest.mark.most_ranks(2)
 def test_a_gaussian_feeds_a_product_in_other_units(start, tolerance):
     t, (a, b) = fd.Constant(start), (landau.cell_average(0, shared("interval", 8)) for _ in range(2))
     reaction = landau.Reaction(a, [-1, 1e-20])

@@ -122,6 +122,7 @@ def test_a_field_of_zero_between_stern_layers():
 
 
 @pytest.mark.mpi
+@pytest.mark.most_ranks(2)
 def test_ions_that_leave_need_a_grounded_field():
     mesh, species = shared("interval", 40), [{"diffusivity": D, "bcs": landau.Dirichlet(0.5, 2)} for D in (1, 10)]
     with pytest.warns(landau.AccuracyWarning, match="Give the Field a DirichletBC"):
