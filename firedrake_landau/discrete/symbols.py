@@ -90,9 +90,9 @@ class Symbols:
         """Where an expression is evaluated: on its surface if it has one, else on its one mesh, else on the whole."""
         meshes = [mesh for mesh in meshes_of(expression) if top_of(mesh) is top_of(self.mesh)]
         surfaces = [mesh for mesh in meshes if is_surface(mesh) and not on_faces]
-        return (
-            surfaces[0] if surfaces else meshes[0] if len(meshes) == 1 and not is_surface(meshes[0]) else self.root.mesh
-        )
+        if surfaces:
+            return surfaces[0]
+        return meshes[0] if len(meshes) == 1 and not is_surface(meshes[0]) else self.root.mesh
 
     def formula(
         self,

@@ -52,8 +52,10 @@ class System:
         self.functions = [density.function for density in densities]
         self._span = -math.inf, math.inf
         self.has_one_mesh = all(density.mesh is self.mesh for density in densities)
-        for density in () if self.has_one_mesh else densities:  # Any of them may join the parts of another.
-            density.parts = Parts(density.graph.halo, density.graph.edges.tails, density.graph.edges.heads, as_one=True)
+        if not self.has_one_mesh:  # Any density may join the parts of another.
+            for density in densities:
+                graph = density.graph
+                density.parts = Parts(graph.halo, graph.edges.tails, graph.edges.heads, as_one=True)
         self.parts = next(iter(densities)).parts
         terms = [*terms, *symbols.totals]
         for term in terms:

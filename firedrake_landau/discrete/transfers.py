@@ -14,21 +14,13 @@ from .places import Place, Places
 from .state import State
 from .term import AlgebraicTerm
 from .unknowns import Density, Unknown
-from .variables import Variable
+from .variables import OwnValues, Variable
 
 
-class Number(Variable):
+class Number(OwnValues):
     """An unknown that is one number, of either sign."""
 
-    unknown: Unknown
     is_uniform = True
-
-    def __init__(self, unknown: Unknown, places: Places) -> None:
-        super().__init__(places)
-        self.unknown = unknown
-
-    def in_cells(self, state: State) -> Values:
-        return state[self.unknown]
 
 
 class _OfFormula(Variable):

@@ -228,8 +228,8 @@ class FiniteElementValue(Variable):
         return Gather(numbering, len(cells), keys // numbering.total, keys % numbering.total, weights)
 
 
-class NodalValues(Variable):
-    """The degrees of freedom of such an unknown, for forms that Firedrake assembles."""
+class OwnValues(Variable):
+    """An unknown's entries in the state, as they are."""
 
     unknown: Unknown
 
@@ -239,6 +239,10 @@ class NodalValues(Variable):
 
     def in_cells(self, state: State) -> Values:
         return state[self.unknown]
+
+
+class NodalValues(OwnValues):
+    """The degrees of freedom of a finite element unknown, for forms that Firedrake assembles."""
 
 
 class Gradient(Variable):

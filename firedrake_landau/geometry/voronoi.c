@@ -320,15 +320,21 @@ static void outward_normal(const Simplex *side, const double *inside, double *no
   for (int i = 0; i < 3; i++) normal[i] /= length;
 }
 
+/* Fills the batch with each candidate's region of one side of a cell. Returns 0 if there is no room. */
+INLINE int divide_side(Batch *batch, const Simplex *s, const Candidates *list, int side) {
+  batch->count = 0;
+  batch->blocks = blocks_of(list->count);
+  if (!has_room(batch, list->count)) return 0;
+  for (int k = 0; k < list->count; k++) add_region(batch, s, list->sites, k, side, 1);
+  clip_all(batch);
+  return 1;
+}
+
 static void measure_boundary(Diagram *d, int64_t cell, int side) {
   const Candidates *list = &d->candidates[cell];
   const Simplex s = simplex_of(d, cell, d->sides + side * d->dim, d->dim);
   Batch *batch = &d->batch;
-  batch->count = 0;
-  batch->blocks = blocks_of(list->count);
-  if (!has_room(batch, list->count)) return;
-  for (int k = 0; k < list->count; k++) add_region(batch, &s, list->sites, k, side, 1);
-  clip_all(batch);
+  if (!divide_side(batch, &s, list, side)) return;
   BoundaryFace face = {.host = cell, .facet = d->facet_of_side[side]};
   const Site inside = site_in(list->sites, 0);
   outward_normal(&s, inside.x, face.normal);
@@ -364,11 +370,7 @@ static void measure_steps(Diagram *d, int64_t cell, int side) {
   beyond.metric += 9 * (1 + d->facet_of_side[side]);
   if (!memcmp(here.metric, beyond.metric, 9 * sizeof(double))) return;
   Batch *batch = &d->batch;
-  batch->count = 0;
-  batch->blocks = blocks_of(list->count);
-  if (!has_room(batch, list->count)) return;
-  for (int k = 0; k < list->count; k++) add_region(batch, &here, list->sites, k, side, 1);
-  clip_all(batch);
+  if (!divide_side(batch, &here, list, side)) return;
   double normal[3];
   const Site inside = site_in(list->sites, 0);
   outward_normal(&here, inside.x, normal);

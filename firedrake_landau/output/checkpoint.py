@@ -97,9 +97,8 @@ def write(
     carriers = {
         mesh: Carrier(system.mesh, mesh.topological_dimension) for mesh in meshes if mesh and mesh is not system.mesh
     }
-    markers = [carrier.marker(mesh) for mesh, carrier in carriers.items()]
-    markers_of = dict(zip(carriers, markers))
-    carried = [markers_of[density.mesh] for density in system.densities if density.mesh in carriers] * (1 + len(levels))
+    markers = {mesh: carrier.marker(mesh) for mesh, carrier in carriers.items()}
+    carried = [markers[density.mesh] for density in system.densities if density.mesh in carriers] * (1 + len(levels))
     size = _bytes_needed(system, len(system.functions) * len(levels), functions.values(), carried)
     contents = {
         "mesh": system.mesh.name,
@@ -127,7 +126,7 @@ def write(
                     _reserve(partial, size)  # again, since opening the file has emptied it
             file.save_mesh(system.mesh)
             scratch = firedrake.Function(firedrake.FunctionSpace(system.mesh, "DG", 0))
-            for index, marker in enumerate(markers):
+            for index, marker in enumerate(markers.values()):
                 file.save_function(marker, name=f"landau_submesh_{index}")
             for (age, level), (species, density) in product(enumerate(levels), enumerate(system.densities)):
                 if density.mesh in carriers:

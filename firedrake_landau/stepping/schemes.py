@@ -10,7 +10,7 @@ from ..discrete import Extrapolation, System, balances_at, rate_of_change
 from ..discrete.balance import MassRates, explicit_bound
 from ..discrete.continuation import NEGATIVE_SOURCE
 from ..errors import DomainError, InputError, PositivityError, StepError
-from ..support import EPSILON, Array, require, total
+from ..support import EPSILON, Array, total
 from ..support.arguments import as_number
 from .implicit import ImplicitSolver
 from .levels import TimeLevels
@@ -46,12 +46,8 @@ class Scheme(ABC):
 
     def step(self, solver: ImplicitSolver, levels: TimeLevels, t: float, dt: float) -> Step:
         step = self.propose(solver, levels, t, dt)
-        require(
-            solver.system.comm,
-            not solver.system.densities.any_negative(step.densities),
-            NEGATIVE_SOURCE,
-            PositivityError,
-        )
+        if solver.system.densities.any_negative(step.densities):
+            raise PositivityError(NEGATIVE_SOURCE)
         return step
 
     def positivity_bound(self, solver: ImplicitSolver, levels: TimeLevels, t: float, dt: float) -> float:

@@ -125,7 +125,8 @@ def materials_of(
     Reactions take place on the ``surfaces``. ``varying`` are the time and the unknowns' functions.
     """
     dats = {part.dat for node in varying for part in (node, *node.subfunctions)}
-    factors, tensors = ([split(model.diffusivity)[part] for model in species] for part in (0, 1))
+    pairs = [split(model.diffusivity) for model in species]
+    factors, tensors = [factor for factor, _ in pairs], [tensor for _, tensor in pairs]
 
     def varies(node: Expr) -> bool:
         return any(getattr(part, "dat", None) in dats for part in (node, *getattr(node, "subfunctions", ())))
