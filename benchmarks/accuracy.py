@@ -235,10 +235,27 @@ def cost_of_reconstruction():
     print(f"A reconstructed step on {mesh.num_cells()} triangles costs {costs[1] / costs[0]:.2f} harmonic ones")
 
 
+def time_to_an_error(error=2e-5):
+    """CG2 has the least level and number of steps that reach it, which it is told."""
+    problem = Relaxing()
+    exact, volumes = problem.averages(mesh := base_mesh(problem)), landau.cell_volumes(mesh)
+
+    def measure(method, *settings):
+        meshes, results = [base_mesh(problem) for _ in range(3)], []
+        time = seconds(lambda: results.append(method(problem, meshes.pop(), *settings)[0]), 3)
+        return time, np.abs(results[0] - exact) @ volumes / (exact @ volumes)
+
+    runs = (measure(galerkin, level, steps, 2) for level in (1, 2, 3) for steps in (32, 64, 128))
+    theirs, (time, reached) = next(run for run in runs if run[1] <= error), measure(ours, problem.errors.index(error))
+    print(f"Asked for {error:g}: {reached:.1e} in {time:.2f} s, and CG2 {theirs[1]:.1e} in {theirs[0]:.2f} s;", end=" ")
+    print(f"a ratio of {time / theirs[0]:.1f}")
+
+
 def main():
     from matplotlib.figure import Figure
 
     cost_of_reconstruction()
+    time_to_an_error()
     methods = {"landau.solve": (ours,), "CG1": (galerkin, 1), "CG2": (galerkin, 2), "FiPy": (finite_volumes,)}
     figure = Figure(figsize=(9, 8), layout="constrained")
     for axes, problem in zip(figure.subplots(2, 2).flat, [Relaxing(), RelaxingInSpace(), Spiral(), KellerSegel()]):

@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 
 HERE = Path(__file__).parent
+RELEASE = "74cb1aa"  # the one that some timings are compared with
 _MARK = "RESULT "
 
 
@@ -45,6 +46,16 @@ def child(script, function, *arguments, ranks=1, environment=None):
     if result.returncode or not lines:
         raise RuntimeError(f"{function}{arguments} failed:\n{result.stderr[-3000:]}")
     return json.loads(lines[0].removeprefix(_MARK))
+
+
+def release():
+    """The environment of a child that imports the package as it was in ``RELEASE``."""
+    folder = tempfile.mkdtemp()
+    archive = subprocess.run(
+        ["git", "archive", RELEASE, "firedrake_landau"], cwd=HERE.parent, capture_output=True, check=True
+    )
+    subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+    return {"PYTHONPATH": folder}
 
 
 def report(result):

@@ -3,7 +3,7 @@
 A salt with a clump of excess cations lies in the unit cube, whose wall has a potential of 4x - 2.
 """
 
-from common import child, gmsh_box, peak_bytes, seconds
+from common import RELEASE, child, gmsh_box, peak_bytes, release, seconds
 
 PERMITTIVITY, STEPS = 1e-3, 3
 
@@ -44,12 +44,13 @@ def measure(path, permittivity=PERMITTIVITY):
 
 
 def main():
-    small, large = (child(__file__, "measure", gmsh_box(3, "1", cells)) for cells in (20_000, 200_000))
-    for result in (small, large):
+    paths = [gmsh_box(3, "1", cells) for cells in (20_000, 200_000)]
+    small, large = (child(__file__, "measure", path) for path in paths)
+    earlier = child(__file__, "measure", paths[1], environment=release())
+    for name, result in (("now", small), ("now", large), (RELEASE, earlier)):
         print(
-            "{cells} cells: first step {first:.1f} s, later ones {later:.1f} s; {newton} Newton iterations, "
-            "{outer} of FGMRES and {inner} within the blocks; ".format(**result)
+            "{name}, {cells} cells: first step {first:.1f} s, later ones {later:.2f} s; {newton} Newton iterations, "
+            "{outer} of FGMRES and {inner:.0f} within the blocks; ".format(name=name, **result)
             + f"peak {result['peak'] / 1e9:.2f} GB"
         )
-    growth = (large[key] / large["newton"] / (small[key] / small["newton"]) for key in ("outer", "inner"))
-    print("growth for each Newton iteration: {:.2f} of FGMRES, {:.2f} within the blocks".format(*growth))
+    print(f"A later step is {earlier['later'] / large['later']:.1f} times as fast as in {RELEASE}.")

@@ -6,7 +6,8 @@ import sys
 
 from common import HERE
 
-NAMES = ("geometry", "convolution", "ions", "surfaces", "grid", "solvers", "accuracy", "long_runs", "scaling")
+NAMES = ["geometry", "convolution", "coupled", "small", "collapse", "ions", "surfaces", "grid", "solvers"]
+NAMES += ["accuracy", "long_runs", "scaling"]
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -3,6 +3,8 @@
 Keller-Segel with mass 4π in the unit square or cube, second order, dt = 1e-4 on every mesh.
 """
 
+import itertools
+
 import numpy as np
 from common import child, gmsh_box, peak_bytes, seconds
 
@@ -48,6 +50,29 @@ def measure(path, steps):
     }
 
 
+def coupled_steps(name, path):
+    """The mean time of steps 6 to 11 of a model of the benchmark ``coupled``."""
+    import coupled
+    import firedrake as fd
+
+    step, rho = coupled.ours(getattr(coupled, name)(), fd.Mesh(path))
+    seconds(step, coupled.WARM_UP)
+    return {"cells": rho.function_space().dim(), "step": seconds(lambda: [step() for _ in range(6)]) / 6}
+
+
+def coupled_models():
+    for dimension, name in itertools.product((2, 3), ("Porous", "Schnakenberg", "Ions")):
+        paths = [gmsh_box(dimension, "1", cells) for cells in (20_000, 200_000)]
+        small, large, shared = (
+            child(__file__, "coupled_steps", name, paths[i], ranks=n) for i, n in ((0, 1), (1, 1), (1, 2))
+        )
+        print(
+            f"{name}, {dimension}D: {small['step']:.3f} and {large['step']:.3f} s a step; growth: cells "
+            f"{large['cells'] / small['cells']:.1f}, time {large['step'] / small['step']:.1f}; "
+            f"speed-up on two ranks {large['step'] / shared['step']:.2f}"
+        )
+
+
 def describe(result):
     return (
         f"{result['cells']} cells: "
@@ -65,6 +90,7 @@ def describe_traffic(result):
 
 
 def main():
+    coupled_models()
     for dimension, cells, steps in ((2, 100_000, 20), (3, 50_000, 8)):
         paths = gmsh_box(dimension, "1", cells), gmsh_box(dimension, "1", 10 * cells)
         small, large = (child(__file__, "measure", path, steps) for path in paths)

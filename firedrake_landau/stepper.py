@@ -156,7 +156,7 @@ class Stepper:
         schedule, history, solves, t = Schedule(self, callbacks), History(self.comm), self.solves, start
         self._publish(self.state, self._last, t)
         checks = AccuracyChecks(self.system)
-        self._record(history, checks, t, 0.0, True)
+        self._record(history, checks, t, 0.0, None, True)
         schedule.start(t, is_resumed=self._resumed is self.state and bool(self.state.past))
         solver, is_disturbed = self._solver, False
 
@@ -175,10 +175,11 @@ class Stepper:
                 advance = self._take(propose, moves_clock=True)
                 if checks.system is not self.system:
                     checks = AccuracyChecks(self.system)
-                self._record(history, checks, advance.reached, advance.reached - t, is_disturbed)
+                self._record(history, checks, advance.reached, advance.reached - t, advance.energy, is_disturbed)
                 schedule.call(advance.reached)
-                t = float(self.t)
-                history.reason = stopping.reason(self._solver, self.state, t, until)
+                t = self._time()
+                if stopping.is_possible:
+                    history.reason = stopping.reason(self._solver, self.state, t, until)
                 show_progress(bar, t, min(t, until) - start)
         schedule.finish(t)
         history.solves, history.rejected = self.solves - solves, history.rejected + control.rejected
@@ -210,12 +211,12 @@ class Stepper:
         Before the first step, and after the density has been changed, it is the present state's. So is the
         flux through a ``Membrane``, which counts towards the region of the higher id.
         """
-        each = diagnostics.outflows(self.system, self._leaving(), diagnostics.faces_of(self.system, ids))
+        each = diagnostics.outflows(self.system, self._leaving(self._now()), diagnostics.faces_of(self.system, ids))
         return sum(each) if species is None else each[species]
 
     def budget(self, species: int | None = None) -> diagnostics.Budget:
         """The source, decay and outflow of the last step, each as mass in unit time. Reactions count too."""
-        rates = self._mass_rates()
+        rates = self._mass_rates(self._now())
         return diagnostics.budget(self.system, rates if species is None else [rates[species]])
 
     def rhs(self, rho: Rho | None = None) -> Rho:
@@ -323,28 +324,34 @@ class Stepper:
     def _publish(self, state: TimeLevels, step: Step | None, t: float, clock: _Assignments = ()) -> None:
         """Give the user the densities, their fields at the time ``t`` and the clock: all of them, or none."""
         self.system.set_time(t)
-        assignments = self.system.assignments(self._solver.solve_algebraic(state.densities, visible_only=True))
-        internals.write_together([*assignments, *clock])
-        self._state, self._last = state, step
+        point = self._solver.solve_algebraic(state.densities, visible_only=True)
+        internals.write_together([*self.system.assignments(point), *clock])
+        self._state, self._last, self._point = state, step, point
 
-    def _record(self, history: History, checks: AccuracyChecks, t: float, dt: float, is_disturbed: bool) -> None:
-        system, state = self.system, self.point()
-        masses, energy = system.densities.masses(state.densities).tolist(), system.free_energy(state.densities)
-        checks.review(state, energy, dt, is_disturbed)
+    def _record(
+        self, history: History, checks: AccuracyChecks, t: float, dt: float, energy: float | None, is_disturbed: bool
+    ) -> None:
+        """Of the state that has just been published."""
+        energy = self.system.free_energy(self._point.densities) if energy is None else energy
+        checks.review(self._point, energy, dt, is_disturbed)
+        history.append(time=t, dt=dt, **self._diagnostics(self._point, energy))
+
+    def _diagnostics(self, state: State, energy: float) -> dict[str, float]:
+        system, masses = self.system, self.system.densities.masses(state.densities).tolist()
         try:
-            leaving = self._leaving() if self._open_boundaries else {}
+            leaving = self._leaving(state.densities) if self._open_boundaries else {}
         except (StepError, InputError):
             leaving = {}  # Data may be singular at the very start, where no scheme needs it.
-        row = {"time": t, "dt": dt, "mass": sum(masses)}
-        row |= dict(zip(("minimum", "maximum"), self._extremes(state.densities)))
-        row |= {"free_energy": energy, "dissipation": system.dissipation(state)}
+        row = {"mass": sum(masses)}
+        row["minimum"], row["maximum"] = self._extremes(state.densities)
+        row["free_energy"], row["dissipation"] = energy, system.dissipation(state)
         row |= {f"mass_{index}": mass for index, mass in enumerate(masses) if system.is_mixture}
         for index, density in enumerate(system.densities):
             row |= {f"value_{index}": largest(self.comm, state[density])} if density.is_number else {}
         for name, faces in self._open_boundaries.items():
             row[f"outflow_{name}"] = sum(each := diagnostics.outflows(system, leaving, faces))
             row |= {f"outflow_{name}_{index}": outflow for index, outflow in enumerate(each) if system.is_mixture}
-        history.append(**row)
+        return row
 
     def _extremes(self, densities: Array) -> tuple[float, float]:
         """Numbers do not count, unless there is nothing else."""
@@ -352,15 +359,14 @@ class Stepper:
         values = densities if len(blocks) in (0, len(self.system.densities)) else np.concatenate(blocks)
         return smallest(self.comm, values), largest(self.comm, values)
 
-    def _mass_rates(self) -> list[MassRates]:
-        densities = self._now()
+    def _mass_rates(self, densities: Array) -> list[MassRates]:
         if self._last is not None:
             return self._last.rates
         return [balance.rates for balance in balances_at(self.system, self._solver.solve_algebraic(densities)).values()]
 
-    def _leaving(self) -> dict[Density, Array]:
+    def _leaving(self, densities: Array) -> dict[Density, Array]:
         """What ``outflow`` adds up, for each boundary face."""
-        system, crossing = self.system, {}
+        system, crossing, rates = self.system, {}, self._mass_rates(densities)
         if system.terms_of(MembraneTerm):
-            crossing = diagnostics.through_membranes(system, self._solver.solve_algebraic(self._now()))
-        return {d: rates.leaving + crossing.get(d, 0.0) for d, rates in zip(system.densities, self._mass_rates())}
+            crossing = diagnostics.through_membranes(system, self._solver.solve_algebraic(densities))
+        return {d: own.leaving + crossing.get(d, 0.0) for d, own in zip(system.densities, rates)}

@@ -96,3 +96,27 @@ def folder(tmp_path):
     """A temporary folder that is the same on every rank."""
     yield Path(world().bcast(tmp_path))
     world().barrier()
+
+
+@pytest.fixture
+def replays(monkeypatch):
+    """Those of every third solve are compared with the function itself, bit for bit. It lists their results' counts."""
+    import numpy as np
+
+    from firedrake_landau.support import recording
+
+    counts, call = [], recording.Recorder.__call__
+
+    def numbers(value):
+        is_number = isinstance(value, np.ndarray | float)
+        return [value] if is_number else [each for part in recording._parts(value)[1] for each in numbers(part)]
+
+    def checking(self, function, arguments, count):
+        results = call(self, function, arguments, count)
+        if self._is_open and self._solves % 3 == 0:
+            np.testing.assert_equal(numbers(results), numbers(list(function(*arguments)[:count])))
+            counts.append(count)
+        return results
+
+    monkeypatch.setattr(recording.Recorder, "__call__", checking)
+    return counts

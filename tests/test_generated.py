@@ -67,7 +67,7 @@ def assert_second_order(case, mistake=None, companion=None):
     assert is_accurate, f"The orders are {orders.round(2)}, from the errors {coarse} and {fine}, for\n{case}"
 
 
-def test_second_order(seed):
+def test_second_order(seed, replays):
     case = draw(seed)
     print(case)  # It is shown if the solver raises an error.
     assert_second_order(case)

@@ -3,8 +3,9 @@
 from ..errors import ConvergenceError
 from ..solvers import SolverOptions
 from ..support import Array
-from .equations import Equations, Subsystem
+from .equations import Equations
 from .state import State
+from .subsystem import Subsystem
 from .system import System
 from .term import AlgebraicTerm
 

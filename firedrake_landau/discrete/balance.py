@@ -32,10 +32,8 @@ class Balance(NamedTuple):
     change: Values  # |K| dρ/dt
     gain: Values  # the same without the fluxes along edges
     rates: MassRates
-    # The terms that change the mass: those of this density alone, and those that it shares with others.
-    cell_gains: list[Values]
-    face_gains: list[Values]
-    exchanges: list[Source]
+    gains: list[Source]  # the terms that change the mass
+    shape: Array | None = None  # along which the constraint on its mass acts, if that is more than round-off
 
 
 def further_fluxes(density: Density, state: State) -> Values:
@@ -47,20 +45,21 @@ def balance_of(system: System, density: Density, state: State) -> Balance:
     outflow = graph.net_outflow(sum_of([(1, density.flux.along_edges(state)), (1, further_fluxes(density, state))]))
     sources = sources_of(density, state)
     gained, lost = total_source(sources, density, on_faces=False), total_sink(density, state, on_faces=False)
-    sources = [source for source in sources if not source.is_transfer]
-    alone = [(source.factors[density], *source.to(density)) for source in sources if len(source.factors) == 1]
-    cell_gains, face_gains = ([a * rate for a, rate, on_faces in alone if on_faces == kind] for kind in (False, True))
+    gains = [
+        source if len(source.factors) > 1 else Source(source.factors, *source.to(density))
+        for source in sources
+        if not source.is_transfer
+    ]
     if lost is not ZERO:
         # A sink must see the same density as the source that matches it, and coefficients see no negative one.
         lost = lost * (np.maximum(values, 0.0) if system.exchanges_mass and not density.is_number else values)
-        cell_gains.append(-lost)
+        gains.append(Source({density: -1.0}, lost))
     gain, faces = sum_of([(1, gained), (-1, lost)]), face_fluxes(density, state)
     if density.faces.any_open:
         gain = gain - density.places.sum_by_cell(faces.leaving)
-        face_gains.append(-faces.absorbed)
+        gains.append(Source({density: -1.0}, faces.absorbed, on_faces=True))
     rates = MassRates(*map(value_of, (values, gained, lost, faces.source, faces.leaving)))
-    exchanges = [source for source in sources if len(source.factors) > 1]
-    return Balance(gain - outflow, gain, rates, cell_gains, face_gains, exchanges)
+    return Balance(gain - outflow, gain, rates, gains)
 
 
 def balances_at(system: System, state: State) -> dict[Density, Balance]:

@@ -10,14 +10,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..support import EPSILON, TINY, Array, sum_into, total
-from ..support.duals import Columns, Dual, Values, as_dual
+from ..support import EPSILON, TINY, Array, one_call, sum_into, total
+from ..support.duals import Columns, Dual, as_dual
 from .balance import Balance
 from .system import System
+from .term import Source
 from .unknowns import Density
 
 _ROUND_OFF = 32 * EPSILON
 _UNDERFLOW = 1e-280  # Smaller derivatives have lost digits, and say nothing.
+_INTERVAL = 16  # A sum may come to be conserved, so after so many steps they are sought again.
 _PIVOT_SHARE = 0.1  # A pivot in which more has cancelled than this, beside the best, would magnify round-off.
 
 
@@ -29,26 +31,67 @@ class Conserved(NamedTuple):
     pivot: int  # the density that appears in no other sum
 
 
-def _parts_of(labels: Array | None, places: Array) -> Array:
-    """Without labels there is only one part."""
-    return np.zeros_like(places) if labels is None else labels[places]
+class Gains(NamedTuple):
+    """A row for each term that changes some mass."""
+
+    factors: Array  # by density
+    is_fixed: Array  # whether it belongs to one density, and depends on no unknown
+    sums: Array  # by part
 
 
-def _derivative_rows(gains: Sequence[Sequence[Values]], labels: Array | None) -> list[tuple[Array, Array]]:
-    """Rows with each density's derivative by one unknown in one cell or face, and their parts."""
-    tables: dict[Columns, Array] = {}
-    for position, terms in enumerate(gains):
-        for columns, weights in (entry for term in terms for entry in as_dual(term).derivatives.items()):
-            # NumPy is slow along short axes, so that of the densities comes first.
-            sums, magnitudes = tables.setdefault(columns, np.zeros((2, len(gains), *weights.shape)))
-            sums[position] += weights
-            magnitudes[position] += np.abs(weights)
+def gains_in(balances: Mapping[Density, Balance]) -> list[Source]:
+    return list({id(gain): gain for balance in balances.values() for gain in balance.gains}.values())
+
+
+def summed_gains(system: System, gains: Sequence[Source]) -> tuple[Gains, Array]:
+    """With the magnitudes of the sums."""
+    factors = np.reshape([_factors(system, gain) for gain in gains], (-1, len(system.densities)))
+    is_fixed = np.array([len(gain.factors) == 1 and not isinstance(gain.rate, Dual) for gain in gains], bool)
+    rates, places = [as_dual(gain.rate) for gain in gains], [gain.on_faces for gain in gains]
+    sums = _sums(system, places, *(rate.value for rate in rates))
+    return Gains(factors, is_fixed, sums), _sums(system, places, *(rate.magnitude for rate in rates))
+
+
+def _factors(system: System, gain: Source) -> Array:
+    return np.array([gain.factors.get(density, 0.0) for density in system.densities])
+
+
+def _parts_of(system: System, on_faces: bool, places: Array | slice) -> Array:
+    if system.parts.count == 1:
+        return np.zeros_like(places)
+    return (system.symbols.places.face_parts if on_faces else system.parts.labels)[places]
+
+
+@one_call
+def _sums(system: System, on_faces: Sequence[bool], *terms: Array) -> Array:
+    if (count := system.parts.count) == 1:  # NumPy's own sum is pairwise, and so more accurate.
+        sums = [np.add.reduce(term) for term in terms]
+    else:
+        sums = [sum_into(_parts_of(system, kind, slice(None)), term, count) for kind, term in zip(on_faces, terms)]
+    return total(system.comm, np.array(sums).reshape(-1, count))
+
+
+def _rows_to_cancel(system: System, gains: Sequence[Source]) -> list[tuple[Array, Array]]:
+    """With their parts: each density's derivative by one unknown in one place, or the factors of a shared source."""
+    tables: dict[tuple[Columns, bool], Array] = {}
     found = []
-    for sums, magnitudes in tables.values():
+    for gain in gains:
+        rate, factors = as_dual(gain.rate), _factors(system, gain)
+        if len(gain.factors) > 1:
+            arrays = rate.value, *rate.derivatives.values()
+            is_active = np.any([each.any(axis=tuple(range(each.ndim - 1))) for each in arrays], axis=0)
+            active = np.unique(_parts_of(system, gain.on_faces, np.flatnonzero(is_active)))
+            found.append((np.tile(factors, (len(active), 1)), active))
+            continue
+        for columns, weights in rate.derivatives.items():
+            # NumPy is slow along short axes, so that of the densities comes first.
+            terms = np.multiply.outer(factors, weights)
+            tables[columns, gain.on_faces] = tables.get((columns, gain.on_faces), 0) + np.array([terms, np.abs(terms)])
+    for (_, on_faces), (sums, magnitudes) in tables.items():
         table = sums * (np.abs(sums) > _ROUND_OFF * magnitudes)
         places = np.flatnonzero(table.any(axis=0) & ~((table != 0) & (np.abs(table) < _UNDERFLOW)).any(axis=0))
-        rows = table.reshape(len(gains), table[0].size).take(places, axis=1).T
-        found.append((rows, _parts_of(labels, places // max(table.shape[-1], 1))))
+        rows = table.reshape(len(table), table[0].size).take(places, axis=1).T
+        found.append((rows, _parts_of(system, on_faces, places % max(table.shape[-1], 1))))
     return found
 
 
@@ -74,58 +117,43 @@ def _null_space(rows: Array, sizes: Array) -> tuple[dict[int, Array], Array]:
     return dict(zip(pivots, basis)), rows[used]
 
 
-def conserved_sums(system: System, balances: Mapping[Density, Balance], masses: Array) -> list[Conserved]:
-    """``masses`` are by density and part."""
-    parts, count = system.parts, len(balances)
-    cell_gains, face_gains, shared = zip(*((b.cell_gains, b.face_gains, b.exchanges) for b in balances.values()))
-    if not any((*cell_gains, *face_gains, *shared)):
-        return [Conserved(part, np.eye(count)[s], 0.0, 0.0, s) for part in range(parts.count) for s in range(count)]
-
-    labels = (parts.labels, system.symbols.places.face_parts) if parts.count > 1 else (None, None)
-    found = _derivative_rows(cell_gains, labels[0]) + _derivative_rows(face_gains, labels[1])
-    for source in {id(source): source for some in shared for source in some}.values():
-        rate, factors = as_dual(source.rate), np.array([source.factors.get(density, 0.0) for density in balances])
-        is_active = np.any([rate.value != 0, *(weights.any(axis=1) for weights in rate.derivatives.values())], axis=0)
-        active = np.unique(_parts_of(labels[source.on_faces], np.flatnonzero(is_active)))
-        found.append((np.tile(factors, (len(active), 1)), active))
-    nothing = np.zeros((0, count))
-    local_rows = [
-        _null_space(
-            np.vstack([nothing, *(rows.compress(where == part, axis=0) for rows, where in found)]), masses[:, part]
-        )[1]
-        for part in range(parts.count)
-    ]
-    all_rows = system.comm.allgather(local_rows)
-
-    # The sum and the magnitude of the gains without and with derivatives, by density and part.
-    sums = np.zeros((2, 2, count, parts.count))
-    for gains, where in zip((cell_gains, face_gains), labels):
-        for position, gain in ((position, gain) for position, some in enumerate(gains) for gain in some):
-            both = as_dual(gain).value, as_dual(gain).magnitude
-            sums[int(isinstance(gain, Dual)), :, position] += [_sums(where, side, parts.count) for side in both]
-    (fixed, fixed_magnitude), (varying, varying_magnitude) = total(system.comm, sums)
-
-    conserved = []
-    for part in range(parts.count):
-        for pivot, weights in _null_space(np.vstack([rows[part] for rows in all_rows]), masses[:, part])[0].items():
-            gain, magnitude = weights @ fixed[:, part], np.abs(weights) @ fixed_magnitude[:, part]
-            noise, rest = _ROUND_OFF * (np.abs(weights) @ varying_magnitude[:, part]), weights @ varying[:, part]
-            if abs(rest) > noise:
-                gain, magnitude = gain + rest, magnitude + abs(rest)
-            conserved.append(Conserved(part, weights, gain * (abs(gain) > _ROUND_OFF * magnitude), magnitude, pivot))
-    return conserved
-
-
-def _sums(labels: Array | None, values: Array, count: int) -> Array:
-    # NumPy's own sum is pairwise, and so more accurate.
-    return values.sum(keepdims=True) if labels is None else sum_into(labels, values, count)
-
-
 class Ledger:
-    """Remembers masses for as long as the conserved sums agree with them, so that round-off cannot pile up."""
+    """Remembers the conserved sums. It also remembers masses for as long as those agree, or round-off would pile up."""
 
-    def __init__(self) -> None:
+    def __init__(self, system: System) -> None:
+        self._system, self._bases, self.age = system, list[dict[int, Array]](), np.inf
         self._booked: Array | None = None
+
+    @property
+    def is_due(self) -> bool:
+        return self.age >= _INTERVAL
+
+    def seek(self, gains: Sequence[Source], masses: Array) -> None:
+        """``masses`` are by density and part."""
+        found, nothing = _rows_to_cancel(self._system, gains), np.zeros((0, len(masses)))
+        local = (np.vstack([nothing, *(rows[at == part] for rows, at in found)]) for part in range(masses.shape[1]))
+        all_rows = self._system.comm.allgather([_null_space(*each)[1] for each in zip(local, masses.T)])
+        self._bases = [_null_space(np.vstack(rows), sizes)[0] for rows, sizes in zip(zip(*all_rows), masses.T)]
+        self.age = 0
+
+    def conserved(self, gains: Gains, magnitudes: Array) -> tuple[list[Conserved], bool]:
+        """The sums that were last found, with their sources; and whether those seem not to depend on the unknowns."""
+        conserved, is_fixed = [], True
+        for part, basis in enumerate(self._bases):
+            for pivot, weights in basis.items():
+                if not len(gains.factors):
+                    conserved.append(Conserved(part, weights, 0.0, 0.0, pivot))
+                    continue
+                shares = gains.factors @ weights
+                shares *= np.abs(shares) > _ROUND_OFF * (np.abs(gains.factors) @ np.abs(weights))
+                shares = shares * [gains.is_fixed, ~gains.is_fixed]
+                (gain, rest), (magnitude, noise) = shares @ gains.sums[:, part], np.abs(shares) @ magnitudes[:, part]
+                if abs(rest) > _ROUND_OFF * noise:
+                    gain, magnitude, is_fixed = gain + rest, magnitude + abs(rest), False
+                conserved.append(
+                    Conserved(part, weights, gain * (abs(gain) > _ROUND_OFF * magnitude), magnitude, pivot)
+                )
+        return conserved, is_fixed
 
     def targets(self, conserved: Sequence[Conserved], masses: Array) -> Array:
         """The masses to conserve, by density and part."""

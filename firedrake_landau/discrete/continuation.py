@@ -70,8 +70,8 @@ def solve_or_explain(equations: Equations, guess: State) -> State:
         return equations.solve(guess)
     except ConvergenceError:
         comm = equations.system.comm
-        for density, balance in (entry for entry in equations.balances.items() if not entry[0].is_number):
-            rates, old = balance.rates, equations.start[density]
+        for density, rates in (entry for entry in equations.rates.items() if not entry[0].is_number):
+            old = equations.start[density]
             gain = density.places.sum_by_cell(rates.entering) + rates.gained
             size = largest(comm, np.maximum(rates.values, old))
             is_overdrawn = old + equations.step * gain / density.graph.volumes < -_OVERDRAWN * size

@@ -5,74 +5,50 @@
 A very long step gives a steady state. With the densities left out, it gives the algebraic unknowns that go with them.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from ..errors import ConvergenceError
-from ..solvers import Constraint, Group, SolverOptions
+from ..solvers import Constraint, Group
+from ..solvers.jacobian import Entries, entries_of
 from ..solvers.linearisation import Residual
-from ..solvers.newton import Newton, newton_options
 from ..support import EPSILON, TINY, Array, Values, anywhere, as_dual, largest, value_of
-from ..support.arrays import EMPTY
-from .balance import Balance, balance_of
-from .conservation import Conserved, Ledger, conserved_sums
-from .state import State
-from .system import System
-from .term import AlgebraicTerm, total_source
-from .unknowns import Density, Unknown, Unknowns
+from ..support.arrays import EMPTY, Blend
+from .balance import Balance, MassRates, balance_of
+from .conservation import Conserved, Gains, gains_in, summed_gains
+from .potential import ZERO
+from .state import Extrapolation, State
+from .subsystem import Subsystem
+from .term import Source, total_source
+from .unknowns import Density, Unknown
 
 _MAX_CANCELLATION = 1e4  # Beyond this ratio of fluxes to net gain, impose the mass balance as a constraint.
 _PICARD_SOLVES = 50  # A jump that has defeated one Newton solve will defeat the next so many.
-_MAX_ITERATIONS = 60  # A front gets more, since it advances into vacuum by one cell in each.
 _NUMBER_FLOOR = 1e-3  # A number's error counts against no less than this share of what its terms do in a step.
 _SHRINKAGE = 1000  # An iterate that would turn negative is divided by this instead.
 
 
-class Subsystem:
-    """The unknowns that are solved for together, and the Newton solver that they keep from one solve to the next."""
+class _Values(NamedTuple):
+    """The sums are by density and part."""
 
-    def __init__(
-        self, system: System, options: SolverOptions, has_densities: bool, algebraic: Sequence[AlgebraicTerm]
-    ) -> None:
-        self.system, self.options, graph = system, options, system.graph
-        self.has_densities, self.algebraic = has_densities, {term.unknown: term for term in algebraic}
-        # Each density is followed by its face values, with which it is preconditioned.
-        ordered = [unknown for density in system.densities for unknown in (density, density.faces)]
-        wanted = [*system.densities] * has_densities + list(self.algebraic)
-        self.unknowns = Unknowns[Unknown](system.comm, [u for u in dict.fromkeys([*ordered, *wanted]) if u in wanted])
-        self.layout, self.ledger, self.picard_solves = self.unknowns.layout, Ledger(), 0
-        has_fronts = has_densities and any(density.flux.is_degenerate for density in system.densities)
-        most = _MAX_ITERATIONS + has_fronts * 2 * int(graph.global_size ** (1 / graph.dimension))
-        self.newton = Newton(graph, self.layout, options, newton_options(options), most)
+    rows: Array
+    rates: dict[Density, MassRates]
+    gains: Gains
+    sums: Array  # of storage × ρ, of storage × |ρ|, and of the residual without the fluxes along edges
 
-    def embedded(self, densities: Array) -> Array:
-        """The vector with these densities, and all else zero."""
-        return self.unknowns.join(dict(self.system.densities.split(densities).items()))
 
-    def densities_in(self, vector: Array) -> Array:
-        return np.concatenate([vector[self.unknowns.blocks[density]] for density in self.system.densities])
+class _Derivatives(NamedTuple):
+    """With the magnitudes, which need them."""
 
-    def state(self, vector: Array, rest: State) -> State:
-        """From the unknowns' vector, and a state that has all else."""
-        densities = self.densities_in(vector) if self.has_densities else rest.densities
-        return self.system.state(densities, rest.values | self.unknowns.split(vector))
-
-    def groups(self) -> list[Group]:
-        groups: list[Group] = []
-        for unknown, block in self.unknowns.blocks.items():
-            if isinstance(unknown, Density):
-                is_usual = unknown.mesh is self.system.mesh
-                groups.append(Group(block, self.options, has_cells=is_usual, graph=None if is_usual else unknown.graph))
-            elif group := self.algebraic[unknown].group(block, self.has_densities):
-                groups.append(group)
-            elif self.has_densities or self.algebraic[unknown].is_visible:
-                groups[-1] = groups[-1]._replace(unknowns=slice(groups[-1].unknowns.start, block.stop))
-            else:
-                groups.append(Group(block, self.options))
-        return groups
+    entries: Entries | None
+    rows: Array
+    gains: Array
+    sums: Array  # of the residual without the fluxes along edges, and of all terms
+    shapes: dict[Density, Array | None]
 
 
 @dataclass(eq=False)
@@ -87,64 +63,134 @@ class Equations:
     # In a steady state, a source that sums to this fraction of its magnitude or less is quadrature error.
     negligible_source: float = 0.0
     # What the last residual found.
-    balances: dict[Density, Balance] = field(default_factory=dict)
+    rates: dict[Density, MassRates] = field(default_factory=dict)
     conserved: list[Conserved] = field(default_factory=list)
+    # Whether each residual has its own derivatives and conserved sums, and not those of a point nearby.
+    is_exact: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         self.system, self._unknowns = self.subsystem.system, self.subsystem.unknowns
         self._frozen_at: State | None = None
 
-    def solve(self, guess: State) -> State:
+    def solve(self, guess: State, reduction: float = 0.0) -> State:
         """If Newton's method fails, Picard iteration is tried for the terms that have that form; or the reverse."""
         subsystem, system, vector = self.subsystem, self.system, self._unknowns.join(guess.values)
         subsystem.picard_solves -= 1
+        subsystem.ledger.age += 1
         before = system.state(self.start.densities, guess.values)
         self._frozen_at = before if subsystem.picard_solves > 0 else None
         try:
-            solution = subsystem.newton.solve(self, vector)
+            solution = self._solve(vector, reduction)
         except ConvergenceError:
             if not (system.symbols.has_switches or any(term.has_picard_form for term in system.terms)):
                 raise
             self._frozen_at = None if self._frozen_at else before
-            solution = subsystem.newton.solve(self, vector)
+            solution = self._solve(vector, reduction)
             subsystem.picard_solves = _PICARD_SOLVES * bool(system.symbols.has_switches and self._frozen_at)
-        return subsystem.state(solution.unknown, self.start)
+        return subsystem.state(solution, self.start)
+
+    def _solve(self, guess: Array, reduction: float) -> Array:
+        with self.subsystem.recorder.solving(self.structure()):
+            return self.subsystem.newton.solve(self, guess, reduction).unknown
+
+    def structure(self) -> tuple[object, ...]:
+        """All that ``_evaluate`` reads, besides its arguments and the model's data."""
+        extrapolation = self.start.extrapolation
+        given = {unknown for unknown in self.start.values if unknown not in self._unknowns.blocks}
+        return (
+            type(self),
+            given,
+            extrapolation and extrapolation.implicit_share,
+            self._frozen_at and set(self._frozen_at.values),
+        )
 
     def balance(self, density: Density, state: State) -> Balance:
         return balance_of(self.system, density, state)
 
-    def shares(self, weights: Array, rows: Array) -> Array | None:
-        """Those of the constraint on a conserved sum."""
-        return None
+    def _evaluate(
+        self,
+        unknown: Array,
+        step: float,
+        start: State,
+        blend: Blend,
+        iterate: Array | None,
+        frozen_at: State,
+    ) -> tuple[_Values, _Derivatives, list[Source]]:
+        """This is what is recorded. The last result is for finding the conserved sums."""
+        subsystem, unknowns, system = self.subsystem, self._unknowns, self.system
+        state = State(
+            {each: start[each] for each in self.start.values if each not in unknowns.blocks}
+            | dict(zip(unknowns, unknowns.layout.unknowns(unknown))),
+            None if subsystem.has_densities else start.densities,
+            (given := self.start.extrapolation) and Extrapolation(blend, given.implicit_share, iterate),
+            self._frozen_at and State({each: frozen_at[each] for each in self._frozen_at.values}, frozen_at.densities),
+        )
+        balances: dict[Density, Balance] = {}
+        rows: dict[Unknown, Values] = {each: term.residual(state) for each, term in subsystem.algebraic.items()}
+        summands: dict[Unknown, Values] = {}
+        sums, magnitudes = list[Array](), list[Array]()
+        for density in system.densities if subsystem.has_densities else ():
+            balance = self.balance(density, state)
+            balances[density] = balance._replace(change=ZERO)  # Its derivatives take much memory.
+            stored = density.storage / step * (state[density] - start[density])
+            rows[density], summands[density] = stored - balance.change, (net := as_dual(stored - balance.gain))
+            masses = density.storage * value_of(state[density])
+            sums += map(density.parts.sums, (masses, np.abs(masses), net.value))
+            magnitudes += map(density.parts.sums, (net.magnitude, as_dual(balance.change).magnitude))
+        blocks, gains = [as_dual(rows[each]) for each in unknowns], gains_in(balances)
+        summed, gross = summed_gains(system, gains)
+        entries = entries_of(
+            unknowns.layout, blocks, state.maps, [summands.get(each, np.zeros(0)) for each in unknowns]
+        )
+        rates, shapes = ({d: getattr(balance, name) for d, balance in balances.items()} for name in ("rates", "shape"))
+        values = _Values(np.concatenate([block.value for block in blocks]), rates, summed, _by_density(sums, 3))
+        sizes = np.concatenate([block.magnitude for block in blocks])
+        return values, _Derivatives(entries, sizes, gross, _by_density(magnitudes, 2), shapes), gains
 
-    def residual(self, unknown: Array) -> Residual:
-        subsystem, unknowns, start = self.subsystem, self._unknowns, self.start
-        values = start.values | dict(zip(unknowns, unknowns.layout.unknowns(unknown)))
-        densities_if_plain = None if subsystem.has_densities else start.densities
-        state = State(values, densities_if_plain, start.extrapolation, self._frozen_at)
-        rows: dict[Unknown, Values] = {}
-        constraints: list[Constraint] = []
-        summands: list[Values] = []
-        sizes: dict[Unknown, float] = {}
+    def residual(self, unknown: Array, is_near: bool = False) -> Residual:
+        """If it ``is_near`` the last point that was not, that one's derivatives may serve."""
+        subsystem, ledger = self.subsystem, self.subsystem.ledger
+        seeks_sums = subsystem.has_densities and (self.is_exact or ledger.is_due)
+        is_near = is_near and not (self.is_exact or seeks_sums)
+        blend, _, iterate = self.start.extrapolation or (None, None, None)
+        arguments = unknown, self.step, self.start, blend, iterate, self._frozen_at
+        values, *others = subsystem.recorder(self._evaluate, arguments, 1 if is_near else 2 + seeks_sums)
+        self.rates, derivatives = values.rates, self._derivatives if is_near else others[0]
+        constraints = []
         if subsystem.has_densities:
-            densities, new = self.system.densities, subsystem.densities_in(unknown)
-            self.balances = {density: self.balance(density, state) for density in densities}
-            stored = {density: density.storage / self.step * (state[density] - start[density]) for density in densities}
-            rows |= {density: stored[density] - balance.change for density, balance in self.balances.items()}
-            masses, magnitudes = densities.part_masses(new), densities.part_masses(np.abs(new))
-            sizes |= dict(zip(densities, np.maximum(magnitudes.sum(axis=1) / self.step, TINY)))
-            for number in (density for density in densities if density.is_number):
-                # It may be zero by cancellation, so only the magnitudes of its terms say how well it is known.
-                terms = np.divide(self.step * as_dual(rows[number]).magnitude, number.storage > 0)
-                sizes[number], number.floor = 0.0, _NUMBER_FLOOR * largest(self.system.comm, terms)
-            self.conserved = conserved_sums(self.system, self.balances, magnitudes)
-            balanced, summands = self._balance_constraints(stored)
-            constraints += self._mass_constraints(masses, magnitudes) + balanced
+            if seeks_sums:
+                ledger.seek(others[1], values.sums[1])
+            self.conserved, are_fixed = ledger.conserved(values.gains, derivatives.gains)
+            if not (are_fixed or seeks_sums):
+                ledger.age = np.inf
+                return self.residual(unknown)
+            if self.conserved and not is_near:
+                self._targets = ledger.targets(self.conserved, self._old_masses)
+            constraints = self._constraints(values, derivatives)
+        if not is_near:
+            self._derivatives: _Derivatives = derivatives._replace(entries=None)
+            self._block_sizes = self._sizes(values, derivatives)
         for algebraic, term in subsystem.algebraic.items():
-            rows[algebraic] = term.residual(state)
-            constraints += term.constraints(value_of(state[algebraic]), unknowns.blocks[algebraic], len(unknown))
-        blocks, block_sizes = [as_dual(rows[u]) for u in unknowns], np.array([sizes.get(u, 0.0) for u in unknowns])
-        return Residual(blocks, state.maps, constraints, subsystem.groups(), block_sizes, summands)
+            block = self._unknowns.blocks[algebraic]
+            constraints += term.constraints(unknown[block], block, len(unknown))
+        return Residual(
+            values.rows, derivatives.rows, derivatives.entries, constraints, self._groups, self._block_sizes
+        )
+
+    @cached_property
+    def _groups(self) -> list[Group]:
+        return self.subsystem.groups()
+
+    def _sizes(self, values: _Values, derivatives: _Derivatives) -> Array:
+        if not self.subsystem.has_densities:
+            return np.zeros(len(self._unknowns))
+        masses = np.maximum(values.sums[1].sum(axis=1) / self.step, TINY)
+        sizes: dict[Unknown, float] = dict(zip(self.system.densities, masses))
+        for number in (density for density in self.system.densities if density.is_number):
+            # It may be zero by cancellation, so only the magnitudes of its terms say how well it is known.
+            terms = np.divide(self.step * derivatives.rows[self._unknowns.blocks[number]], number.storage > 0)
+            sizes[number], number.floor = 0.0, _NUMBER_FLOOR * largest(self.system.comm, terms)
+        return np.array([sizes.get(each, 0.0) for each in self._unknowns])
 
     @cached_property
     def _old_masses(self) -> Array:
@@ -152,41 +198,37 @@ class Equations:
 
     def _in_part(self, weights: Array, part: int) -> Array:
         """The vector with a weight for each density in the cells of one part."""
-        pairs = zip(self.system.densities, weights)
-        return self._unknowns.join({d: weight * (d.parts.labels == part) for d, weight in pairs})
+        rows = self.subsystem.by_density(weights)
+        return rows if self.system.parts.count == 1 else rows * (self.subsystem.labels == part)
 
-    def _mass_constraints(self, masses: Array, magnitudes: Array) -> list[Constraint]:
-        """Σ c_s (mass_s − old mass_s) = step × source, for each conserved sum."""
-        storage, constraints = self.subsystem.embedded(self.system.densities.storage), []
-        targets = self.subsystem.ledger.targets(self.conserved, self._old_masses)
-        for part, weights, source, source_magnitude, _ in self.conserved:
-            rows = self._in_part(weights, part)
+    def _constraints(self, values: _Values, derivatives: _Derivatives) -> list[Constraint]:
+        """Σ c_s (mass_s − old mass_s) = step × source, for each conserved sum.
+
+        Other masses get their balances, if the round-off of the fluxes would blur those.
+        """
+        (masses, magnitudes, defects), (scales, whole), constraints = values.sums, derivatives.sums, []
+        is_blurred = (whole > _MAX_CANCELLATION * scales) & (scales > 0)
+        for part, weights, source, source_magnitude, pivot in self.conserved:
+            rows, is_blurred[pivot, part] = self._in_part(weights, part), False
             gained = self.step * source if abs(source) > self.negligible_source * source_magnitude else 0.0
-            defect = weights @ (masses[:, part] - targets[:, part]) - gained
+            defect = weights @ (masses[:, part] - self._targets[:, part]) - gained
             scale = np.abs(weights) @ (magnitudes[:, part] + np.abs(self._old_masses[:, part]))
             scale = scale / 2 + (gained and self.step * source_magnitude)
             is_met = abs(defect) <= 16 * EPSILON * scale + EMPTY
-            constraints.append(Constraint(rows, rows * storage, defect, scale, is_met, self.shares(weights, rows)))
-        return constraints
+            shares = self._shares(weights, rows, derivatives.shapes)
+            constraints.append(Constraint(rows, rows * self.subsystem.storage, defect, scale, is_met, shares))
+        return constraints + [
+            Constraint(self._in_part(np.eye(len(masses))[s], part), None, defects[s, part], scales[s, part])
+            for s, part in zip(*is_blurred.nonzero())
+        ]
 
-    def _balance_constraints(self, stored: dict[Density, Values]) -> tuple[list[Constraint], list[Values]]:
-        """For masses that are not conserved, but whose balance the round-off of the fluxes would blur."""
-        parts, count = self.system.parts, len(stored)
-        wanted = set(np.ndindex(count, parts.count)) - {(kept.pivot, kept.part) for kept in self.conserved}
-        if not wanted:
-            return [], []
-        terms: dict[Unknown, Values] = {d: stored[d] - balance.gain for d, balance in self.balances.items()}
-        sums = [
-            d.parts.sums(np.array([value_of(terms[d]), as_dual(terms[d]).magnitude, as_dual(b.change).magnitude]))
-            for d, b in self.balances.items()
-        ]
-        defects, scales, whole = np.transpose(sums, (1, 0, 2))
-        constraints = [
-            Constraint(self._in_part(np.eye(count)[s], part), None, defects[s, part], scales[s, part])
-            for s, part in sorted(wanted)
-            if whole[s, part] > _MAX_CANCELLATION * scales[s, part] > 0
-        ]
-        return constraints, [terms.get(u, np.zeros(u.size)) for u in self._unknowns] if constraints else []
+    def _shares(self, weights: Array, rows: Array, shapes: Mapping[Density, Array | None]) -> Array | None:
+        for weight, (density, shape) in zip(weights, shapes.items()):
+            if weight and shape is not None:
+                shares = rows.copy()
+                shares[self._unknowns.blocks[density]] *= shape
+                return shares
+        return None
 
     def _may_be_negative(self, density: Density) -> bool:
         """Whether the old density, or a source that does not depend on the unknowns, allows no positive solution."""
@@ -213,6 +255,8 @@ class Equations:
 
     def restrained(self, unknown: Array, proposed: Array) -> Array:
         """Keep densities positive, and from more than doubling their maximum where they enter vacuum."""
+        if not (self.subsystem.has_fronts or anywhere(self.system.comm, np.count_nonzero(proposed < 0))):
+            return proposed
         result, blocks = proposed.copy(), self._unknowns.blocks
         for density, outside in self._bounded.items():
             spans, ceiling = [blocks[u] for u in (density, density.faces) if u in blocks], np.inf
@@ -223,3 +267,8 @@ class Equations:
                 old, new = unknown[span], proposed[span]
                 result[span] = np.where(new >= 0, np.minimum(new, ceiling), np.maximum(old, 0) / _SHRINKAGE)
         return result
+
+
+def _by_density(sums: list[Array], kinds: int) -> Array:
+    """By kind, density and part, from a list with all kinds for one density after those for another."""
+    return np.concatenate(sums).reshape(len(sums) // kinds, kinds, -1).swapaxes(0, 1) if sums else np.zeros(0)

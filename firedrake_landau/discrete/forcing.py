@@ -67,8 +67,8 @@ class Forcing:
 
     def _outliers(self, start: float, end: float, degree: int) -> Iterator[float]:
         """For each signal and place at which no polynomial of this degree fits, the time of the extreme value."""
-        times = np.linspace(start, end, _PIECES + 1)[:, None]
         for program in self._all_programs() if start < end else ():
+            times = np.linspace(start, end, _PIECES + 1)[:, None]
             bounds, signals = self._bounds(program, self._places), list(program.signals)
             for step, (values, excess) in zip(signals, _sampled(bounds, signals, times)):
                 highest, ranges = values.max(axis=1), np.ptp(values, axis=1).max(axis=0)

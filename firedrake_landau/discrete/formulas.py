@@ -11,7 +11,7 @@ from ..expressions import Live, Watch, checked, is_parameter, terminals_of
 from ..expressions.bound import BoundProgram
 from ..expressions.program import broadcast
 from ..expressions.symbolic import separated
-from ..support import Array
+from ..support import Array, followed
 from ..support.duals import Values, with_finite_derivatives
 from .places import Place, Places
 from .state import Result, State
@@ -57,11 +57,12 @@ class Formula:
 
     def data(self, place: Place) -> Data:
         program, sites = self.program, self.places.sites(place)
-        if self.is_cached:
-            return sites.inputs(program)
         if place not in self._inputs:
             self._inputs[place] = Live(Watch(self.mesh.comm, *self._data), lambda: sites.inputs(program))
-        return self._inputs[place]()
+        if not self._data:
+            return self._inputs[place]()
+        data = followed(self._inputs[place])
+        return [None if position in program.given else data[position] for position in range(len(data))]
 
     def given(self, state: State, place: Place) -> dict[int, Values]:
         """The variables' values, by their positions among the program's inputs."""
@@ -82,9 +83,16 @@ class Formula:
         return checked(self.mesh.comm, values, self.name, non_negative, error)
 
 
-def cached(formulas: Iterable[Formula], compute: Callable[[State], Result]) -> Callable[[State], Result]:
-    """The result is kept until the formulas' data changes or, if they read the state, for as long as that lives."""
+def cached(
+    formulas: Iterable[Formula], compute: Callable[[State], Result], is_followed: bool = True
+) -> Callable[[State], Result]:
+    """The result is kept until the formulas' data changes or, if they read the state, for as long as that lives.
+
+    A recording follows such a change. It cannot if the result decides a branch.
+    """
     formulas = list(formulas)
     if not all(formula.is_cached for formula in formulas):
         return lambda state: state.derived(compute, lambda: compute(state))
-    return Live(Watch(formulas[0].mesh.comm, *(node for formula in formulas for node in formula.terminals)), compute)
+    terminals = [node for formula in formulas for node in formula.terminals]
+    live = Live(Watch(formulas[0].mesh.comm, *terminals), lambda: compute(State({})))
+    return lambda _: followed(live) if is_followed and terminals else live()

@@ -8,7 +8,7 @@ import numpy as np
 from ..expressions.averages import Averager
 from ..expressions.facets import facet_means
 from ..geometry.revolution import shell
-from ..support import Array, anywhere, largest
+from ..support import Array, anywhere, largest, one_call, one_call_with_data
 from ..support.duals import Dual, Values, chain, value_of, where, with_finite_derivatives
 from .formulas import Formula, cached
 from .places import Place
@@ -40,7 +40,7 @@ def _integrals_of(shape: Formula) -> Callable[[State], Values]:
     if graph.symmetry and not shape.program.is_cellwise_constant:
         shape = shape.part(shell(shape.mesh, graph.symmetry) * shape.expression)
         volumes = graph.cells.volumes_and_centroids()[0]
-    averager = Averager(graph.comm, shape.program, graph.cells, AVERAGING_DEGREE)
+    averager = one_call_with_data(Averager(graph.comm, shape.program, graph.cells, AVERAGING_DEGREE).__call__)
 
     def integrate(state: State) -> Values:
         given = shape.given(state, Place.CELLS)
@@ -78,21 +78,25 @@ class FaceData:
             differs |= bool(np.any(np.abs(correction(state)[1]) > _ROUND_OFF * np.abs(shape.at(state, Place.CENTRES))))
         return anywhere(self._graph.comm, differs)
 
+    @one_call
+    def _require_sign(self, values: Array, inside: Array) -> None:
+        if anywhere(self._graph.comm, (values < 0).any()):
+            sizes = np.abs([values, self._faces * np.nan_to_num(inside, posinf=0, neginf=0)])
+            self.formula.checked(values + _ROUND_OFF * largest(self._graph.comm, sizes, 0.0), non_negative=True)
+
     def _values(self, state: State) -> Values:
-        formula, faces, comm = self.formula, self._faces, self._graph.comm
+        formula, faces = self.formula, self._faces
         values, is_plain = formula.at(state, Place.CENTRES), faces
         for factor, _, correction in self._corrections:
             is_averaged, shift = correction(state)
             values, is_plain = values + factor.at(state, Place.CENTRES) * shift, is_plain & ~is_averaged
         values = formula.checked(where(faces, values, 0.0))
-        if self._non_negative and anywhere(comm, (value_of(values) < 0).any()):
-            inside = np.nan_to_num(value_of(formula.at(state, Place.HOSTS)), posinf=0, neginf=0)
-            noise = _ROUND_OFF * largest(comm, np.abs([value_of(values), faces * inside]), 0.0)
-            formula.checked(value_of(values) + noise, non_negative=True)
+        if self._non_negative:
+            self._require_sign(value_of(values), value_of(formula.at(state, Place.HOSTS)))
             values = np.maximum(values, 0.0)
         if self.at_feet:
             # Near a corner a foot may lie beyond the boundary, where the data need not make sense.
             at_feet = formula.at(state, Place.FEET)
-            is_sound = np.isfinite(at_feet) & ((value_of(at_feet) >= 0) | (not self._non_negative))
+            is_sound = np.isfinite(value_of(at_feet)) & ((value_of(at_feet) >= 0) | (not self._non_negative))
             values = where(is_plain & is_sound, at_feet, values)
         return values

@@ -13,7 +13,6 @@ from ..geometry.submeshes import Entities, Transfer, cells_in_top, facets_in_top
 from ..solvers import Layout
 from ..support import Array, Dual, Values
 from ..support.internals import Mesh
-from ..support.native import library_beside
 from ..support.parallel import Numbering
 from ..support.sparse import Gather
 
@@ -38,7 +37,7 @@ class Places:
         self.areas = np.where(boundary.is_inside, boundary.areas / 2, boundary.areas)
         # The weights T of the half edges from the centroids to the faces.
         self.weights = boundary.areas * boundary.conductivities / boundary.distances
-        self._rows, self._library = graph.halo.global_numbers[self.cells], library_beside(__file__, graph.comm)
+        self._rows = graph.halo.global_numbers[self.cells]
         self._sites: dict[Place, Sites] = {}
         self.layout, self.transfer, self.broadcast = (
             cache(self.new_layout),
@@ -83,15 +82,6 @@ class Places:
     def behind(self, values: Values) -> Values:
         """The value in the cell of each boundary face."""
         return self.graph.halo.extend(values)[self.cells]
-
-    def differences(self, values: Values) -> Values:
-        """f_L − f_K for each edge from K to L."""
-        if isinstance(values, Dual):
-            return self.graph.differences(values)
-        edges, values = self.graph.edges, np.ascontiguousarray(self.graph.halo.extend(values))
-        result = np.empty(len(edges.tails))
-        self._library("differences", len(result), edges.tails, edges.heads, values, result)
-        return result
 
     def on_edges(self, values: Values) -> Values:
         """The linear interpolant, where each edge crosses its interface."""

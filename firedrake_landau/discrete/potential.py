@@ -27,7 +27,7 @@ class Potential:
     @cached_property
     def differences(self) -> Values:
         """Φ_L − Φ_K for each edge from K to L."""
-        return self.places.differences(self.cells)
+        return self.places.graph.differences(self.cells)
 
     @cached_property
     def deviations(self) -> Values:

@@ -8,8 +8,8 @@ import numpy as np
 from ..interaction.convolution import Operator
 from ..solvers import Layout
 from ..solvers.jacobian import LinearMap
-from ..support import Dual, Values, total
-from ..support.arrays import Array, Blend
+from ..support import Dual, Values, one_call, total
+from ..support.arrays import Array, Blend, combined
 from .unknowns import Unknown
 
 Result = TypeVar("Result")
@@ -21,6 +21,11 @@ class Extrapolation(NamedTuple):
     blend: Blend
     implicit_share: float = 0.0
     iterate: Array | None = None  # the last result of this very step, for fluxes that are iterated on
+
+    @one_call
+    def profiles(self) -> Array:
+        """The best estimate of the new densities."""
+        return combined(self.blend) if self.iterate is None else self.iterate
 
 
 class State:
@@ -69,6 +74,7 @@ class State:
     def summed(self, values: Values, inputs: Layout, outputs: Layout) -> Values:
         """The sum over all ranks, as one number. Like a convolution's, its derivative is only applied."""
 
+        @one_call
         def add_up(parts: Array) -> Array:
             return np.full(outputs.size, total(inputs.comm, float(parts.sum())))
 

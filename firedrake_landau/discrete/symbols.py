@@ -15,9 +15,17 @@ from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.core.expr import Expr
 
 from ..errors import InputError
-from ..expressions import Program, is_parameter, terminals_of
+from ..expressions import Live, Program, Watch, checked, is_parameter, terminals_of
 from ..expressions.program import Input
-from ..expressions.symbolic import Total, differentiated_cell_data, meshes_of, require_unrestricted, rewritten, total_in
+from ..expressions.symbolic import (
+    Total,
+    differentiated_cell_data,
+    meshes_of,
+    require_unrestricted,
+    rewritten,
+    total_in,
+    with_constants,
+)
 from ..geometry.submeshes import is_surface, top_of
 from ..geometry.tags import Ids
 from ..interaction.convolution import Convolution
@@ -109,7 +117,8 @@ class Symbols:
         """
         takes_means = on_boundary and not is_one_sided and self.places.graph.edges.joints is not None
         rewriter = _Rewriter(self, name, on_boundary, is_source, for_form, takes_means)
-        formula = Formula(rewriter(ufl.as_ufl(expression)), rewriter.variables, self.places, name, on_boundary)
+        private = with_constants(rewriter(ufl.as_ufl(expression))) if for_form else rewriter(ufl.as_ufl(expression))
+        formula = Formula(private, rewriter.variables, self.places, name, on_boundary)
         if self.is_number and not all(
             each.is_parameter or each.node in formula.variables for each in formula.program.inputs
         ):
@@ -141,8 +150,10 @@ class Symbols:
         known = (self._shared.get(internals.storage_of(node)) for node in nodes if is_parameter(node))
         return any(map(total_in, nodes)) or any(isinstance(variable, Number) for variable in known)
 
-    def numbers(self, expressions: Sequence[Expr]) -> Program:
-        return Program(self.with_clock(ufl.as_vector(list(expressions))))
+    def numbers(self, expressions: Sequence[Expr], name: str) -> Live[list[float]]:
+        """The values of expressions that may hold only parameters."""
+        program, comm = Program(vector := self.with_clock(ufl.as_vector(list(expressions)))), self.mesh.comm
+        return Live(Watch(comm, vector), lambda: checked(comm, np.array(program.numbers()), name).tolist())
 
     def _follow(self, expression: Expr, terminals: Sequence[Expr]) -> None:
         self.terminals += terminals

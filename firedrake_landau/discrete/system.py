@@ -13,8 +13,9 @@ from ..expressions import is_parameter
 from ..geometry import require_unmoved
 from ..geometry.density import checked_values, mesh_of
 from ..geometry.parts import Parts
-from ..support import Array, everywhere, internals, total
+from ..support import Array, anywhere, internals, total
 from ..support.parallel import gather_all
+from ..support.recording import Recorder
 from .faces import FaceEquation
 from .state import State
 from .symbols import Symbols
@@ -50,7 +51,9 @@ class System:
         self.symbols, self.is_mixture = symbols, is_mixture
         self.mesh, self.graph, self.comm = symbols.mesh, symbols.places.graph, densities.comm
         self.functions = [density.function for density in densities]
-        self._span = -math.inf, math.inf
+        self._views = [density.function.dat.data_ro[: density.size] for density in densities]
+        self._clocks = symbols.clock.dat.data, symbols.source_clock.dat.data
+        self._span, self._dissipation = (-math.inf, math.inf), Recorder()
         self.has_one_mesh = all(density.mesh is self.mesh for density in densities)
         if not self.has_one_mesh:  # Any density may join the parts of another.
             for density in densities:
@@ -108,11 +111,18 @@ class System:
 
     def _energy(self, densities: Array, measure: Callable[[Array], Array]) -> float:
         state = self.state(densities)
-        parts = [np.sum(d.storage * measure(energy)) for term in self.terms for d, energy in term.energies(state)]
+        parts = [
+            np.add.reduce(d.storage * measure(energy)) for term in self.terms for d, energy in term.energies(state)
+        ]
         return float(total(self.comm, float(sum(parts))))
 
     def dissipation(self, state: State) -> float:
-        return sum(density.flux.dissipation(state) for density in self.densities)
+        def of(traced: State) -> list[float]:
+            fresh = State({unknown: traced[unknown] for unknown in state.values}, traced.densities)
+            return [sum(density.flux.dissipation(fresh) for density in self.densities)]
+
+        with self._dissipation.solving(list(state.values)):
+            return float(self._dissipation(of, [state], 1)[0])
 
     def vector_of(self, rho: Rho, may_be_negative: bool = True) -> Array:
         """The checked values of functions like the user's densities."""
@@ -136,10 +146,8 @@ class System:
                 require_unmoved(mesh, places.graph, "Stepper")
         for term in self.terms:
             term.require_unchanged()
-        if known is not None:
-            pairs = self.densities.split(known).items()
-            if everywhere(self.comm, all(np.array_equal(d.function.dat.data_ro[: d.size], v) for d, v in pairs)):
-                return known
+        if known is not None and not anywhere(self.comm, np.count_nonzero(np.concatenate(self._views) != known)):
+            return known
         return self.vector_of(self.functions, may_be_negative)
 
     def assignments(self, state: State) -> list[tuple[firedrake.Function, Array]]:
@@ -150,8 +158,7 @@ class System:
     def set_time(self, time: float, source_time: float | None = None) -> None:
         """Sources can have a time of their own, unless one may match a sink."""
         source_time = time if source_time is None or self.exchanges_mass else source_time
-        internals.set_parameter(self.symbols.clock, self._confined(time))
-        internals.set_parameter(self.symbols.source_clock, self._confined(source_time))
+        self._clocks[0][...], self._clocks[1][...] = self._confined(time), self._confined(source_time)
 
     def _confined(self, time: float) -> float:
         return min(max(time, self._span[0]), self._span[1])

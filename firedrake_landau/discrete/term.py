@@ -200,7 +200,7 @@ class AlgebraicTerm(Term, ABC):
         """What fixes the unknown where its equation does not. It is this block of a vector of this size."""
         return ()
 
-    def group(self, block: slice, with_densities: bool) -> Group | None:
+    def group(self, block: slice) -> Group | None:
         """How to precondition its block; None if that goes with the unknown before it."""
         return None
 

@@ -134,5 +134,5 @@ class TotalFlux(AlgebraicTerm):
     def adopt(self, state: State) -> None:
         self._last = state[self.unknown]
 
-    def group(self, block: slice, with_densities: bool) -> Group:
+    def group(self, block: slice) -> Group:
         return Group(block, SolverOptions(), graph=self._point.graph)

@@ -155,11 +155,12 @@ class Densities(Unknowns[Density]):
 
     def masses(self, vector: Array) -> Array:
         """Σ storage × ρ for each density."""
-        return total(self.comm, np.array([np.sum(d.storage * values) for d, values in self.split(vector).items()]))
+        return total(self.comm, self.layout.sums(self.storage * vector))
 
     def norms(self, vector: Array) -> Array:
-        """∫ |ρ| for each density."""
-        return total(self.comm, np.array([np.sum(d.graph.volumes * v) for d, v in self.split(np.abs(vector)).items()]))
+        """∫ |ρ| for each density, along the last axis."""
+        values = np.abs(vector)
+        return total(self.comm, np.array([values[..., d.block] @ d.graph.volumes for d in self]).T)
 
     @cached_property
     def volumes(self) -> Array:
@@ -176,7 +177,7 @@ class Densities(Unknowns[Density]):
 
     def any_negative(self, vector: Array) -> bool:
         """NaN counts too."""
-        return anywhere(self.comm, not self.unsigned(vector).min(initial=0.0) >= 0)
+        return anywhere(self.comm, np.count_nonzero(self.unsigned(vector) >= 0) < len(vector))
 
     def peaks(self, vector: Array) -> Array:
         """The largest |ρ_K| of each density."""
@@ -191,7 +192,7 @@ class Densities(Unknowns[Density]):
         """In l1, relative to the larger mass or to its floor, for the density where that is largest."""
         sizes = np.maximum(self.norms(np.maximum(np.abs(left), np.abs(right))), floors)
         sizes = np.maximum(sizes, [density.floor for density in self])
-        return float(np.max(self.norms(left - right) / (sizes + NOTHING)))
+        return float((self.norms(left - right) / (sizes + NOTHING)).max())
 
     def have_front(self, vector: Array) -> bool:
         """Whether some density of degenerate diffusion borders on vacuum."""

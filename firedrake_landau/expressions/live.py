@@ -7,7 +7,8 @@ import numpy as np
 from ufl.core.expr import Expr
 
 from ..errors import InputError
-from ..support import Array, Comm, Values, anywhere, internals, largest, value_of
+from ..support import Array, Comm, Values, anywhere, internals, one_call, value_of
+from ..support.recording import fixed, is_same
 from .bound import BoundProgram
 from .sites import Sites
 from .symbolic import terminals_of
@@ -20,27 +21,29 @@ class Watch:
 
     def __init__(self, comm: Comm, *expressions: Expr) -> None:
         self._comm = comm
-        self._dats = [part.dat for terminal in terminals_of(*expressions) for part in terminal.subfunctions]
+        self._views = [part.dat.data_ro for terminal in terminals_of(*expressions) for part in terminal.subfunctions]
 
-    def snapshot(self) -> list[Array]:
-        return [dat.data_ro.copy() for dat in self._dats]
+    def snapshot(self) -> list[bytes]:
+        return [view.tobytes() for view in self._views]
 
-    def differs_from(self, snapshot: list[Array]) -> bool:
-        same = all(np.array_equal(dat.data_ro, seen) for dat, seen in zip(self._dats, snapshot))
-        return bool(self._dats) and anywhere(self._comm, not same)
+    def differs_from(self, snapshot: list[bytes]) -> bool:
+        return bool(snapshot) and anywhere(self._comm, self.snapshot() != snapshot)
 
 
 class Live(Generic[Value]):
     """Calling it gives the current value: the very same object, until the watch sees a change.
 
-    Any arguments are passed on to ``compute``, whose result must not depend on them.
+    Any arguments are passed on to ``compute``, whose result must not depend on them. Recorded code gives none.
     """
 
     def __init__(self, watch: Watch, compute: Callable[..., Value]) -> None:
         self._watch, self._compute = watch, compute
-        self._seen: list[Array] | None = None
+        self._seen: list[bytes] | None = None
 
     def __call__(self, *arguments: object) -> Value:
+        return self._current(*arguments) if arguments else fixed(self._current)
+
+    def _current(self, *arguments: object) -> Value:
         if self._seen is None or self._watch.differs_from(self._seen):
             self._seen = None  # An interrupt must not leave the new value under the old data.
             self._value = self._compute(*arguments)
@@ -55,9 +58,7 @@ class Memo(Generic[Value]):
         self._arguments: tuple[object, ...] | None = None
 
     def __call__(self, function: Callable[..., Value], *arguments: object) -> Value:
-        if self._arguments is None or not all(
-            new is old or (isinstance(new, float) and new == old) for new, old in zip(arguments, self._arguments)
-        ):
+        if self._arguments is None or not all(map(is_same, arguments, self._arguments)):
             self._arguments = None
             self._value = function(*arguments)
             self._arguments = arguments
@@ -67,11 +68,15 @@ class Memo(Generic[Value]):
 def checked(
     comm: Comm, values: Values, name: str, non_negative: bool = False, error: type[InputError] = InputError
 ) -> Values:
-    numbers = value_of(values)
-    fault = largest(comm, 2 if not np.isfinite(numbers).all() else non_negative and (numbers < 0).any())
-    if fault:
-        raise error(f"{name} is {'negative' if fault == 1 else 'NaN or infinite'} somewhere.")
+    _check(comm, value_of(values), name, non_negative, error)
     return values
+
+
+@one_call
+def _check(comm: Comm, values: Array, name: str, non_negative: bool, error: type[InputError]) -> None:
+    is_finite = np.isfinite(values).all()
+    if anywhere(comm, not is_finite or (non_negative and (values < 0).any())):
+        raise error(f"{name} is {'NaN or infinite' if anywhere(comm, not is_finite) else 'negative'} somewhere.")
 
 
 def sampled(expression: Expr, mesh: internals.Mesh, sites: Sites, name: str, non_negative: bool = False) -> Live[Array]:

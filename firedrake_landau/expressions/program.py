@@ -7,7 +7,7 @@ faces, boundary feet and, for kernels, at pairs of points that belong to no mesh
 from collections.abc import Callable, Sequence
 from functools import reduce
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import firedrake
 import numpy as np
@@ -21,6 +21,7 @@ from ufl.core.expr import Expr
 
 from ..support import Array, Dual, Values, where
 from ..support.internals import Space
+from ..support.recording import fixed, one_call
 from .symbolic import block_of, is_parameter
 from .walk import Walker
 
@@ -97,6 +98,9 @@ class Input(NamedTuple):
         return int(np.max(estimate_total_polynomial_degree(self.within_its_space().node)))
 
     def parameter_value(self) -> float:
+        return fixed(self._value)
+
+    def _value(self) -> float:
         return float(self.node.dat.data_ro.reshape(self.node.ufl_shape)[self.component])
 
 
@@ -198,9 +202,11 @@ class Program:
 
 
 def broadcast(value: Values | float, shape: tuple[int, ...]) -> Values:
-    return value if isinstance(value, Dual) else filled(value, shape)
+    is_whole = isinstance(value, Dual) or getattr(value, "shape", ()) == shape
+    return cast(Values, value) if is_whole else filled(value, shape)
 
 
+@one_call
 def filled(value: ArrayLike, shape: tuple[int, ...]) -> Array:
     """A new array of this shape, from a result that may be a number or one of the inputs."""
     result = np.empty(shape)

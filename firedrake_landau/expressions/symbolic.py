@@ -181,6 +181,20 @@ def rewritten(expression: Expr, rule: Callable[[Expr], Expr | None]) -> Expr:
     return Walker(rewrite).visit(expression)
 
 
+def with_constants(expression: Expr) -> Expr:
+    """With a ``Constant`` for each number, so that compiled code serves for any values. Exponents and orders stay."""
+
+    def lift(node: Expr, visit: Callable[[Expr], Expr]) -> Expr:
+        if isinstance(node, classes.RealValue):
+            return firedrake.Constant(float(node))
+        if isinstance(node, classes.BaseFormOperator):
+            return node
+        kept = 1 if isinstance(node, classes.Power) else 0 if isinstance(node, classes.BesselFunction) else None
+        return _rebuilt(node, [part if i == kept else visit(part) for i, part in enumerate(node.ufl_operands)])
+
+    return Walker(lift).visit(expression)
+
+
 def _holds(is_wanted: Predicate) -> Predicate:
     """A test of whether an expression has such a terminal."""
 

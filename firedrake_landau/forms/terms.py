@@ -22,7 +22,7 @@ from ..expressions.program import Input
 from ..expressions.symbolic import rewritten
 from ..model.species import Model
 from ..solvers import Layout
-from ..solvers.jacobian import Derivatives
+from ..solvers.jacobian import Derivatives, sparse_entries
 from ..solvers.matrix import scaled
 from ..support import Array, Values, anywhere, internals, value_of, where
 from ..terms.build import system_of
@@ -159,5 +159,6 @@ class Terms(CellMap):
                 "same mixed function as the density, or make the form while the adjoint is annotating."
             )
         layout, derivatives = self._layouts[index], self._derivatives[index]
-        derivatives.assemble([self._change([*values[:index], *layout.unknowns(values[index]), *values[index + 1 :]])])
+        change = self._change([*values[:index], *layout.unknowns(values[index]), *values[index + 1 :]])
+        derivatives.assemble(sparse_entries([change]))
         return scaled(derivatives.matrices[layout].mat, -1 / self.graph.volumes) if derivatives.matrices else None

@@ -35,7 +35,7 @@ def require_unmoved(mesh: internals.Mesh, graph: Graph, owner: str) -> None:
 
 
 def _fits(mesh: internals.Mesh, graph: Graph) -> bool:
-    return everywhere(mesh.comm, np.array_equal(mesh.coordinates.dat.data_ro, graph.coordinates))
+    return everywhere(mesh.comm, not np.count_nonzero(mesh.coordinates.dat.data_ro != graph.coordinates))
 
 
 class Faces(NamedTuple):

@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import InputError
-from ..support import Dual, Values
+from ..support import Dual, Values, one_call
 from ..support.arrays import TINY, Array, dots, norms, offsets_of, sum_into
+from ..support.duals import rows_of
 from ..support.parallel import Comm, Delivery, Halo, anywhere, bounding_box, total
 from .cells import Cells
 from .parts import Parts
@@ -109,15 +110,15 @@ class Graph:
     symmetry: str | None = None  # With one, volumes and areas are those of the solid.
     has_common_faces: bool = True  # False if species with different tensors each have their own
 
-    @property
+    @cached_property
     def comm(self) -> Comm:
         return self.halo.numbering.comm
 
-    @property
+    @cached_property
     def size(self) -> int:
         return self.halo.numbering.size
 
-    @property
+    @cached_property
     def global_size(self) -> int:
         return self.halo.numbering.total
 
@@ -180,12 +181,19 @@ class Graph:
         result[places] = delivery.send(values[outgoing])
         return result
 
+    @one_call
     def integrate(self, values: Array) -> float:
-        return float(total(self.comm, np.sum(values * self.volumes)))
+        return float(total(self.comm, np.add.reduce(values * self.volumes, None)))
 
+    @cached_property
+    def _owned_edges(self) -> int:
+        """Those with an owned tail come first."""
+        return int(np.sum(self.edges.tails < self.size))
+
+    @one_call
     def sum_edges(self, values: Array) -> float:
         """The sum over all edges of the mesh, each counted once."""
-        return float(total(self.comm, np.sum(values, where=self.edges.tails < self.size)))
+        return float(total(self.comm, np.add.reduce(values[: self._owned_edges])))
 
     def differences(self, values: Values) -> Values:
         """The value at each edge's head, less that at its tail."""
@@ -194,7 +202,7 @@ class Graph:
 
     def ends(self, values: Values) -> tuple[Values, Values]:
         extended = self.halo.extend(values)
-        return extended[self.edges.tails], extended[self.edges.heads]
+        return rows_of(extended, self.edges.tails), rows_of(extended, self.edges.heads)
 
     def sum_at_cells(self, at_tails: Array, at_heads: Array) -> Array:
         return self._sum_at(self.edges.tails, at_tails) + self._sum_at(self.edges.heads, at_heads)

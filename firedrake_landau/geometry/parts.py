@@ -6,6 +6,7 @@ from scipy.sparse.csgraph import connected_components
 
 from ..support.arrays import Array, offsets_of
 from ..support.parallel import Halo, Numbering, gather_all, total
+from ..support.recording import one_call
 
 
 def components(size: int, tails: Array, heads: Array) -> tuple[int, Array]:
@@ -32,10 +33,17 @@ class Parts:
 
     def sums(self, values: Array) -> Array:
         """The sum over each part, along the last axis. It is pairwise, to keep masses to round-off."""
+        if self.count == 1:
+            return total(self._comm, np.add.reduce(values, -1)[..., None])
+        return total(self._comm, self._local_sums(values))
+
+    @one_call
+    def _local_sums(self, values: Array) -> Array:
         result = np.zeros((*values.shape[:-1], self.count))
         result[..., self._present] = np.add.reduceat(values[..., self._order], self._starts, axis=-1)
-        return total(self._comm, result)
+        return result
 
+    @one_call
     def minima(self, values: Array) -> Array:
         result = np.full(self.count, np.inf)
         result[self._present] = np.minimum.reduceat(values[self._order], self._starts)

@@ -41,7 +41,7 @@ class Interpolation:
         self._probes, self._at_probes = probes, self.at(probes)
 
     def _line(self, points: Array) -> Array:
-        return chebyshev.chebvander(points, self.order - 1) @ self.coefficients
+        return np.cos(np.arccos(points)[:, None] * np.arange(self.order)) @ self.coefficients
 
     def at(self, points: Array) -> Array:
         """Each polynomial (columns) at each point (rows)."""

@@ -12,7 +12,7 @@ from ..errors import InputError
 from ..expressions import Live, Watch
 from ..geometry import Graph, graph_of, require_unmoved
 from ..geometry.density import values_of
-from ..support import Array, require
+from ..support import Array, one_call, require
 from ..support.arguments import as_number
 from ..support.garbage import collect_garbage
 from ..support.internals import Mesh
@@ -46,6 +46,7 @@ class Operator:
         self._self_terms = adapt_to_mesh(kernel, graph, self._cloud, tolerance, method, at_faces)
         self.sum, self.method, self.error, self.mean_magnitude = choose(kernel, self._cloud, tolerance, method)
 
+    @one_call
     def apply(self, density: Array) -> Array:
         """The values at the centroids, followed by those at the edges if they were asked for."""
         graph = self.graph

@@ -12,7 +12,7 @@ from ufl.core.expr import Expr
 
 from ..errors import InputError
 from ..expressions.program import Program, filled
-from ..expressions.symbolic import factored, symbol, traced
+from ..expressions.symbolic import factored, symbol, traced, with_constants
 from ..support import Comm
 from ..support.arrays import Array, chunks, norms
 from ..support.native import Library, source_beside
@@ -59,7 +59,10 @@ class Evaluator:
         self._symbols = x, y, z = [symbol((dimension,)) for _ in range(3)]
         self._expression = expression = self._traced(kernel)
         self.strength_expression, self.profile_expression = factored(expression, lambda terminal: terminal in {x, y, z})
-        self._strength, self._profile = Program(self.strength_expression), Program(self.profile_expression)
+        self._strength, self._profile = (
+            Program(self.strength_expression),
+            Program(with_constants(self.profile_expression)),
+        )
         for source in self._strength.inputs + self._profile.inputs:
             if not (source.is_parameter or source.node in self._symbols):
                 raise InputError("A kernel may hold only its arguments, numbers and Constants.")

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..support import Array, sum_into
+from ..support.arrays import chunks
 from ..support.memory import require_memory
 from ..support.parallel import gather_all, total
 from .chebyshev import Interpolation
@@ -31,18 +32,20 @@ def _unique_rows(rows: Array) -> tuple[Array, Array]:
     return rows[first], inverse
 
 
-def _in_strips(matrix: Array, negligible: float) -> tuple[Array, Array]:
-    """The rows in strips, without the blocks that do not matter, and how many columns are left of each strip.
+def _in_strips(matrices: Array, negligible: Array) -> tuple[Array, Array]:
+    """Each one's rows in strips, without the blocks that do not matter, and how many columns are left of each strip.
 
     Boxes that are far apart need only the first vectors of the basis. The transposed matrix keeps the same blocks.
     """
-    groups = len(matrix) // _BLOCK
-    blocks = matrix.reshape(groups, _BLOCK, groups, _BLOCK)
-    matters = np.sqrt((blocks**2).sum(axis=(1, 3), keepdims=True)) > negligible
-    kept = np.pad((blocks * matters).reshape(matrix.shape), [(0, -len(matrix) % _STRIP), (0, 0)])
-    strips = kept.reshape(-1, _STRIP, len(matrix)).transpose(0, 2, 1)
-    depths = (strips.any(axis=2) * np.arange(1, len(matrix) + 1)).max(axis=1)
-    return strips, np.maximum.accumulate(depths[::-1])[::-1]
+    count, rank = matrices.shape[:2]
+    blocks = matrices.reshape(count, rank // _BLOCK, _BLOCK, rank // _BLOCK, _BLOCK)
+    matters = np.einsum("mikjl,mikjl->mij", blocks, blocks) > negligible[:, None, None] ** 2
+    kept = np.pad(
+        (blocks * matters[:, :, None, :, None]).reshape(matrices.shape), [(0, 0), (0, -rank % _STRIP), (0, 0)]
+    )
+    strips = kept.reshape(count, -1, _STRIP, rank).swapaxes(2, 3)
+    depths = (strips.any(axis=3) * np.arange(1, rank + 1)).max(axis=2)
+    return strips, np.maximum.accumulate(depths[:, ::-1], axis=1)[:, ::-1]
 
 
 class Couplings(NamedTuple):
@@ -159,8 +162,9 @@ class Translations:
         size = precision.itemsize * math.prod(shape)
         require_memory(self._order.comm, size, "The tree convolution", "Use a larger tolerance.")
         matrices, depths = np.empty(shape, precision), np.empty(shape[:3], np.int64)
-        for position, index in enumerate(used):
-            negligible = _DROPPED * self._interpolation.size * self._allowances[index] / self._scale
-            for side, matrix in enumerate(self._matrices(index, basis)):
-                matrices[position, side], depths[position, side] = _in_strips(matrix / self._scale, negligible)
+        for some in chunks(len(used), 2 * rank**2):
+            negligible = _DROPPED * self._interpolation.size * self._allowances[used[some]] / self._scale
+            both = np.array([matrix for index in used[some] for matrix in self._matrices(index, basis)]) / self._scale
+            for whole, part in zip((matrices, depths), _in_strips(both, negligible.repeat(2))):
+                whole[some] = part.reshape(whole[some].shape)
         return Couplings(basis, matrices, depths, 2 * members + self._is_mirrored[chosen])

@@ -94,7 +94,7 @@ def solve(
     top = max((level for level in range(_MOST_LEVELS + 1) if levels.cells(level) <= most), default=-1)
     if top < 0:
         raise InputError(f"The mesh already has {levels.cells(0)} cells, more than max_cells.")
-    tolerance, in_time = _tolerance_for(levels, 0, max(error / _FIRST_TIGHTENING, _TIGHTEST), error)
+    tolerance, in_time = _tolerance_for(levels, min(1, top), max(error / _FIRST_TIGHTENING, _TIGHTEST), error)
     level = min(2, top)
     while True:
         found = _in_space(levels, [levels.run(k, tolerance).averages for k in range(level + 1)], in_time)

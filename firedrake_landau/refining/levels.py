@@ -6,6 +6,7 @@ from typing import NamedTuple
 import firedrake
 import numpy as np
 
+from ..discrete import State
 from ..errors import MeshError
 from ..geometry import graph_of
 from ..stepper import Stepper
@@ -28,6 +29,11 @@ class Run(NamedTuple):
     warnings: list[warnings.WarningMessage]
 
 
+class _Unrecorded(Stepper):
+    def _diagnostics(self, state: State, energy: float) -> dict[str, float]:
+        return {}
+
+
 class Levels:
     def __init__(self, setup: Setup, mesh: Mesh, until: float) -> None:
         self._setup, self._until, self._face_value = setup, until, "harmonic"
@@ -48,7 +54,7 @@ class Levels:
         t, dt = firedrake.Constant(0.0), firedrake.Constant(self._first_step)
         model, rho = posed(self._setup, self._meshes[level], t)
         options = {"ksp_rtol": max(tolerance / _SOLVER_MARGIN, _ROUND_OFF)}
-        return Stepper(model, BDF(), t, dt, rho, face_value=self._face_value, solver_parameters=options)
+        return _Unrecorded(model, BDF(), t, dt, rho, face_value=self._face_value, solver_parameters=options)
 
     def _refine(self) -> None:
         fine, parents = plex.uniformly_refined(self._meshes[-1])

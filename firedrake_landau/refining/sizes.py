@@ -23,12 +23,11 @@ _UNDERFLOW = 1e-200  # A smaller density stays constant in its cell, since divid
 
 def _extremes(graph: Graph, density: Array) -> tuple[Array, Array]:
     """How far the neighbours reach below and above each cell."""
-    extended, (starts, neighbours) = graph.halo.extend(density), graph.adjacency
-    has_any = np.diff(starts[: graph.size + 1]) > 0
-    values, (low, high) = extended[neighbours[: starts[graph.size]]], np.array([density, density])
-    low[has_any], high[has_any] = (
-        rule.reduceat(values, starts[: graph.size][has_any]) for rule in (np.minimum, np.maximum)
-    )
+    low, high = (np.copy(graph.halo.extend(density)) for _ in range(2))
+    for cells, others in zip((graph.edges.tails, graph.edges.heads), graph.ends(density)[::-1]):
+        np.minimum.at(low, cells, others)
+        np.maximum.at(high, cells, others)
+    low, high = low[: graph.size], high[: graph.size]
     return np.maximum(density - low, 0), np.maximum(high - density, 0)
 
 
@@ -63,7 +62,7 @@ def refined(start: Mesh, graph: Graph, wanted: Array, most: float, passes: int =
             if finer is None or cell_count(finer) > most:
                 finer, threshold, is_short = None, _SPLIT * threshold, True
         mesh = finer or mesh
-        if finer is None or is_short:
+        if finer is None or is_short or largest(comm, counts) <= _SPLIT * 2**graph.dimension:
             break
     if mesh is not start and largest(comm, float(mesh.cell_set.size)) > _IMBALANCE * cell_count(mesh) / comm.size:
         mesh = plex.rebalanced(mesh)

@@ -6,8 +6,10 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 
 import firedrake
+import numpy as np
 
 from ..errors import AccuracyWarning, DomainError, InputError, MeshError
+from ..expressions import Memo
 from ..geometry import graph_of
 from ..output.checkpoint import Checkpoint
 from ..stepper import Stepper
@@ -71,7 +73,7 @@ class RefiningStepper(Stepper):
         if not 0 < self._resolution < 1 or graph.global_size > self._most:
             raise InputError("resolution must lie between 0 and 1, and max_cells be at least the mesh's size.")
         self._base_size, self._mean_volume = graph.global_size, graph.volume / graph.global_size
-        self._is_full, self._spare_at_best = False, 0.0
+        self._is_full, self._spare_at_best, self._last_wanted = False, 0.0, Memo[Array]()
         # At the start, each finer mesh sees the data itself.
         for _ in range(_FIRST_PASSES):
             finer, is_full = refined(self.mesh, self.system.graph, self._wanted(), self._most, passes=1)
@@ -97,9 +99,12 @@ class RefiningStepper(Stepper):
         return list(self.system.densities.split(densities).values())
 
     def _wanted(self, *others: Array) -> Array:
-        """For the present densities and any others."""
-        rows = [row for densities in (self.state.densities, *others) for row in self._rows(densities)]
-        return wanted_cells(self.system.graph, rows, self._resolution)
+        """For the present densities and any others, which are likely to be the present ones next time."""
+        each = [self._last_wanted(self._wanted_for, densities) for densities in (self.state.densities, *others)]
+        return np.max(each, axis=0)
+
+    def _wanted_for(self, densities: Array) -> Array:
+        return wanted_cells(self.system.graph, self._rows(densities), self._resolution)
 
     def _spare(self, wanted: Array) -> float:
         """The share of the cells that are far finer than they need be. A graded mesh always has some."""

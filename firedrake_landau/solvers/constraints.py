@@ -13,6 +13,7 @@ import numpy as np
 from ..support import Comm, total
 from ..support.arrays import EMPTY, TINY, Array
 from .krylov import Operator
+from .preconditioner import Preconditioner
 
 _LEAST_MAGNITUDE = 1e-250  # Far below EMPTY, yet it keeps the shares of an empty species defined.
 _RANK_TOLERANCE = 1e-15  # Singular values below this share are round-off: the constraints depend on each other.
@@ -32,8 +33,8 @@ class Constraint(NamedTuple):
 
 def _inverse(matrix: Array, units: Array) -> Array:
     """Of a small matrix whose rows have these units, and whose columns may differ by any factor."""
-    if matrix.size == 1:
-        return 1 / matrix if matrix.any() else matrix
+    if np.count_nonzero(matrix) == np.count_nonzero(matrix.diagonal()) == len(matrix):
+        return np.diag(1 / matrix.diagonal())
     rows = np.where(units > EMPTY, units, 1.0)
     scaled = np.nan_to_num(matrix / rows[:, None], posinf=0.0, neginf=0.0)
     columns = np.maximum(np.abs(scaled).max(axis=0), TINY)
@@ -47,57 +48,63 @@ class Constraints:
     """
 
     def __init__(self, comm: Comm, constraints: Sequence[Constraint], magnitude: Array) -> None:
-        self._comm, self.are_met = comm, all(constraint.is_met for constraint in constraints)
+        self._comm, self._count = comm, len(constraints)
+        self.needs_summands = any(constraint.derivatives is None for constraint in constraints)
+        if not constraints:
+            return
         magnitude = magnitude + _LEAST_MAGNITUDE
-        self._rows, self._derivatives, shares = np.zeros((3, len(constraints), len(magnitude)))
+        self._rows, self._derivatives, shares = np.empty((3, len(constraints), len(magnitude)))
         for i, constraint in enumerate(constraints):
             self._rows[i] = constraint.rows
             self._derivatives[i] = 0 if constraint.derivatives is None else constraint.derivatives
             shares[i] = np.sign(constraint.rows) * magnitude if constraint.shares is None else constraint.shares
-        self._is_summed = np.array([constraint.derivatives is None for constraint in constraints], bool)
-        self._responses = np.zeros((0, len(magnitude)))
-        self._defects = np.array([constraint.defect for constraint in constraints])
-        sums = total(comm, np.column_stack([self._rows @ shares.T, np.abs(self._rows) @ magnitude]))
-        self._shares = _inverse(sums[:, :-1], sums[:, -1]).T @ shares if constraints else shares
+        self._is_summed = np.array([constraint.derivatives is None for constraint in constraints])
+        sizes = total(comm, np.abs(self._rows) @ magnitude)
+        self._shares = np.dot(_inverse(total(comm, self._rows @ shares.T), sizes).T, shares)
         # These give a defect the size that its terms have in the equations.
-        scales, sizes = np.array([constraint.scale for constraint in constraints]), sums[:, -1]
-        self._scales = scales
+        self._scales = scales = np.array([constraint.scale for constraint in constraints])
         self._gains = np.divide(sizes, scales, out=np.ones(len(scales)), where=(scales > 0) & (sizes > EMPTY))
 
-    def residual(self, plain: Array) -> Array:
-        return plain + (self._gains * self._defects - total(self._comm, self._rows @ plain)) @ self._shares
+    def residual(self, plain: Array, constraints: Sequence[Constraint]) -> Array:
+        """With the defects of these constraints, which are otherwise the same."""
+        if not self._count:
+            return plain
+        defects = [constraint.defect for constraint in constraints]
+        return plain + np.dot(self._gains * defects - total(self._comm, self._rows @ plain), self._shares)
 
     def load(self, plain: Array) -> Array:
         """The right-hand side that stands for a plain one. What has separate derivatives is to stay as it is."""
+        if not self._count:
+            return plain
         return plain + (self._gains * self._is_summed - 1) * total(self._comm, self._rows @ plain) @ self._shares
 
     def _local_changes(self, direction: Array, summed: Operator) -> Array:
         changes = self._derivatives @ direction
-        return changes + self._is_summed * (self._rows @ summed(direction)) if self._is_summed.any() else changes
+        return changes + self._is_summed * (self._rows @ summed(direction)) if self.needs_summands else changes
 
     def product(self, plain: Array, direction: Array, summed: Operator) -> Array:
         """The Jacobian's product with a direction, from the one without constraints."""
+        if not self._count:
+            return plain
         changes = self._gains * self._local_changes(direction, summed)
-        return plain + total(self._comm, changes - self._rows @ plain) @ self._shares
+        return plain + np.dot(total(self._comm, changes - self._rows @ plain), self._shares)
 
-    def inverse(self, plain: Operator, summed: Operator, similar: "Constraints | None" = None) -> Operator:
+    def inverse(self, plain: Preconditioner, summed: Operator) -> Operator:
         """The inverse of ``product`` by block elimination, from that of the plain Jacobian, which may be near singular.
 
-        Those of a ``similar`` system save a solve for each constraint, but make the inverse inexact.
+        The responses to a similar system's shares save a solve for each constraint, but make the inverse inexact.
         """
-        if not len(self._rows):
+        if not self._count:
             return plain
-        if similar and len(similar._responses) == len(self._rows):
-            self._responses = responses = similar._responses
-        else:
-            self._responses = responses = np.array([plain(share) for share in self._shares])
+        if (responses := plain.responses) is None or len(responses) != self._count:
+            plain.responses = responses = np.array([plain(share) for share in self._shares])
         changes = total(self._comm, np.array([self._local_changes(response, summed) for response in responses]))
-        corrections = _inverse(changes.T, self._scales).T @ responses
+        corrections = np.dot(_inverse(changes.T, self._scales).T, responses)
 
         def solve(rhs: Array) -> Array:
             sums = total(self._comm, self._rows @ rhs)
-            solution = plain(rhs - sums @ self._shares)
+            solution = plain(rhs - np.dot(sums, self._shares))
             missing = sums / self._gains - total(self._comm, self._local_changes(solution, summed))
-            return solution + missing @ corrections
+            return solution + np.dot(missing, corrections)
 
         return solve

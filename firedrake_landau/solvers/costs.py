@@ -35,6 +35,11 @@ def kind_of_lu(size: int, dimension: int, ranks: int) -> Literal["serial", "redu
     return "serial" if ranks == 1 else "redundant"
 
 
+def with_fill(costs: Costs, entries: float) -> Costs:
+    """Once PETSc's own factors are known to have so many entries in a row. On a graded mesh they have far more."""
+    return costs._replace(factoring=max(costs.factoring, entries**2), substitution=max(costs.substitution, entries))
+
+
 def pace_of_ilu(stiffness: float, size: int, dimension: int) -> float:
     """Iterations for each digit, if diffusion exchanges ``stiffness`` times a cell's content in a step.
 

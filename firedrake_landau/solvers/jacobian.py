@@ -1,7 +1,7 @@
 """The Jacobian of ``Dual``s: an assembled sparse matrix, and dense linear maps that are only applied."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -25,21 +25,50 @@ class LinearMap(NamedTuple):
     apply: Callable[[Array], Array] | None = None
 
 
-class _Matrix:
-    """The derivatives with these columns, each for one block of the rows."""
+Pattern = list[tuple[int, Columns]]  # some derivatives' columns, each for one block of the rows
+Sparse = dict[Layout, tuple[Pattern, Array]]  # with their weights, for each space of unknowns
 
-    def __init__(self, rows: Layout, space: Layout, pattern: list[tuple[int, Columns]]) -> None:
+
+class Entries(NamedTuple):
+    """The numbers in a Jacobian. The summands are the rows without the terms that cancel in their sums."""
+
+    of_residual: Sparse
+    of_summands: Sparse
+    maps: list[tuple[Layout, Layout, Sparse, Callable[[Array], Array] | None]]  # as in a ``LinearMap``
+
+
+def sparse_entries(blocks: Sequence[Values], diagonal: Layout | None = None) -> Sparse:
+    """Factorisations want every entry on the ``diagonal`` to be stored."""
+    found: dict[Layout, tuple[Pattern, list[Array]]] = {}
+    for block, rows in enumerate(blocks):
+        derivatives = as_dual(rows).derivatives
+        if diagonal and (own := diagonal.columns[block]) not in derivatives:
+            derivatives = derivatives | {own: np.zeros(own.numbers.shape)}
+        for columns, weights in derivatives.items():
+            pattern, parts = found.setdefault(cast(Layout, columns.space), ([], []))
+            pattern.append((block, columns))
+            parts.append(weights if weights.ndim == 1 else weights.ravel())
+    return {space: (pattern, np.concatenate(parts)) for space, (pattern, parts) in found.items()}
+
+
+def entries_of(
+    layout: Layout, blocks: Sequence[Values], maps: Sequence[LinearMap], summands: Sequence[Values]
+) -> Entries:
+    """A dense map's operand may hold the outputs of the maps before it."""
+    of_maps = [(inputs, outputs, sparse_entries([operand]), apply) for inputs, outputs, operand, apply in maps]
+    return Entries(sparse_entries(blocks, layout), sparse_entries(summands), of_maps)
+
+
+class _Matrix:
+    def __init__(self, rows: Layout, space: Layout, pattern: Pattern) -> None:
         self.pattern, row_indices = pattern, []
         for block, columns in pattern:
             at = rows.owned_indices[rows.blocks[block]] if columns.rows is None else rows.indices(block, columns.rows)
-            row_indices.append(np.repeat(at, columns.numbers.shape[1]))
+            row_indices.append(np.broadcast_to(at.astype(PETSc.IntType), columns.numbers.shape).ravel())
         column_indices = np.concatenate([columns.numbers.ravel() for _, columns in pattern])
         sizes = [(layout.size, layout.global_size) for layout in (rows, space)]
         self.mat = coo_matrix(rows.comm, sizes, np.concatenate(row_indices), column_indices, is_local=False)
         self._vector, self._product = self.mat.createVecs()
-
-    def fill(self, weights: list[Array]) -> None:
-        self.mat.setValuesCOO(np.concatenate([part.ravel() for part in weights]), PETSc.InsertMode.INSERT_VALUES)
 
     def times(self, vector: Array) -> Array:
         self._vector.array_w[:] = vector
@@ -54,21 +83,18 @@ class Derivatives:
         self._rows = rows
         self.matrices: dict[object, _Matrix] = {}
 
-    def assemble(self, blocks: Sequence[Values]) -> None:
-        terms = [(block, *term) for block, rows in enumerate(blocks) for term in as_dual(rows).derivatives.items()]
+    def assemble(self, entries: Sparse) -> None:
         matrices: dict[object, _Matrix] = {}
-        for space in dict.fromkeys(columns.space for _, columns, _ in terms):
-            assert isinstance(space, Layout)
-            pattern = [(block, columns) for block, columns, _ in terms if columns.space is space]
+        for space, (pattern, weights) in entries.items():
             known = self.matrices.get(space)
             matrices[space] = known if known and known.pattern == pattern else _Matrix(self._rows, space, pattern)
-            matrices[space].fill([weights for _, columns, weights in terms if columns.space is space])
+            matrices[space].mat.setValuesCOO(weights, PETSc.InsertMode.INSERT_VALUES)
         self.matrices = matrices
 
     def times(self, changes: dict[object, Array]) -> Array:
         """Spaces without a change are left out."""
-        products = (matrix.times(changes[space]) for space, matrix in self.matrices.items() if space in changes)
-        return sum(products, np.zeros(self._rows.size))
+        products = [matrix.times(changes[space]) for space, matrix in self.matrices.items() if space in changes]
+        return sum(products[1:], products[0]) if products else np.zeros(self._rows.size)
 
 
 class Factors(NamedTuple):
@@ -87,22 +113,19 @@ class Jacobian:
     def __init__(self, layout: Layout) -> None:
         self.layout, self.of_residual, self.of_summands = layout, Derivatives(layout), Derivatives(layout)
         self._operands: dict[Layout, Derivatives] = {}
-        self._maps: Sequence[LinearMap] = ()
+        self._maps: list[tuple[Layout, Callable[[Array], Array] | None]] = []
         self._products: list[PETSc.Mat] = []
         self._sum: PETSc.Mat = None
         self._terms: tuple[PETSc.Mat, dict[object, Factors]] | None = None
 
-    def assemble(self, blocks: Sequence[Values], maps: Sequence[LinearMap], summands: Sequence[Values] = ()) -> None:
-        """A dense map's operand may hold the outputs of the maps before it."""
+    def assemble(self, entries: Entries, with_summands: bool = False) -> None:
         with ASSEMBLY:
-            # Factorisations want every diagonal entry to be stored.
-            zeros = [0.0 * unknown for unknown in self.layout.unknowns(np.zeros(self.layout.size))]
-            self.of_residual.assemble([zero + block for zero, block in zip(zeros, blocks)])
-            if summands:
-                self.of_summands.assemble(summands)
-            self._maps = maps
-            for inputs, outputs, operand, _ in maps:
-                self._operands.setdefault(outputs, Derivatives(inputs)).assemble([operand])
+            self.of_residual.assemble(entries.of_residual)
+            if with_summands:
+                self.of_summands.assemble(entries.of_summands)
+            self._maps = [(outputs, apply) for _, outputs, _, apply in entries.maps]
+            for inputs, outputs, operand, _ in entries.maps:
+                self._operands.setdefault(outputs, Derivatives(inputs)).assemble(operand)
 
     @property
     def direct(self) -> PETSc.Mat:
@@ -110,12 +133,16 @@ class Jacobian:
         return self.of_residual.matrices[self.layout].mat
 
     @property
+    def has_dense_maps(self) -> bool:
+        return any(apply for _, apply in self._maps)
+
+    @property
     def factors(self) -> dict[object, Factors]:
         """Of the maps that are not dense, by their outputs."""
         matrices = self.of_residual.matrices
         return {
             outputs: Factors(matrices[outputs].mat, self._operands[outputs].matrices[self.layout].mat)
-            for _, outputs, _, apply in self._maps
+            for outputs, apply in self._maps
             if apply is None and outputs in matrices
         }
 
@@ -139,7 +166,7 @@ class Jacobian:
     def changes(self, direction: Array, with_dense: bool = True) -> dict[object, Array]:
         """Of the unknowns, and of the maps' outputs."""
         changes: dict[object, Array] = {self.layout: direction}
-        for _, outputs, _, apply in self._maps:
+        for outputs, apply in self._maps:
             if with_dense or apply is None:
                 operand = self._operands[outputs].times(changes)
                 changes[outputs] = apply(operand) if apply else operand

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
+from firedrake.petsc import PETSc
 
 from ..support.arrays import Array, offsets_of
 from ..support.duals import Columns, Dual
@@ -15,7 +16,9 @@ class Layout:
 
     def __init__(self, comm: Comm, sizes: Sequence[int]) -> None:
         self.comm, self.numberings = comm, [Numbering(comm, size) for size in sizes]
-        offsets = offsets_of(np.array(sizes))
+        self._sizes = np.array(sizes)
+        offsets = offsets_of(self._sizes)
+        self._firsts = offsets[:-1] if self._sizes.all() else None  # NumPy's quicker way cannot sum an empty block.
         self.blocks = [slice(int(start), int(stop)) for start, stop in zip(offsets, offsets[1:])]
         counts = np.array([np.diff(numbering.starts) for numbering in self.numberings])
         self._starts = offsets_of(counts.T.ravel())[:-1].reshape(comm.size, -1).T
@@ -30,15 +33,17 @@ class Layout:
 
     @cached_property
     def columns(self) -> list[Columns]:
-        return [Columns(self, self.owned_indices[block, None]) for block in self.blocks]
+        return [Columns(self, self.owned_indices[block].astype(PETSc.IntType)) for block in self.blocks]
 
     def unknowns(self, vector: Array) -> list[Dual]:
         return [Dual.unknown(vector[block], columns) for block, columns in zip(self.blocks, self.columns)]
 
     def sums(self, vector: Array) -> Array:
-        """This rank's sum over each block."""
-        return np.array([vector[block].sum() for block in self.blocks])
+        """This rank's sum over each block, along the last axis."""
+        if self._firsts is None:
+            return np.stack([vector[..., block].sum(axis=-1) for block in self.blocks], axis=-1)
+        return np.add.reduceat(vector, self._firsts, -1)
 
     def spread(self, values: Array) -> Array:
         """Give each unknown its block's value."""
-        return np.repeat(values, [numbering.size for numbering in self.numberings])
+        return values.repeat(self._sizes)

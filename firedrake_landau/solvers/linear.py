@@ -45,8 +45,8 @@ def balanced(graph: Graph, weights: Array, values: Array, targets: Array, shape:
     sums = parts.sums(weights * values)
     sizes = sums if shape is values else parts.sums(weights * shape)
     wanted = targets if shape is values else targets - sums
-    scaled = parts.spread(np.divide(wanted, sizes, out=np.zeros_like(sums), where=sizes > 0)) * shape
-    return scaled if shape is values else values + scaled, float(np.abs(targets - sums).sum())
+    scaled = parts.spread(wanted / np.where(sizes > 0, sizes, np.inf)) * shape
+    return scaled if shape is values else values + scaled, sum(map(abs, (targets - sums).tolist()))
 
 
 class LinearSolver:
@@ -75,13 +75,10 @@ class LinearSolver:
 
     def residual(self, stencil: Stencil, rhs: Array, solution: Array) -> Residual:
         """b − A x, from the fluxes and not from the assembled matrix, in which they would cancel."""
-        values, magnitude = self.matrix.outflow(stencil, solution)
-        held = stencil.diagonal * solution
-        values *= -stencil.step
-        values += rhs - held
-        norm, size, magnitude = total(self.graph.comm, np.array([np.abs(values).sum(), np.abs(held).sum(), magnitude]))
+        values, sums = self.matrix.residual(stencil, rhs, solution)
+        norm, size, magnitude = total(self.graph.comm, sums).tolist()
         noise = 2 * EPSILON * (size + 2 * stencil.step * magnitude)
-        return Residual(values, float(norm), float(noise), noise > _REFINED * size)
+        return Residual(values, norm, noise, noise > _REFINED * size)
 
     def solve(
         self, rhs: Array, guess: Array | None = None, shape: Array | None = None, targets: Array | None = None
@@ -92,7 +89,7 @@ class LinearSolver:
         Between passes it is removed along ``shape``, by default the solution itself.
         ``targets`` are the sums of ``rhs`` over the parts, if they are known more exactly.
         """
-        size = float(total(self.graph.comm, np.abs(rhs).sum()))
+        size = float(total(self.graph.comm, np.add.reduce(np.abs(rhs))))
         if size == 0:
             return np.zeros_like(rhs), Residual(np.zeros_like(rhs), 0.0, 0.0, False)
         if not math.isfinite(size):

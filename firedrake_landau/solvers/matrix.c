@@ -13,16 +13,19 @@ void matrix_entries(int64_t edges, const int32_t *tails, const int32_t *heads, c
   }
 }
 
-/* Add each cell's net outflow. Each flux is rounded once, so its error moves mass but loses none.
- * Returns the sum of the one-way fluxes, which sets the size of the round-off. */
-double add_outflow(int64_t edges, const int32_t *tails, const int32_t *heads, const double *forward,
-                   const double *backward, const double *values, double *restrict outflow) {
-  double magnitude = 0;
+/* r = rhs - diagonal x - step (net outflow), which starts as zeros. Each flux is rounded once, so its error moves mass
+ * but loses none. The sums are of |r|, of |diagonal x|, and of the one-way fluxes, which set the round-off. */
+void residual(int64_t edges, const int32_t *tails, const int32_t *heads, const double *forward, const double *backward,
+              double step, int64_t cells, const double *diagonal, const double *rhs, const double *values,
+              double *restrict result, double *restrict sums) {
   for (int64_t e = 0; e < edges; e++) {
     double there = forward[e] * values[tails[e]], back = backward[e] * values[heads[e]];
-    outflow[tails[e]] += there - back;
-    outflow[heads[e]] -= there - back;
-    magnitude += fabs(there) + fabs(back);
+    result[tails[e]] += there - back;
+    result[heads[e]] -= there - back;
+    sums[2] += fabs(there) + fabs(back);
   }
-  return magnitude;
+  for (int64_t k = 0; k < cells; k++) {
+    result[k] = rhs[k] - diagonal[k] * values[k] - step * result[k];
+    sums[0] += fabs(result[k]), sums[1] += fabs(diagonal[k] * values[k]);
+  }
 }

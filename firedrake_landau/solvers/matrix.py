@@ -1,6 +1,5 @@
 """PETSc's matrices in terms of arrays, and the matrix of an implicit step, whose pattern is fixed."""
 
-import ctypes
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -8,7 +7,8 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from ..geometry import Graph
-from ..support import Array, Comm, anywhere, largest
+from ..support import Array, Comm, anywhere, largest, one_call
+from ..support.garbage import Temporaries
 from ..support.native import library_beside
 
 # Below this fraction of a cell's outgoing rates, its diagonal term would be lost to round-off.
@@ -22,7 +22,7 @@ def coo_matrix(comm: Comm, sizes: Sequence[tuple[int, int]], rows: Array, column
     matrix.setSizes(sizes)
     matrix.setType("aij")
     matrix.setOption(PETSc.Mat.Option.NO_OFF_PROC_ENTRIES, is_local)
-    matrix.setPreallocationCOO(rows.astype(PETSc.IntType), columns.astype(PETSc.IntType))
+    matrix.setPreallocationCOO(np.asarray(rows, PETSc.IntType), np.asarray(columns, PETSc.IntType))
     return matrix
 
 
@@ -33,6 +33,7 @@ def taken(vector: PETSc.Vec) -> Array:
     return values
 
 
+@one_call
 def multiply(matrix: PETSc.Mat, values: Array, transposed: bool = False) -> Array:
     vector, result = matrix.createVecs()[:: -1 if transposed else 1]
     vector.array_w[:] = values
@@ -50,6 +51,14 @@ def sum_of_matrices(terms: Sequence[PETSc.Mat], result: PETSc.Mat | None = None)
     for term in terms:
         result.axpy(1.0, term, structure)
     return result
+
+
+def submatrix(matrix: PETSc.Mat, rows: slice, columns: slice) -> PETSc.Mat:
+    """Of a square matrix, by the local numbers on each rank."""
+    first = matrix.getOwnershipRange()[0]
+    with Temporaries() as temporary:
+        strides = ((at.stop - at.start, first + at.start, 1, matrix.comm) for at in (rows, columns))
+        return matrix.createSubMatrix(*(temporary(PETSc.IS().createStride(*stride)) for stride in strides))
 
 
 def scaled(matrix: PETSc.Mat, factors: Array | float, by_columns: bool = False) -> PETSc.Mat:
@@ -87,12 +96,13 @@ class CellMatrix:
         self.scale = 1.0
         self.padding: Array | None = None
 
-    def outflow(self, stencil: Stencil, values: Array) -> tuple[Array, float]:
-        """Each cell's Σ (forward x_tail − backward x_head) over its edges, and this rank's sum of one-way fluxes."""
-        outflow, values = np.zeros(self.graph.halo.size), np.ascontiguousarray(self.graph.halo.extend(values))
-        arguments = *self._edges, stencil.forward, stencil.backward, values, outflow
-        magnitude = self._library("add_outflow", *arguments, returns=ctypes.c_double)
-        return outflow[: self.graph.size], magnitude
+    def residual(self, stencil: Stencil, rhs: Array, values: Array) -> tuple[Array, Array]:
+        """b − A x, and this rank's sums of its magnitude, of |diagonal x| and of the one-way fluxes."""
+        graph, result, sums = self.graph, np.zeros(self.graph.halo.size), np.zeros(3)
+        on_edges = *self._edges, stencil.forward, stencil.backward, float(stencil.step)
+        in_cells = map(np.ascontiguousarray, (stencil.diagonal, rhs, graph.halo.extend(values)))
+        self._library("residual", *on_edges, graph.size, *in_cells, result, sums)
+        return result[: graph.size], sums
 
     def assemble(self, stencil: Stencil, scale: float | None = None) -> None:
         """Without a scale, the largest entry is brought near one, so that units play no part."""
@@ -104,7 +114,7 @@ class CellMatrix:
             diagonal, outgoing = self.scale * stencil.diagonal, outgoing[:size]
             least = _LEAST_DOMINANCE * outgoing
             self.padding = None
-            if anywhere(self.graph.comm, (least > diagonal).any()):
+            if anywhere(self.graph.comm, np.count_nonzero(least > diagonal)):
                 self.padding = np.maximum(least - diagonal, 0) / self.scale
                 diagonal = np.maximum(diagonal, least)
             np.add(diagonal, outgoing, out=self._entries[:size])

@@ -95,8 +95,9 @@ class SolverOptions:
         is_named = any(key in self.given or (self.prefix and prefix + key in database) for key in _METHOD)
         return is_named or self.parameters == "iterative"
 
-    def pivoted(self, blocks: int) -> "SolverOptions":
-        return SolverOptions(None, None if self.chooses_method else self.prefix, blocks)
+    def whole(self, blocks: int, is_pivoted: bool) -> "SolverOptions":
+        """For the factors of a matrix that couples so many kinds of unknown."""
+        return SolverOptions(None, None if self.chooses_method else self.prefix, blocks * is_pivoted, True)
 
     def methods(self, graph: Graph, costs: Costs) -> list[str]:
         """Those that may be used."""
@@ -109,7 +110,9 @@ class SolverOptions:
             return ["direct"]
         return ["ilu", "multigrid"] + ["direct"] * (self.parameters != "iterative" and can_factor(graph, costs))
 
-    def manager(self, graph: Graph, method: str, costs: Costs, recycles: bool) -> petsctools.OptionsManager:
+    def manager(
+        self, graph: Graph, method: str, costs: Costs, recycles: bool, is_rough: bool
+    ) -> petsctools.OptionsManager:
         given = {key: value for key, value in self.given.items() if not key.startswith("snes_")}
         if method in ("direct", "pivoted") or given.get("pc_type") == "lu":
             remedy = "Use solver_parameters='iterative'."
@@ -117,7 +120,7 @@ class SolverOptions:
         # Without the overlap, two ranks need half as many iterations again.
         by_rank = "asm" if graph.comm.size > 1 else "bjacobi"
         if method == "ilu":
-            preset = _ILU | {"pc_type": by_rank}
+            preset = _ILU | {"pc_type": by_rank} | ({"ksp_type": "fgmres"} if is_rough else {})
         elif method == "multigrid":
             # With few entries in a row, a smoother with more fill saves more than it costs.
             fill = 2 if graph.dimension == 2 else 0

@@ -1,7 +1,11 @@
-"""Approximate inverses of a Jacobian's sparse part: block by block, or by factors of the whole."""
+"""Approximate inverses of a Jacobian's sparse part: block by block, or by factors of the whole.
 
-from collections.abc import Sequence
+They are made from a copy of it, and on all but small meshes are kept until the Jacobian has moved away from that.
+"""
+
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
+from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
@@ -9,25 +13,24 @@ from firedrake.petsc import PETSc
 
 from ..errors import ConvergenceError
 from ..geometry import Graph
-from ..support import Array, largest, smallest, total
-from ..support.garbage import Temporaries
-from .costs import WHOLE_FOR_MANY_SOLVES, WHOLE_FOR_ONE_SOLVE, costs_of
+from ..support import TINY, Array, largest, smallest, total
+from ..support.garbage import Temporaries, collect_garbage
+from .costs import WHOLE_FOR_MANY_SOLVES, WHOLE_FOR_ONE_SOLVE, costs_of, kind_of_lu
 from .inverse import Inverse
 from .jacobian import Jacobian
-from .matrix import taken
+from .matrix import multiply, submatrix, taken
 from .options import SolverOptions, can_factor
-from .screening import Screening
+from .screening import Condensed, screened
 
 # Added to the diagonal, in proportion, so that the matrix of a very long step is not singular.
 _PADDING = 1e-13
-# After so many uses for one system, blocks and old factors are checked, and replaced if they are to blame.
-_PATIENCE = 12
-# The rough Schur complement is given up, and old factors are renewed in any case, after so many uses.
-_MAX_SCREENED_USES, _MAX_USES_OF_FACTORS = 3 * _PATIENCE, 8 * _PATIENCE
+_MAX_DRIFT = 0.03  # The copy is renewed once the diagonal entries have changed by this share, in the mean.
+# After so many uses for one system it is checked, and replaced if it is to blame. So is a rough Schur complement.
+_PATIENCE, _MAX_SCREENED_USES = 12, 48
 _POOR_DEFECT = 0.05  # A sweep that leaves more of the right-hand side is to blame for slow convergence.
 _ITERATIONS_A_SWEEP = 8  # about what the blocks' solves take together
-# Blocks are solved to the first tolerance, or to the second beside a Schur complement, which is itself rough.
-_BLOCK_TOLERANCE, _ROUGH_TOLERANCE = 1e-4, 1e-2
+# Blocks are solved to the first tolerance, since GMRES does the rest; to the second if its products are dear or many.
+_BLOCK_TOLERANCE, _FINE_TOLERANCE = 3e-2, 1e-3
 
 
 class Group(NamedTuple):
@@ -37,15 +40,24 @@ class Group(NamedTuple):
     options: SolverOptions
     floats: bool = False
     has_cells: bool = False  # whether it starts with a density for each cell
-    averages: object = None  # for a field, the outputs of the map to its values in the cells
+    is_poisson: bool = False  # whether it is a field's nodes, and ends with its value in each cell
     graph: Graph | None = None  # if it is not the system's
 
 
+class _Kind(IntEnum):
+    """Each takes over if the one before it fails."""
+
+    BLOCKS = 0
+    WHOLE = 1
+    PIVOTED = 2
+
+
 class _Block(NamedTuple):
-    """The sum of the inverses stands for the inverse of this block."""
+    """The sum of the inverses stands for the inverse of this block. It has ``couplings`` to those before it."""
 
     unknowns: slice
-    inverses: list[Inverse]
+    inverses: Sequence[Inverse | Condensed]
+    couplings: Sequence[tuple[slice, PETSc.Mat]] = ()
 
 
 class Preconditioner:
@@ -55,21 +67,16 @@ class Preconditioner:
         self._is_small = graph.global_size <= WHOLE_FOR_ONE_SOLVE[graph.dimension]
         self._pattern: object = None
         self._matrix: PETSc.Mat = None
-        self._parts: dict[int, PETSc.Mat] = {}  # by group, like the next
-        self._screenings: dict[int, Screening] = {}
-        self._inverses: dict[int, Inverse] = {}  # by the identity of the matrix
-        self._is_whole: bool | None = None
-        self._is_stale = False
+        self._inverses: dict[Hashable, Inverse] = {}
+        self._kind: _Kind | None = None
         self._blocks: list[_Block] = []
-        self._poor_uses = 0
+        self._is_stale, self._poor_uses = False, 0
+        self.uses = 0  # in this linear solve
+        self.responses: Array | None = None  # to the constraints, which are kept for as long as the copy
 
     @property
     def ksp(self) -> PETSc.KSP | None:
-        return self._blocks[0].inverses[0].ksp if self._blocks else None
-
-    @property
-    def is_exact(self) -> bool:
-        return len(self._blocks) == 1 and self._blocks[0].inverses[0].is_direct and not self._is_stale
+        return next((inverse.ksp for inverse in self._inverses.values()), None)
 
     @property
     def _is_screened(self) -> bool:
@@ -77,67 +84,80 @@ class Preconditioner:
 
     def update(self, groups: Sequence[Group], weights: Array) -> None:
         """Follow the Jacobian's new values. ``weights`` make its rows comparable."""
-        self._groups, self._weights, self._uses = groups, weights, 0
-        if self._is_whole is None:
-            graph, largest = self._graph, (WHOLE_FOR_MANY_SOLVES if self._is_reused else WHOLE_FOR_ONE_SOLVE)
-            is_wanted = self._options.parameters == "direct" or graph.global_size <= largest[graph.dimension]
+        self._groups, self._weights, graph = groups, weights, self._graph
+        if self._kind is None:
+            largest = (WHOLE_FOR_MANY_SOLVES if self._is_reused else WHOLE_FOR_ONE_SOLVE)[graph.dimension]
+            is_wanted = self._options.parameters == "direct" or graph.global_size <= largest
             # A user's choice of KSP is meant for the matrix of one species.
             is_wanted &= not any(group.options.chooses_method for group in groups)
             self._wants_factors = is_wanted and can_factor(graph, self._costs, len(groups))
-            self._is_whole = len(groups) > 1 and self._wants_factors
-        is_same = self._pattern == (self._jacobian.direct, self._jacobian.factors)
-        self._is_stale = is_same and self._is_whole and not self._is_small
-        if not self._is_stale or self._uses_of_factors > _MAX_USES_OF_FACTORS:
-            self._renew(is_same)
+            self._kind = self._whole_kind() if len(groups) > 1 and self._wants_factors else _Kind.BLOCKS
+        if self._pattern != (pattern := (self._jacobian.direct, self._jacobian.factors)):
+            self._pattern, self._matrix, self._inverses, self._blocks = pattern, None, {}, []
+        self._is_stale = bool(self._blocks) and not self._is_small and self._drift() < _MAX_DRIFT
+        if not self._is_stale:
+            self._renew()
 
-    def _renew(self, has_same_pattern: bool) -> None:
-        # What passes through a map couples different blocks.
-        source = self._jacobian.sparse() if self._is_whole else self._jacobian.direct
-        if has_same_pattern:
-            source.copy(self._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-        else:
-            self._matrix, self._pattern = source.copy(), (self._jacobian.direct, self._jacobian.factors)
-            self._parts, self._screenings, self._inverses = {}, {}, {}
+    def _whole_kind(self) -> _Kind:
+        """A coupled system is no M-matrix, but PETSc's own LU, which is the quickest, seldom misses its pivoting."""
+        graph = self._graph
+        return (
+            _Kind.PIVOTED if kind_of_lu(graph.global_size, graph.dimension, graph.comm.size) == "mumps" else _Kind.WHOLE
+        )
+
+    def _drift(self) -> float:
+        new, old = taken(self._jacobian.direct.getDiagonal()), self._diagonal
+        changes = np.abs(new - old) / (np.maximum(np.abs(new), np.abs(old)) + TINY)
+        return total(self._graph.comm, changes.sum()) / self._jacobian.layout.global_size
+
+    def _renew(self) -> None:
+        self._matrix = self._jacobian.sparse().copy(self._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        self._diagonal = taken(self._jacobian.direct.getDiagonal())
         self._pad()
-        self._is_stale, self._uses_of_factors = False, 0
-        self._row_scales = self._column_scales = np.ones(len(self._weights))
-        if self._is_whole:
+        self._is_stale, self.responses = False, None
+        self._row_scales = self._column_scales = np.ones(())
+        if self._kind is _Kind.PIVOTED:
             self._equilibrate()
-            whole = self._inverse_of(self._matrix, self._options.pivoted(len(self._groups)))
-            self._blocks = [_Block(slice(None), [whole])]
+        if self._kind or len(self._groups) == 1 and not self._groups[0].is_poisson:
+            options = self._options.whole(len(self._groups), self._kind is _Kind.PIVOTED) if self._kind else None
+            group = self._groups[0]._replace(options=options, graph=None) if options else self._groups[0]
+            self._blocks = [_Block(slice(None), [self._inverse_of(self._matrix, group, None)])]
             return
-        self._blocks = [
-            _Block(
-                group.unknowns,
-                [self._inverse_of(matrix, group.options, group.graph) for matrix in self._matrices(index)],
-            )
-            for index, group in enumerate(self._groups)
-        ]
+        blocks = [_Block(group.unknowns, self._inverses_of(group)) for group in self._groups]
+        # A Schur complement allows for the species, and so comes before them.
+        self._blocks = sorted(blocks, key=lambda block: -len(block.inverses))
+        for index, block in enumerate(self._blocks):
+            couplings = [
+                (b.unknowns, submatrix(self._matrix, block.unknowns, b.unknowns)) for b in self._blocks[:index]
+            ]
+            self._blocks[index] = block._replace(couplings=couplings)
+        self._matrix = None
+        collect_garbage(self._graph.comm)
 
-    def _inverse_of(self, matrix: PETSc.Mat, options: SolverOptions, graph: Graph | None = None) -> Inverse:
-        if id(matrix) not in self._inverses:
-            options = replace(options, prefers_factors=self._wants_factors)
-            self._inverses[id(matrix)] = Inverse(graph or self._graph, matrix, options, self._is_reused)
-        self._inverses[id(matrix)].announce(has_changed=True)
-        return self._inverses[id(matrix)]
+    def _inverse_of(self, matrix: PETSc.Mat, group: Group, key: Hashable) -> Inverse:
+        """Each keeps what it has learnt of the methods, and what it can of their set-ups."""
+        if key not in self._inverses:
+            options = replace(group.options, prefers_factors=self._wants_factors or group.options.prefers_factors)
+            self._inverses[key] = Inverse(group.graph or self._graph, matrix, options, self._is_reused)
+        self._inverses[key].take(matrix)
+        return self._inverses[key]
 
-    def _indices(self, start: int, stop: int) -> PETSc.IS:
-        first = self._matrix.getOwnershipRange()[0]
-        return PETSc.IS().createStride(stop - start, first + start, 1, self._graph.comm)
-
-    def _matrices(self, index: int) -> list[PETSc.Mat]:
-        """The group's diagonal block or, for a field that the species screen, the two parts of its Schur complement."""
-        group = self._groups[index]
-        indices = self._indices(group.unknowns.start, group.unknowns.stop)
-        if group.averages in self._jacobian.factors:
-            if index not in self._screenings:
-                starts = [other.unknowns.start for other in self._groups if other.has_cells]
-                cells = [self._indices(start, start + self._graph.size) for start in starts]
-                self._screenings[index] = Screening(indices, cells, self._jacobian.factors[group.averages])
-            if (screening := self._screenings[index]).update(self._matrix):
-                return [screening.long_waves, screening.short_waves]
-        self._parts[index] = self._matrix.createSubMatrix(indices, indices, self._parts.get(index))
-        return [self._parts[index]]
+    def _inverses_of(self, group: Group) -> list[Inverse | Condensed]:
+        """Of the group's diagonal block or, for a field that the species screen, of the two parts of its complement."""
+        matrix, own, size = self._matrix, group.unknowns, self._graph.size
+        key = next(index for index, each in enumerate(self._groups) if each is group)
+        if not group.is_poisson:
+            return [self._inverse_of(submatrix(matrix, own, own), group, key)]
+        species = [slice(each.unknowns.start, each.unknowns.start + size) for each in self._groups if each.has_cells]
+        cells = slice(own.stop - size, own.stop)
+        long_waves, shielding = (screened(matrix, own, cells, species) if species else None) or (None, 0.0)
+        short_waves = Condensed(matrix, own, cells, shielding)
+        short_waves.inverse = self._inverse_of(short_waves.schur, group, key)
+        if long_waves is None:
+            return [short_waves]
+        conduction = self._inverse_of(long_waves, group, (key, "long waves"))
+        conduction.foresee(stiffness=np.inf)
+        return [short_waves, conduction]
 
     def _pad(self) -> None:
         """Add ``_PADDING``, and double the first diagonal entry of each floating group, which fixes its constant."""
@@ -168,28 +188,28 @@ class Preconditioner:
 
     def _escalate(self) -> bool:
         if not self._is_stale:
-            if self._is_whole or not can_factor(self._graph, self._costs, len(self._groups)):
+            if self._kind is _Kind.PIVOTED or not can_factor(self._graph, self._costs, len(self._groups)):
                 return False
-            self._is_whole = True
-        self._renew(has_same_pattern=self._is_stale)
+            self._kind, self._inverses = _Kind.PIVOTED, {}
+        self._renew()
         return True
 
     def __call__(self, rhs: Array) -> Array:
-        self._uses, self._uses_of_factors = self._uses + 1, self._uses_of_factors + 1
+        self.uses += 1
         try:
             solution = self._solve(rhs)
         except ConvergenceError:
-            if self._options.chooses_method or not self._escalate():
+            if (self._options.chooses_method and not self._is_stale) or not self._escalate():
                 raise
             return self(rhs)
-        is_checked = self._uses % _PATIENCE == 0
+        is_checked = self.uses % _PATIENCE == 0
         if is_checked and self._is_poor(rhs, solution) and self._are_factors_due() and self._escalate():
             return self(rhs)
         return solution
 
     def _is_poor(self, rhs: Array, solution: Array) -> bool:
         if self._is_screened:
-            return self._uses > _MAX_SCREENED_USES
+            return self.uses > _MAX_SCREENED_USES
         defect = self._jacobian.sparse_times(solution) - rhs
         left, size = total(self._graph.comm, np.abs([defect, rhs]) @ self._weights)
         return not left < _POOR_DEFECT * size
@@ -198,16 +218,19 @@ class Preconditioner:
         """Once poor sweeps have wasted what the factors of the whole would cost, which in 3D soon is very much."""
         self._poor_uses += _PATIENCE
         costs, count = self._costs, len(self._groups)
-        is_cheap = self._is_stale or self._graph.dimension < 3
-        return is_cheap or self._poor_uses * _ITERATIONS_A_SWEEP * costs.iteration >= count**1.5 * costs.factoring
+        is_cheap = self._is_stale or self._kind or self._graph.dimension < 3
+        return bool(is_cheap or self._poor_uses * _ITERATIONS_A_SWEEP * costs.iteration >= count**1.5 * costs.factoring)
 
     def _solve(self, rhs: Array) -> Array:
-        """One block Gauss-Seidel sweep, xᵢ = Jᵢᵢ⁻¹ (b − J x)ᵢ.
-
-        A Schur complement allows for the species, and so comes before them.
-        """
-        solution, tolerance = np.zeros_like(rhs), _ROUGH_TOLERANCE if self._is_screened else _BLOCK_TOLERANCE
-        for index, (unknowns, inverses) in enumerate(sorted(self._blocks, key=lambda block: -len(block.inverses))):
-            left = rhs - self._jacobian.sparse_times(solution) if index else self._row_scales * rhs
-            solution[unknowns] = sum(inverse.solve(left[unknowns], tolerance) for inverse in inverses)
+        """One block Gauss-Seidel sweep, xᵢ = Jᵢᵢ⁻¹ (b − Σ_{j<i} Jᵢⱼ xⱼ)."""
+        solution, rhs = np.empty(len(rhs)), self._row_scales * rhs
+        tolerance = _FINE_TOLERANCE if self._jacobian.has_dense_maps or self._is_reused else _BLOCK_TOLERANCE
+        is_rough = self._is_screened  # like the Schur complement itself
+        for unknowns, (first, *others), couplings in self._blocks:
+            left = rhs[unknowns]
+            for earlier, coupling in couplings:
+                left = left - multiply(coupling, solution[earlier])
+            solution[unknowns] = first.solve(left, tolerance, is_rough)
+            for other in others:
+                solution[unknowns] += other.solve(left, tolerance, is_rough)
         return self._column_scales * solution

@@ -28,7 +28,7 @@ class Selection:
         self._forget()
 
     def _forget(self) -> None:
-        self._solves, self._digits = 0, _FIRST_DIGITS
+        self._solves, self._matrices, self._digits = 0, 0, _FIRST_DIGITS
         self._paces = ChainMap({}, self._expected)  # What was observed overrides what was expected.
         self._failed: set[str] = set()
 
@@ -36,13 +36,14 @@ class Selection:
         self._expected["ilu"] = max(_PACES["ilu"], pace)
 
     def note_matrix(self, has_changed: bool) -> None:
+        self._matrices += has_changed
         self._streak = self._streak + 1 if has_changed == self.is_reused else 0
         is_disproved = self.is_reused and has_changed and self._solves <= 2 * self._streak
         if is_disproved or self._streak >= (_CHANGES if self.is_reused else _REPEATS):
             self.is_reused, self._streak = not self.is_reused, 0
             self._forget()
 
-    def note_solve(self, method: str, iterations: int, digits: float) -> None:
+    def note_solve(self, method: str, iterations: float, digits: float) -> None:
         self._solves += 1
         if method in self._paces:
             weight = min(_MEMORY, 1 - 1 / self._solves)
@@ -61,7 +62,8 @@ class Selection:
         """Of each solve to come: its work, plus any set-up spread over the solves that are expected."""
         costs, share = self.costs, 0.0 if is_set_up else 1 / max(_SHORTEST, self._solves)
         if method == "direct":
-            return costs.substitution + share * costs.analysis + (share if self.is_reused else 1) * costs.factoring
+            changes = 0.0 if self.is_reused else min(1, (self._matrices + 1) / (self._solves + 1))
+            return costs.substitution + share * costs.analysis + max(share, changes) * costs.factoring
         solve = costs.checks + costs.iteration * max(1, self._paces[method] * self._digits)
         return solve + (share * costs.coarsening if method == "multigrid" else 0)
 

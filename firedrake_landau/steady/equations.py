@@ -1,7 +1,8 @@
 """The equations of a step in pseudo-time, whose only purpose is to approach a steady state."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -29,7 +30,10 @@ class SteadyEquations(Equations):
     negligible_source: float = NEGLIGIBLE_SOURCE
     gibbs: Sequence[Density] = ()
     gibbs_rate: float = 1.0
-    _shapes: dict[Density, Array] = field(default_factory=dict)
+    is_exact: ClassVar[bool] = True
+
+    def structure(self) -> tuple[object, ...]:
+        return *super().structure(), list(self.gibbs), self.gibbs and self.gibbs_rate
 
     def balance(self, density: Density, state: State) -> Balance:
         balance, parts = super().balance(density, state), density.graph.parts
@@ -37,21 +41,12 @@ class SteadyEquations(Equations):
             return balance
         potential = np.zeros(density.size) + sum_of((factor, p.cells) for factor, p in potentials_of(density, state))
         shape = density.storage * np.exp(parts.spread(parts.minima(value_of(potential))) - potential)
-        self._shapes[density] = value_of(shape)
-        masses, sizes = parts.sums(np.array([density.storage * value_of(state[density]), value_of(shape)]))
+        masses, sizes = (parts.sums(value_of(each)) for each in (density.storage * state[density], shape))
         change = self.gibbs_rate * (parts.spread(masses / sizes) * shape - density.storage * state[density])
-        return balance._replace(change=change)
+        # The derivative of c is left out. It lies along the shape, which the mass's constraint takes out.
+        return balance._replace(change=change, shape=value_of(shape))
 
-    def shares(self, weights: Array, rows: Array) -> Array | None:
-        """The derivative of c is left out above. It lies along the shape, which the mass's constraint takes out."""
-        for density, weight in zip(self.system.densities, weights):
-            if weight and density in self.gibbs:
-                shares = rows.copy()
-                shares[self.subsystem.unknowns.blocks[density]] *= self._shapes[density]
-                return shares
-        return None
-
-    def residual(self, unknown: Array) -> Residual:
+    def residual(self, unknown: Array, is_near: bool = False) -> Residual:
         is_deep = [
             isinstance(u, Density) and not (u.flux.is_degenerate or u.is_number) for u in self.subsystem.unknowns
         ]

@@ -28,12 +28,12 @@ class Resolvent:
         vector = subsystem.unknowns.join(state.values)
         with np.errstate(all="ignore"):
             residual = Equations(subsystem, state, 1 / shift).residual(vector)
-        blocks = dict(zip(subsystem.unknowns, residual.blocks))
         for density, unit in zip(subsystem.system.densities, units):
             if not anywhere(graph.comm, state[density].any()):  # Its equations have no size of their own.
-                blocks[density].magnitude = blocks[density].magnitude + shift * unit * density.graph.volumes
+                residual.magnitudes[subsystem.unknowns.blocks[density]] += shift * unit * density.graph.volumes
         preconditioner = Preconditioner(graph, jacobian, subsystem.options, is_reused=True)
-        self._linear, self.shift = Linearisation(vector, residual, jacobian, preconditioner), shift
+        with np.errstate(all="ignore"):
+            self._linear, self.shift = Linearisation(vector, residual, jacobian, preconditioner), shift
         self._linear.prepare()
         self._places, self._embedded = subsystem.densities_in(np.arange(self._layout.size)), subsystem.embedded
         self._volumes, self._scales = subsystem.system.densities.storage, scales

@@ -50,8 +50,7 @@ def slowest_process(system: System, state: State, skipped: Sequence[Density], op
         rates.append(mixing.rate)
         is_blocked |= mixing.is_blocked and not density.flux.is_degenerate
     for (density, balance), mass in zip(balances_at(system, state).items(), system.densities.norms(state.densities)):
-        shared = [source.factors[density] * source.rate for source in balance.exchanges]
-        if (gains := [*balance.cell_gains, *balance.face_gains, *shared]) and mass:
+        if (gains := [gain.factors[density] * gain.rate for gain in balance.gains]) and mass:
             turnovers = total(system.comm, np.array([np.abs(gain).sum() for gain in gains]))
             rates += [turnover / mass for turnover in turnovers if turnover > _EXTINCT * rates[0] * mass]
     return Slowest(min(rates), is_blocked)

@@ -7,6 +7,7 @@ The order follows from the past alone, which a checkpoint holds.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -28,6 +29,7 @@ _NOISY = 2000.0
 # lower the difference that it neglects by the second factor.
 _RESOLVED, _CAUTION = 0.3, 1.1
 _ROUND_OFF = 1e-14  # So much of the mass counts as a change even at rest.
+_REDUCTION = 1e-5  # An extrapolation errs about as the step does, and Newton's method may leave this share of that.
 _MAX_TREND = 1e3  # A ratio of derivatives beyond this is noise over round-off.
 
 
@@ -48,16 +50,14 @@ class BDF(Scheme):
         if isinstance(self.max_order, bool) or self.max_order not in range(1, MEMORY + 1):
             raise InputError(f"max_order must be a whole number from 1 to {MEMORY}, not {self.max_order!r}.")
 
-    def error_constant(self, spans: Array) -> float:
-        return float(spans.prod() / (1 / spans).sum() / math.factorial(len(spans) + 1))
+    def error_constant(self, spans: Sequence[float]) -> float:
+        return math.prod(spans) / sum(1 / span for span in spans) / math.factorial(len(spans) + 1)
 
     def propose(self, solver: ImplicitSolver, levels: TimeLevels, t: float, dt: float) -> Step:
-        norms = solver.system.densities.norms
         solver.system.set_time(t + dt)
         for order in range(self._best_order(solver.system.densities, levels, dt), 1, -1):
             start, length = _combination(levels, dt, order)
-            change = norms(levels.densities - levels.past[0][0]) + _ROUND_OFF * norms(levels.densities)
-            if (norms(np.minimum(solver.system.densities.unsigned(start), 0)) <= _OVERDRAWN * change).all():
+            if not _is_overdrawn(solver.system.densities, levels, start):
                 try:
                     return _step(solver, levels, dt, order, start, length)
                 except (ConvergenceError, DomainError, PositivityError):
@@ -72,15 +72,22 @@ class BDF(Scheme):
         if highest <= 1:
             return 1
         masses, spans = densities.norms(levels.densities) + TINY, levels.spans(dt) / dt
-        derivatives = [(densities.norms(values) / masses).max() + TINY for values in levels.derivatives(dt)]
+        derivatives = ((densities.norms(levels.derivatives(dt)) / masses).max(axis=1) + TINY).tolist()
         # The next derivative is beyond the memory, so the trend of the last two stands in.
         derivatives.append(derivatives[-1] * min(derivatives[-1] / derivatives[-2], _MAX_TREND))
         orders = np.arange(1, highest + 1)
         if derivatives[1] < _RESOLVED * derivatives[0]:
-            weights = np.array([self.error_constant(spans[:order]) for order in orders])
+            weights = np.array([self.error_constant(spans[:order].tolist()) for order in orders])
         else:
             weights = np.cumprod(_CAUTION * spans[:highest] / orders)
         return int(orders[np.argmin(np.maximum(weights * derivatives[1 : highest + 1], EPSILON / 2))])
+
+
+def _is_overdrawn(densities: Densities, levels: TimeLevels, start: Array) -> bool:
+    if not densities.any_negative(start):
+        return False
+    change = densities.norms(levels.densities - levels.past[0][0]) + _ROUND_OFF * densities.norms(levels.densities)
+    return not (densities.norms(np.minimum(densities.unsigned(start), 0)) <= _OVERDRAWN * change).all()
 
 
 def _magnification(levels: TimeLevels, dt: float, degree: int) -> float:
@@ -100,5 +107,5 @@ def _combination(levels: TimeLevels, dt: float, order: int) -> tuple[Array, floa
 def _step(solver: ImplicitSolver, levels: TimeLevels, dt: float, order: int, start: Array, length: float) -> Step:
     start, report = limited_densities(solver.system.densities, start, "volume")
     extrapolation = Extrapolation(levels.blend(dt, order if _magnification(levels, dt, order) <= _NOISY else 0))
-    new, rates = solver.step(levels, length, extrapolation, start=Start(start, dt))
+    new, rates = solver.step(levels, length, extrapolation, start=Start(start, dt, _REDUCTION))
     return Step(new, rates, report, order=order)

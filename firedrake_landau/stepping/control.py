@@ -42,6 +42,7 @@ class Advance(NamedTuple):
     dt: float
     reached: float
     next_dt: float
+    energy: float | None = None  # after the step, if it was needed
 
 
 def _round_off(t: float, target: float) -> float:
@@ -83,6 +84,7 @@ class AdaptiveSteps:
         self._system = solver.system
         self._tolerance, self._max_dt = tolerance, max_dt
         self._floors: Array | None = None
+        self._last_energy: tuple[Array | None, float] = None, math.nan
         self._pulse = ComingPulse(solver, until)
         self.rejected = 0
 
@@ -123,14 +125,14 @@ class AdaptiveSteps:
                 if error <= self._tolerance and (missed := self._missed_time(levels, step, t, dt)) is not None:
                     factor = min((missed - t) / dt / 2, 0.5)
                 elif error <= self._tolerance:
-                    self._require_falling_energy(levels, step)
+                    energy = self._falling_energy(levels, step, is_disturbed)
                     if levels.past and error > self._tolerance / 2:
-                        factor *= float(np.clip(dt / levels.past[0][1], _LEAST_TREND, 1))
+                        factor *= min(max(dt / levels.past[0][1], _LEAST_TREND), 1)
                     growth = min(growth, _MOST_GROWTH if order <= 2 else _STABLE_GROWTH)
                     # A step that was cut short to land does not hold back the next.
                     proposal = min(dt * factor, max(growth * dt, wanted), self._max_dt)
                     next_dt = wanted if wanted <= proposal < _LEAST_GROWTH * wanted else proposal
-                    return Advance(levels, step, dt, target if dt == remaining else t + dt, next_dt)
+                    return Advance(levels, step, dt, target if dt == remaining else t + dt, next_dt, energy)
             except StepError as error:
                 failure, factor = error, _AFTER_FAILURE
             self.rejected += 1
@@ -153,9 +155,9 @@ class AdaptiveSteps:
         if not order:
             return 2 * self._by_halves(levels, step, t, dt), 1
         # Milne's device: the scheme's error and the extrapolation's are known multiples of the same derivative.
-        spans = levels.spans(dt)[: order + 1] / dt
+        spans = (levels.spans(dt)[: order + 1] / dt).tolist()
         constant = self._scheme.error_constant(spans[:order])
-        share = constant / (constant + spans.prod() / math.factorial(order + 1))
+        share = constant / (constant + math.prod(spans) / math.factorial(order + 1))
         error = share * self._distance(step.densities, levels.extrapolated(dt, order)) + self._limited(step)
         return max(error, (error + self._of_explicit_terms(step, dt)) / _SLACK), order
 
@@ -191,12 +193,17 @@ class AdaptiveSteps:
         moved = step.limiter.mass_moved
         return moved and moved / self._system.densities.norms(step.densities).sum()
 
-    def _require_falling_energy(self, levels: TimeLevels, step: Step) -> None:
-        system = self._system
-        if system.is_gradient_flow:
-            before, after = (system.free_energy(each) for each in (levels.densities, step.densities))
-            if after - before > _ROUND_OFF * system.energy_magnitude(step.densities):
-                raise StepError("Every step that was tried raises the free energy.")
+    def _falling_energy(self, levels: TimeLevels, step: Step, is_disturbed: bool) -> float | None:
+        system, (densities, before) = self._system, self._last_energy
+        if not system.is_gradient_flow:
+            return None
+        if is_disturbed or densities is not levels.densities:
+            before = system.free_energy(levels.densities)
+        after = system.free_energy(step.densities)
+        if after > before and after - before > _ROUND_OFF * system.energy_magnitude(step.densities):
+            raise StepError("Every step that was tried raises the free energy.")
+        self._last_energy = step.densities, after
+        return after
 
 
 def step_control(

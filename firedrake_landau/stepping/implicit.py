@@ -35,6 +35,7 @@ class Start(NamedTuple):
 
     densities: Array
     ahead: float
+    reduction: float = 0.0  # of the extrapolation's residual, that is enough for Newton's method
 
 
 class ImplicitSolver:
@@ -45,6 +46,7 @@ class ImplicitSolver:
         newton_options(options)  # Faulty options are refused at once, even if no step needs them.
         self._subsystems: dict[tuple[AlgebraicTerm, ...], Subsystem] = {}
         self._last: tuple[Subsystem, State] | None = None
+        self._earlier: dict[int, State] = {}  # the solutions that are time levels, by the identity of their densities
         self._linear_solves = 0
 
     @property
@@ -102,41 +104,50 @@ class ImplicitSolver:
     def _solve(
         self, levels: TimeLevels, step: float, extrapolation: Extrapolation, of_midpoints: bool, start: Start
     ) -> Solved:
-        system, (old, ahead) = self.system, start
+        system, (old, ahead, _) = self.system, start
         before = system.state(old).under(extrapolation)
         if not any(term.is_implicit(extrapolation) for term in system.terms):
             is_guess_needed = not all(solver.linear.inverse.is_direct for solver in self._linear_steps)
             if (best := extrapolation.iterate) is None:
-                best = levels.guess(ahead, of_midpoints) if is_guess_needed else old
+                best = combined(levels.guess(ahead, of_midpoints)) if is_guess_needed else old
             guesses = system.densities.split(best)
             self._linear_solves += 1
             rates = [solve(before, step, guess) for solve, guess in zip(self._linear_steps, guesses.values())]
             return np.concatenate([each.values for each in rates]) if len(rates) > 1 else rates[0].values, rates
 
         equations = Equations(self.subsystem(extrapolation), before, step)
-        state = self._from_last_solution(equations, levels, ahead, of_midpoints, extrapolation.iterate)
+        state = self._from_last_solution(equations, levels, start, of_midpoints, extrapolation.iterate)
         if state is None:
             guess = self.solve_algebraic(levels.densities, visible_only=True)
             state = _StepContinuation(equations).solve(guess, math.inf)
-        self._last = equations.subsystem, state
+        self._last, wanted = (
+            (equations.subsystem, state),
+            [id(levels.densities), *(id(each) for each, _ in levels.past)],
+        )
+        self._earlier = {key: self._earlier[key] for key in wanted if key in self._earlier} | {
+            id(state.densities): state
+        }
         if not of_midpoints:
             self.solve_algebraic.adopt(state)
-        return state.densities, [balance.rates for balance in equations.balances.values()]
+        return state.densities, list(equations.rates.values())
 
     def _from_last_solution(
-        self, equations: Equations, levels: TimeLevels, ahead: float, of_midpoints: bool, iterate: Array | None
+        self, equations: Equations, levels: TimeLevels, start: Start, of_midpoints: bool, iterate: Array | None
     ) -> State | None:
         if not ((levels.past or iterate is not None) and self._last and self._last[0] is equations.subsystem):
             return None
-        system, old = self.system, levels.densities
-        # A front is not smooth in time.
-        has_front = system.densities.have_front(old)
-        guesses = (
-            [old] if has_front else [np.maximum(levels.guess(ahead, of_midpoints), np.minimum(old / 2, 2 * old)), old]
-        )
-        for guess in guesses if iterate is None else [iterate]:
+        system, last, old = self.system, self._last[1].values, levels.densities
+        guesses = [system.state(old if iterate is None else iterate, last)]
+        if iterate is None and not system.densities.have_front(old):  # A front is not smooth in time.
+            blend = levels.guess(start.ahead, of_midpoints)
+            if all(id(level) in self._earlier for _, level in blend):
+                states = [(weight, self._earlier[id(level)].values) for weight, level in blend]
+                unknowns = [each for each in equations.subsystem.algebraic if all(each in known for _, known in states)]
+                last = last | {each: combined([(weight, known[each]) for weight, known in states]) for each in unknowns}
+            guesses.insert(0, system.state(np.maximum(combined(blend), np.minimum(old / 2, 2 * old)), last))
+        for guess in guesses:
             try:
-                return equations.solve(system.state(guess, self._last[1].values))
+                return equations.solve(guess, start.reduction * (guess is not guesses[-1]))
             except DomainError:
                 continue
             except ConvergenceError:

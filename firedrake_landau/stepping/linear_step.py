@@ -78,13 +78,13 @@ class LinearStep:
     def _repaired(self, stencil: Stencil, rhs: Array, targets: Array, values: Array, residual: Residual) -> Array:
         """Remove negative values and the error in mass, but only as far as the residual accounts for them."""
         graph, deficit = self._graph, 0.0
-        if anywhere(graph.comm, values.min(initial=0.0) < 0):
+        if anywhere(graph.comm, np.count_nonzero(values < 0)):
             deficit = -total(graph.comm, float(np.minimum(values, 0) @ stencil.diagonal))
             if deficit > residual.bound and anywhere(graph.comm, (rhs < 0).any()):
                 return balanced(graph, stencil.diagonal, values, targets, np.abs(values))[0]
             values = np.maximum(values, 0)
         values, shift = balanced(graph, stencil.diagonal, values, np.maximum(targets, 0), values)
-        mass = np.abs(targets).sum()
+        mass = sum(map(abs, targets.tolist()))
         explained = min(2 * (residual.bound + _ROUND_OFF * mass), _MAX_REPAIR * mass + deficit)
         # Near underflow, the solve and its residual both lose their digits.
         if deficit > residual.bound + EMPTY or shift > explained + EMPTY:

@@ -1,6 +1,7 @@
 """Time schemes. Each turns the time levels into the next densities, and changes nothing of the user's."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple
 
@@ -53,7 +54,7 @@ class Scheme(ABC):
     def positivity_bound(self, solver: ImplicitSolver, levels: TimeLevels, t: float, dt: float) -> float:
         return np.inf
 
-    def error_constant(self, spans: Array) -> float:
+    def error_constant(self, spans: Sequence[float]) -> float:
         """A step's error over the next derivative. ``spans`` lead to its end from as many levels as its order."""
         return float(spans[0] ** 2 / 2 if len(spans) == 1 else spans[0] ** 3 / 12)
 

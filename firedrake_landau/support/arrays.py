@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 from scipy.linalg import blas
 from scipy.spatial import cKDTree
 
+from .recording import one_call
+
 Array = NDArray[Any]
 # Arrays, and the weights with which to combine them.
 Blend = Sequence[tuple[float, Array]]
@@ -49,6 +51,7 @@ def ranges(starts: Array, counts: Array) -> Array:
     return np.repeat(starts - offsets[:-1], counts) + np.arange(offsets[-1])
 
 
+@one_call
 def sum_into(indices: Array, values: Array, size: int) -> Array:
     """``result[i]`` is the sum of the values whose index is ``i``."""
     return np.bincount(indices, values, minlength=size).astype(float, copy=False)
@@ -60,6 +63,7 @@ def chunks(size: int, width: int = 1) -> Iterator[slice]:
     return (slice(start, min(size, start + step)) for start in range(0, size, step))
 
 
+@one_call
 def combined(blend: Blend) -> Array:
     """Σ wⱼ xⱼ, by BLAS's axpy. It may be the only array itself."""
     (weight, densities), *others = blend

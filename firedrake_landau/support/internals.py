@@ -77,7 +77,7 @@ def assembled_matrix(arguments: Sequence[firedrake.Argument], matrix: PETSc.Mat)
 @guarded
 def interpolant_of(expression: Expr, space: firedrake.FunctionSpace, one: Array) -> Callable[[], Array]:
     """Gives the expression's present nodal values, as a ``DirichletBC`` would. ``one`` has those of the function 1."""
-    if isinstance(expression, ufl.classes.ConstantValue):
+    if isinstance(expression, ufl.classes.ConstantValue | firedrake.Constant):
         return lambda: float(expression) * one
     if isinstance(expression, firedrake.Function) and expression.function_space().collapse() == space:
         return lambda: expression.dat.data_ro

@@ -14,13 +14,17 @@ from numpy.typing import ArrayLike
 from ..errors import InputError
 from .arrays import Array, offsets_of, sum_into
 from .duals import Dual, Values
+from .recording import one_call
 
 Comm: TypeAlias = MPI.Comm
 
 
 def _reduce(comm: Comm, local: Any, operation: MPI.Op) -> Any:
-    if comm.size == 1:
-        return local
+    return local if comm.size == 1 else _allreduce(comm, local, operation)
+
+
+@one_call
+def _allreduce(comm: Comm, local: Any, operation: MPI.Op) -> Any:
     result = np.array(local, order="C")
     comm.Allreduce(MPI.IN_PLACE, result, operation)
     return result if result.ndim else result.item()
@@ -31,12 +35,14 @@ def total(comm: Comm, local: Any) -> Any:
     return _reduce(comm, local, MPI.SUM)
 
 
+@one_call
 def largest(comm: Comm, values: ArrayLike, initial: float = -math.inf) -> float:
-    return float(_reduce(comm, float(np.max(np.asarray(values, float), initial=initial)), MPI.MAX))
+    return float(_reduce(comm, float(np.maximum.reduce(values, None, float, initial=initial)), MPI.MAX))
 
 
+@one_call
 def smallest(comm: Comm, values: ArrayLike) -> float:
-    return float(_reduce(comm, float(np.min(np.asarray(values, float), initial=math.inf)), MPI.MIN))
+    return float(_reduce(comm, float(np.minimum.reduce(values, None, float, initial=math.inf)), MPI.MIN))
 
 
 def bounding_box(comm: Comm, points: Array) -> tuple[Array, Array]:
@@ -45,13 +51,14 @@ def bounding_box(comm: Comm, points: Array) -> tuple[Array, Array]:
 
 
 def anywhere(comm: Comm, condition: object) -> bool:
-    return bool(_reduce(comm, int(bool(condition)), MPI.MAX))
+    return bool(condition if comm.size == 1 else _allreduce(comm, int(bool(condition)), MPI.MAX))
 
 
 def everywhere(comm: Comm, condition: object) -> bool:
     return not anywhere(comm, not condition)
 
 
+@one_call
 def require(comm: Comm, condition: object, message: str, error: type[Exception] = InputError) -> None:
     """Raise on every rank unless the condition holds on every rank."""
     if not everywhere(comm, condition):
@@ -60,6 +67,8 @@ def require(comm: Comm, condition: object, message: str, error: type[Exception] 
 
 def agreed(comm: Comm, value: float, name: str) -> float:
     """The value, after a check that every rank has the same."""
+    if comm.size == 1:
+        return value
     high, negated_low, has_nan = _reduce(comm, [0.0, 0.0, 1.0] if math.isnan(value) else [value, -value, 0.0], MPI.MAX)
     if not has_nan and high != -negated_low:
         raise InputError(f"{name} must be the same on every rank, but it ranges from {-negated_low} to {high}.")
@@ -149,6 +158,7 @@ class Fetch:
             self._forest = PETSc.SF().create(numbering.comm)
             self._forest.setGraph(numbering.size, None, remote)
 
+    @one_call
     def get(self, owned: Array) -> Array:
         owned = np.ascontiguousarray(owned, float)
         if self._forest is None:
@@ -158,6 +168,7 @@ class Fetch:
         self._forest.bcastEnd(_row_type(owned.shape[1:]), owned, result, MPI.REPLACE)
         return result
 
+    @one_call
     def add(self, rows: Array) -> Array:
         """The transpose of ``get``: each owner receives the sum of the rows with its numbers."""
         rows = np.ascontiguousarray(rows, float)

@@ -1,5 +1,7 @@
 """Distributed sparse matrices that act on ``Dual``s as well as on arrays."""
 
+import operator
+
 import numpy as np
 from firedrake.petsc import PETSc
 from scipy import sparse
@@ -7,6 +9,9 @@ from scipy import sparse
 from .arrays import Array, offsets_of, ranges, sum_into
 from .duals import Dual, Values, chain, value_of
 from .parallel import Halo, Numbering, largest
+from .recording import one_call
+
+_product = one_call(operator.matmul)
 
 
 def entries_of(matrix: PETSc.Mat, rows: Array | None = None) -> tuple[Array, Array, Array]:
@@ -30,8 +35,8 @@ class Gather:
         indices, starts = self._halo.local_numbers(numbers[order]), offsets_of(counts)[:-1]
         # Short rows are filled up with their first value, which adds nothing to a Jacobian's pattern.
         width = int(largest(numbering.comm, counts, 1.0))
-        self._indices = np.repeat(np.where(counts > 0, np.append(indices, 0)[starts], 0)[:, None], width, axis=1)
-        self._weights = np.zeros((size, width))
+        self._indices = np.tile(np.where(counts > 0, np.append(indices, 0)[starts], 0), (width, 1)).T
+        self._weights = np.zeros((width, size)).T
         places = rows[order], np.arange(len(rows)) - starts[rows[order]]
         self._indices[places], self._weights[places] = indices, weights[order]
         self._matrix = sparse.csr_array((weights[order], (rows[order], indices)), shape=(size, self._halo.size))
@@ -40,7 +45,7 @@ class Gather:
         extended = self._halo.extend(owned)
         if isinstance(extended, Dual):
             return extended.combined(self._indices, self._weights, self._is_empty)
-        return self._matrix @ extended
+        return _product(self._matrix, extended)
 
 
 class Spread:

@@ -54,7 +54,7 @@ def _smearing_rate(flux: Transport, state: State) -> float:
         return 0.0
     edges, (tails, heads) = flux.coefficients(state, potentials), graph.ends(values / peak)
     carried = np.abs(edges.drift) * np.maximum(tails, heads) + TINY
-    squares = ((heads - tails) * np.minimum(np.abs(flux.diffusion.flux(edges, tails, heads)) / carried, 1)) ** 2
+    squares = ((heads - tails) * np.minimum(np.abs(flux.along(edges, state) / peak) / carried, 1)) ** 2
     added, true = (graph.sum_edges(part * squares) for part in (_upwinding(edges), edges.conductance))
     return 2 * added / graph.integrate((values / peak) ** 2) * (added > true)
 
@@ -167,7 +167,7 @@ class AccuracyChecks:
             potential = sum_of((1, term.potential(varied).cells) for term in terms if flux.density in term.driven)
             derivatives = as_dual(potential).derivatives
             for j, columns in enumerate(all_columns[other.density] for other in fluxes):
-                matrices[:, i, j] += values * derivatives[columns][:, 0] if columns in derivatives else 0
+                matrices[:, i, j] += values * derivatives.get(columns, 0)
         sizes = np.abs(matrices).sum(axis=2)
         # By Gershgorin's theorem, the others are positive.
         doubtful = (2 * np.diagonal(matrices, axis1=1, axis2=2) < sizes).any(axis=1)

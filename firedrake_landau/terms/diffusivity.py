@@ -9,6 +9,7 @@ logarithmic one, (D_L − D_K) / log(D_L / D_K), with which Φ = log D gives the
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
@@ -21,6 +22,11 @@ from .potentials import PotentialTerm
 from .singular import exponents_of
 
 EQUAL = 1e-6  # Between values this close, the derivative of the logarithmic mean would be lost in round-off.
+
+
+def _varies(data: object) -> bool:
+    """Whether an input of a formula has a value for each cell."""
+    return getattr(data, "ndim", 0) > 0
 
 
 class Diffusivity:
@@ -51,7 +57,7 @@ class Diffusivity:
         return harmonic / (1 - shares + shares * harmonic * logarithms / (tails * (heads / tails - 1)))
 
     def _data(self, pick: Callable[[Array], Array]) -> Data:
-        return [pick(value) if isinstance(value, np.ndarray) else value for value in self.formula.data(Place.CELLS)]
+        return [pick(cast(Array, value)) if _varies(value) else value for value in self.formula.data(Place.CELLS)]
 
     def _in_cells(self, state: State) -> Values:
         return self.formula.checked(self.formula.at(state, Place.CELLS), non_negative=True)
@@ -61,7 +67,7 @@ class Diffusivity:
         tails, heads = graph.ends(self._in_cells(state))
         if not formula.depends_on_unknowns:
             return edges.weights * self._mean(state, tails, heads)
-        if any(isinstance(value, np.ndarray) for value in formula.data(Place.CELLS)):
+        if any(map(_varies, formula.data(Place.CELLS))):
             states = {position: graph.ends(value) for position, value in formula.given(state, Place.CELLS).items()}
 
             def crossed(end: int) -> Values:

@@ -10,12 +10,12 @@ from ufl.core.expr import Expr
 
 from ..discrete import Formula, Place, State, Symbols
 from ..expressions import Memo, as_expression, sampled
-from ..expressions.symbolic import rewritten
+from ..expressions.symbolic import rewritten, with_constants
 from ..geometry import Graph
 from ..geometry.revolution import shell
 from ..geometry.topology import facet_measures
 from ..solvers import LinearSolver, laplace_solver
-from ..support import TINY, Array, Values, dots, internals, largest, norms, total, where
+from ..support import TINY, Array, Values, dots, followed, internals, largest, norms, total, where
 
 _DEGREE = 8  # of the quadrature for the divergence, whose error is round-off for a velocity that the mesh resolves
 # C below. Random sources in the cells cancel up to fivefold at the vertices; what cancels more is an element's error.
@@ -69,10 +69,13 @@ class CorrectedDrift:
         return laplace_solver(self._graph, self._weights)
 
     def through_edges(self, state: State) -> Array:
-        return self._memo(self._flow, self._at_cells(), self._at_faces()).edges
+        return followed(self._present).edges
 
     def through_faces(self, state: State, is_needed: Array) -> Array:
-        return self._memo(self._flow, self._at_cells(), self._at_faces()).faces
+        return followed(self._present).faces
+
+    def _present(self) -> Flow:
+        return self._memo(self._flow, self._at_cells(), self._at_faces())
 
     def _flow(self, at_cells: Array, at_faces: Array) -> Flow:
         graph, edges, parts = self._graph, self._graph.edges, self._graph.parts
@@ -122,7 +125,7 @@ class CorrectedDrift:
 
     @cached_property
     def _divergence_forms(self) -> list[ufl.Form]:
-        mesh, velocity = self._mesh, shell(self._mesh, self._graph.symmetry) * self._velocity
+        mesh, velocity = self._mesh, shell(self._mesh, self._graph.symmetry) * with_constants(self._velocity)
         cell_test = firedrake.TestFunction(firedrake.FunctionSpace(mesh, "DG", 0))
         vertex_test = firedrake.TestFunction(firedrake.FunctionSpace(mesh, "CG", 1))
         interior, exterior = facet_measures(mesh, _DEGREE)

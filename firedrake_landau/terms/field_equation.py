@@ -26,7 +26,7 @@ from ..geometry.revolution import shell
 from ..geometry.tags import Ids
 from ..model.fields import Field
 from ..solvers import multiply
-from ..support import Array, Values, internals, value_of, where
+from ..support import Array, Dual, Values, followed, internals, value_of, where
 from ..support.parallel import Numbering, require, total
 from ..support.sparse import Gather, Spread, entries_of
 from .field_forms import Integrand, Load, NonlinearIntegral
@@ -185,7 +185,7 @@ class FieldEquation:
         return Live(Watch(self._graph.comm, *expressions, *self._load_data), compute)
 
     def residual(self, state: State, charge: Values) -> Values:
-        nodes, data, stiffness = state[self.unknown], self.data(), self.stiffness()
+        nodes, data, stiffness = state[self.unknown], followed(self.data), self.stiffness()
         if formula := self._nonlinear_permittivity:
             require(self._graph.comm, (value_of(formula.at(state, Place.CELLS)) > 0).all(), _PERMITTIVITY, DomainError)
         result = where(self._is_fixed, nodes - data.lifting, -data.load * self._is_free) - self._charging(charge)
@@ -194,7 +194,7 @@ class FieldEquation:
                 self._spread = Spread(self.numbering, *entries_of(stiffness.matrix)[:2], self._is_free)
             weights = self._entries(lambda known: entries_of(known.matrix)[2], stiffness)
             result = result + self._spread(weights, where(self._is_fixed, data.lifting, nodes))
-        return sum((integral(state, self.numbering) for integral in self.nonlinear_integrals), result)
+        return sum((integral(state) for integral in self.nonlinear_integrals), result)
 
     @cached_property
     def _cell_entries(self) -> tuple[Array, Array, Array]:
@@ -211,9 +211,9 @@ class FieldEquation:
         return Gather(self.numbering, self._graph.size, cells, nodes, weights / self._graph.volumes[cells])
 
     def averages(self, nodes: Values) -> Values:
-        if isinstance(nodes, np.ndarray):
-            return multiply(self._loads, nodes, transposed=True) / self._graph.volumes
-        return self._averaging(nodes)
+        if isinstance(nodes, Dual):
+            return self._averaging(nodes)
+        return multiply(self._loads, nodes, transposed=True) / self._graph.volumes
 
     @cached_property
     def shares(self) -> Array:

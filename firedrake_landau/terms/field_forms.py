@@ -19,7 +19,7 @@ from ..geometry.revolution import shell
 from ..geometry.tags import BoundaryNames, Ids
 from ..geometry.topology import boundary_measure
 from ..model.fields import Field
-from ..support import TINY, Array, Dual, Values, internals, sum_into, value_of
+from ..support import TINY, Array, Dual, Values, as_dual, internals, one_call_with_data, sum_into, value_of
 from ..support.parallel import Numbering
 from ..support.sparse import Spread, entries_of
 
@@ -39,7 +39,7 @@ class NonlinearIntegral:
     ) -> None:
         self.formula, self.ids = formula, ids
         self._integrand, self._space, self._is_wanted = integrand, space, is_wanted
-        test = firedrake.TestFunction(space)
+        test, self._numbering = firedrake.TestFunction(space), Numbering(space.mesh().comm, len(is_wanted))
         # The derivatives must use the same quadrature as the term itself.
         estimate = estimate_total_polynomial_degree(expand_derivatives(integrand(test)))
         mesh, degree = space.mesh(), min(int(np.max(estimate)), _HIGHEST_DEGREE)
@@ -73,21 +73,31 @@ class NonlinearIntegral:
             operands[node] = shares * variable.at(state, Place.CENTRES)[self._faces], hosts
         return operands
 
-    def __call__(self, state: State, numbering: Numbering) -> Values:
-        operands = self._operands(state)
-        for node, (values, hosts) in operands.items():
-            plain = value_of(values)
-            node.dat.data_wo[:] = plain if hosts is None else sum_into(hosts, plain, self.formula.places.graph.size)
-        value = self.formula.checked(np.where(self._is_wanted, self._assemble().dat.data_ro, 0.0))
-        result: Values = Dual(value, np.abs(value), {})
+    @one_call_with_data
+    def _assembled(self, given: dict[Expr, Array], by: Expr | None = None, hosts: Array | None = None) -> Array:
+        """With these values of the stand-ins: the integrals, or the entries of their derivative by one."""
+        for node, values in given.items():
+            node.dat.data_wo[:] = values
+        if by is None:
+            return np.where(self._is_wanted, self._assemble().dat.data_ro, 0.0)
+        sources, targets, weights = entries_of(self._derivatives[by]().petscmat, hosts)
+        if by not in self._spreads:
+            self._spreads[by] = Spread(self._numbering, sources, targets, self._is_wanted)
+        return np.where(np.isfinite(weights), weights, 0.0)
+
+    def __call__(self, state: State) -> Values:
+        operands, size = self._operands(state), self.formula.places.graph.size
+        given = {
+            node: value_of(values) if hosts is None else sum_into(hosts, value_of(values), size)
+            for node, (values, hosts) in operands.items()
+        }
+        result: Values = as_dual(self.formula.checked(self._assembled(given)))
         for node, (values, hosts) in operands.items():
             if isinstance(values, Dual) and node in self._derivatives:
-                sources, targets, weights = entries_of(self._derivatives[node]().petscmat, hosts)
-                if node not in self._spreads:
-                    self._spreads[node] = Spread(numbering, sources, targets, self._is_wanted)
-                linear = self._spreads[node](np.where(np.isfinite(weights), weights, 0.0), values)
+                weights = self._assembled(given, node, hosts)
+                linear = self._spreads[node](weights, values)
                 assert isinstance(linear, Dual)
-                result = result + Dual(np.zeros(len(value)), linear.magnitude, linear.derivatives)
+                result = result + Dual(np.zeros(len(self._is_wanted)), linear.magnitude, linear.derivatives)
         return result
 
 

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..discrete import AlgebraicTerm, Density, Extrapolation, Potential, State, Symbols, Unknown
-from ..expressions import Live, Watch, checked
+from ..expressions import Live, Watch
 from ..model.fields import Field
 from ..solvers import Constraint, Group, Layout, SolverOptions
-from ..support import Values, anywhere, as_dual, everywhere, largest, total
+from ..support import Values, anywhere, as_dual, everywhere, largest, one_call_with_data, total
 from ..support.arrays import EPSILON, Array, Blend
 from .field_equation import FieldEquation
 from .field_operator import FieldOperator
@@ -42,7 +42,8 @@ class FieldTerm(Interaction, AlgebraicTerm):
         equations.append(equation := FieldEquation(unknown, field, symbols))
         self._equation, self.unknown, self._symbols, densities = equation, unknown, symbols, symbols.densities
         strength, charges = field.strength, field.charges
-        self._equations, self._numbers, self._comm = equations, symbols.numbers([strength, *charges]), densities.comm
+        self._equations, self._comm = equations, densities.comm
+        self._strength_and_charges = symbols.numbers([strength, *charges], "A Field's strength or charge")
         self._charged = [density for density, charge in zip(densities, charges) if charge != 0]
         self.driven = self._charged if strength != 0 else []
         self.formulas = [integral.formula for integral in equation.nonlinear_integrals]
@@ -62,9 +63,6 @@ class FieldTerm(Interaction, AlgebraicTerm):
     @property
     def is_convex(self) -> bool:  # type: ignore[override]
         return not self.is_nonlinear and (self._strength_and_charges()[0] >= 0 or not self.driven)
-
-    def _strength_and_charges(self) -> Array:
-        return checked(self._comm, np.array(self._numbers.numbers()), "A Field's strength or charge")
 
     def weights(self) -> tuple[Weights, Weights]:
         strength, *numbers = self._strength_and_charges()
@@ -113,6 +111,7 @@ class FieldTerm(Interaction, AlgebraicTerm):
     def implicit_potential(self, state: State) -> Potential:
         return Potential(self._places, state.named(self._equation.averages(state[self.unknown]), self._averages))
 
+    @one_call_with_data
     def response(self, blend: Blend) -> Array:
         if len(blend) == 1 and (known := self._known(blend[0][1])):
             return known[self.unknown]
@@ -183,13 +182,8 @@ class FieldTerm(Interaction, AlgebraicTerm):
             mean, scale = total(self._comm, self._equation.shares @ values), largest(self._comm, np.abs(values), 1.0)
             yield Constraint(rows, shares, mean, scale, True, shares)
 
-    def group(self, block: slice, with_densities: bool) -> Group:
+    def group(self, block: slice) -> Group:
         options, floats = SolverOptions(self._equation.field.solver_parameters), self._equation.stiffness().floats
         is_usual = self._symbols is self._symbols.root
-        return Group(
-            block,
-            options,
-            floats,
-            averages=self._averages if with_densities and is_usual else None,
-            graph=None if is_usual else self._places.graph,
-        )
+        is_poisson = is_usual and self.unknown.in_cells is not None
+        return Group(block, options, floats, False, is_poisson, None if is_usual else self._places.graph)

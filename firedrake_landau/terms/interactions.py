@@ -14,11 +14,10 @@ import numpy as np
 
 from ..discrete import Density, Extrapolation, Potential, State, Symbols, Term, sum_of
 from ..errors import InputError
-from ..expressions import checked
 from ..interaction.convolution import Convolution, Operator
 from ..model.species import Mixture
 from ..solvers import Layout
-from ..support import Values
+from ..support import Values, one_call_with_data
 from ..support.arrays import Array, Blend, combined
 
 REMEMBERED = 9  # Enough responses for the six levels of an extrapolation, and a few rejected steps between them.
@@ -82,6 +81,7 @@ class Interaction(Term, ABC):
         self._recent.append((densities, operator, inputs, response))
         return response
 
+    @one_call_with_data
     def response(self, blend: Blend) -> Array:
         """To a combination of densities, with the background."""
         response = combined([(weight, self._response(past)) for weight, past in blend])
@@ -112,7 +112,7 @@ class KernelTerm(Interaction):
         super().__init__(symbols)
         self.convolution, self.source, self.driven = symbols.convolution(given), source, list(counts)
         self._counts, self._on_edges, graph = counts, symbols.is_pointwise, symbols.places.graph
-        self._strength = symbols.numbers(self.convolution.expressions[:1])
+        self._strength = symbols.numbers(self.convolution.expressions[:1], "The kernel's strength")
         sizes = graph.size, graph.size + self._on_edges * len(graph.edges.tails)
         self._layouts = [Layout(graph.comm, [size]) for size in sizes]
 
@@ -120,7 +120,7 @@ class KernelTerm(Interaction):
         return self.convolution.operator(self._on_edges)
 
     def weights(self) -> tuple[Weights, Weights]:
-        (strength,) = checked(self._places.graph.comm, np.array(self._strength.numbers()), "The kernel's strength")
+        (strength,) = self._strength()
         return {self.source: 1.0}, {density: count * strength for density, count in self._counts.items()}
 
     def potential(self, response: Values) -> Potential:

@@ -6,6 +6,10 @@
  * Beyond the second ratio of diffusion to drift, upwinding is below round-off. */
 static const double CLOSE = 1e-4, NO_DRIFT = 1e20;
 
+/* Unlike fmin and fmax, these need no call. */
+static inline double lesser(double a, double b) { return a < b ? a : b; }
+static inline double greater(double a, double b) { return a > b ? a : b; }
+
 /* Derivatives by the conductance, the drift, the tail's density and the head's. */
 typedef double Derivatives __attribute__((vector_size(32)));
 
@@ -20,14 +24,14 @@ typedef struct {
   double derivatives[4];
 } Result;
 
-static Result across(double conductance, double drift, End tail, End head) {
+static inline __attribute__((always_inline)) Result across(double conductance, double drift, End tail, End head) {
   const Derivatives zero = {0}, by_conductance = {1, 0, 0, 0}, by_drift = {0, 1, 0, 0};
   const Derivatives by_tail = {0, 0, 1, 0}, by_head = {0, 0, 0, 1};
-  double low = fmin(tail.density, head.density), high = fmax(tail.density, head.density);
+  double low = lesser(tail.density, head.density), high = greater(tail.density, head.density);
   double difference = head.first - tail.first, mean = (low + high) / 2, secant = (tail.second + head.second) / 2;
   Derivatives d_difference = {0, 0, -tail.second, head.second}, d_mean = (by_tail + by_head) / 2;
   if (high - low > CLOSE * high && difference != 0) {
-    mean = fmin(fmax((head.pressure - tail.pressure) / difference, low), high);
+    mean = lesser(greater((head.pressure - tail.pressure) / difference, low), high);
     d_mean = d_difference * (Derivatives){0, 0, tail.density - mean, head.density - mean} / difference;
     secant = difference / (head.density - tail.density);
   }
@@ -35,7 +39,7 @@ static Result across(double conductance, double drift, End tail, End head) {
   Derivatives d_force = difference * by_conductance + conductance * d_difference + by_drift;
 
   /* Only the part of the force that is left over from drift is upwinded. */
-  double upwinded = fmin(fmax(force, fmin(drift, 0)), fmax(drift, 0));
+  double upwinded = lesser(greater(force, lesser(drift, 0)), greater(drift, 0));
   Derivatives d_upwinded = upwinded == force ? d_force : upwinded != 0 ? by_drift : zero;
   double upwind = force < 0 ? tail.density : head.density;
   Derivatives d_upwind = force < 0 ? by_tail : by_head;
@@ -61,7 +65,22 @@ static Result across(double conductance, double drift, End tail, End head) {
                   {d[0], d[1], d[2], d[3]}};
 }
 
-void fluxes(int64_t count, const double *conductance, const double *drift, const End *tails, const End *heads,
-            Result *restrict results) {
-  for (int64_t e = 0; e < count; e++) results[e] = across(conductance[e], drift[e], tails[e], heads[e]);
+void fluxes(int64_t count, const double *conductance, const double *drift, const End *near, const End *far,
+            const int32_t *tails, const int32_t *heads, double *restrict flux, double *restrict exchange,
+            double *restrict magnitude) {
+  for (int64_t e = 0; e < count; e++) {
+    Result result = across(conductance[e], drift[e], near[tails[e]], far[heads[e]]);
+    flux[e] = result.flux, exchange[e] = result.exchange, magnitude[e] = result.magnitude;
+  }
+}
+
+/* Zero stands for one that does not exist. */
+void derivatives(int64_t count, const double *conductance, const double *drift, const End *near, const End *far,
+                 const int32_t *tails, const int32_t *heads, double *by_conductance, double *by_drift, double *by_tail,
+                 double *by_head) {
+  double *all[] = {by_conductance, by_drift, by_tail, by_head};
+  for (int64_t e = 0; e < count; e++) {
+    Result result = across(conductance[e], drift[e], near[tails[e]], far[heads[e]]);
+    for (int i = 0; i < 4; i++) all[i][e] = isfinite(result.derivatives[i]) ? result.derivatives[i] : 0;
+  }
 }

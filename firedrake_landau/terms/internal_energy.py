@@ -15,12 +15,12 @@ from ufl.core.expr import Expr
 
 from ..discrete import Symbols
 from ..errors import DomainError, InputError
-from ..expressions.program import Program, filled
+from ..expressions.program import Program, broadcast
 from ..expressions.symbolic import symbol, traced
-from ..support import TINY, Array, largest
+from ..support import TINY, Array, anywhere, largest, one_call
 from ..support.duals import Dual, Values, as_dual, chain, value_of, with_finite_derivatives
 from ..support.native import library_beside
-from .flux import EdgeCoefficients
+from .flux import EdgeCoefficients, Ends
 
 # H is evaluated no lower than this, since ρ log ρ and its derivative are not defined in vacuum.
 VACUUM = 1e-150
@@ -48,7 +48,7 @@ class InternalEnergy:
         """H and its first three derivatives."""
         floored = np.maximum(density, VACUUM)
         inputs = [source.parameter_value() if source.is_parameter else floored for source in self._program.inputs]
-        return [filled(values, density.shape) for values in self._program.run(inputs)]
+        return [broadcast(values, density.shape) for values in self._program.run(inputs)]
 
     def energy(self, density: Array) -> Array:
         return self.derivatives(density)[0]
@@ -57,11 +57,13 @@ class InternalEnergy:
         return self.derivatives(density)[1]
 
     def require_convex(self, density: Array) -> None:
-        energy, first, second, _ = self.derivatives(density)
-        fault = largest(self._comm, 2 if not np.isfinite([energy, first]).all() else (second < 0).any())
-        if fault == 2:
+        self._require_convex(*self.derivatives(density)[:3])
+
+    @one_call
+    def _require_convex(self, energy: Array, first: Array, second: Array) -> None:
+        if anywhere(self._comm, not np.isfinite(energy + first).all()):
             raise DomainError("internal_energy is NaN or infinite at some density.")
-        if fault:
+        if anywhere(self._comm, np.count_nonzero(second < 0)):
             raise DomainError("internal_energy must be convex, or diffusion runs backwards.")
 
     def diffusivity(self, density: Values) -> Values:
@@ -74,33 +76,33 @@ class InternalEnergy:
         """Where nothing diffuses: in a vacuum that a front has yet to enter, or with a linear H."""
         return np.maximum(density, VACUUM) * self.derivatives(density)[2] < _IMMOBILE
 
-    def _ends(self, density: Array) -> Array:
-        """As the C code wants them."""
-        energy, first, second, third = self.derivatives(density)
+    def _table(self, values: Array) -> Array:
+        """A row for each density, as the C code wants it."""
+        (energy, first, second, third), density = self.derivatives(values), np.maximum(values, 0)
         with np.errstate(all="ignore"):
-            columns = [density, density * first - energy, np.maximum(density, VACUUM) * second]
-        return np.stack([*columns, first, second, third], axis=-1)
+            columns = [density, density * first - energy, np.maximum(values, VACUUM) * second]
+        return np.concatenate([*columns, first, second, third]).reshape(6, -1).T.copy()
 
-    def _along(self, edges: EdgeCoefficients, ends: Array) -> Array:
-        """Rows with the flux, its part that goes both ways, its magnitude, and its derivatives."""
-        conductance, drift = (np.ascontiguousarray(value_of(part)) for part in edges)
-        results = np.empty((len(drift), 7))
-        self._library("fluxes", len(drift), conductance, drift, *self._ends(ends), results)
-        return results.T
+    def _along(self, name: str, count: int, edges: EdgeCoefficients, ends: Ends) -> list[Array]:
+        sides = [value_of(side) for side in ([ends.near] if ends.far is ends.near else ends[:2])]
+        if name == "derivatives":
+            floor = np.maximum(_NEAR_VACUUM * largest(self._comm, np.concatenate(sides), 0.0), _LEAST_DENSITY)
+            sides = [np.maximum(side, floor) for side in sides]
+        tables = list(map(self._table, sides))
+        return self._library.entrywise(
+            name, count, *map(value_of, edges), tables[0], tables[-1], ends.tails, ends.heads
+        )
 
-    def flux(self, edges: EdgeCoefficients, tails: Values, heads: Values) -> Values:
-        operands, ends = (*edges, tails, heads), np.maximum([value_of(tails), value_of(heads)], 0)
-        flux, _, magnitude, *derivatives = self._along(edges, ends)
-        if not any(isinstance(operand, Dual) for operand in operands):
+    def flux(self, edges: EdgeCoefficients, ends: Ends) -> Values:
+        flux, _, magnitude = self._along("fluxes", 3, edges, ends)
+        if not any(isinstance(operand, Dual) for operand in (*edges, ends.near, ends.far)):
             return flux
-        if ends.min(initial=np.inf) < (floor := max(_NEAR_VACUUM * largest(self._comm, ends, 0.0), _LEAST_DENSITY)):
-            derivatives = list(self._along(edges, np.maximum(ends, floor))[3:])
-        result = as_dual(with_finite_derivatives(chain(flux, *zip(derivatives, operands))))
+        result = as_dual(chain(flux, *zip(self._along("derivatives", 4, edges, ends), (*edges, *ends.values()))))
         return Dual(flux, result.magnitude + magnitude, result.derivatives)
 
-    def rates(self, edges: EdgeCoefficients, tails: Array, heads: Array) -> tuple[Array, Array]:
+    def rates(self, edges: EdgeCoefficients, ends: Ends | None) -> tuple[Array, Array]:
         """Non-negative rates that give the flux at these densities."""
-        ends = np.maximum([tails, heads], 0)
-        flux, exchange, *_ = self._along(edges, ends)
+        assert ends is not None
+        flux, exchange, _ = self._along("fluxes", 3, edges, ends)
         one_way = np.nan_to_num(exchange, posinf=0.0) + np.maximum([flux, -flux], 0)
-        return tuple(one_way / np.maximum(ends, TINY))
+        return tuple(one_way / np.maximum(ends.values(), TINY))

@@ -125,7 +125,7 @@ class PoissonTerm(FieldTerm):
         return 1.0
 
     def implicit_potential(self, state: State) -> Potential:
-        return _WithTrace(state.named(state[self.cells.unknown], self._averages), self._nodes, self._neutral_share)
+        return _WithTrace(state[self.cells.unknown], self._nodes, self._neutral_share)
 
     def _neutral_share(self, state: State) -> Values:
         """x / (1 + x) of the cell behind each face, with x = τ Σ strength q² ρ = h² / 12λ² for the Debye length λ.
@@ -144,7 +144,8 @@ class PoissonTerm(FieldTerm):
         return super().charge(state) + self._source(state) / self._graph.volumes
 
     def _thermal_voltage(self, state: State) -> float:
-        return 1 / (largest(self._comm, value_of(self._drive(state))) or np.inf)
+        drive = largest(self._comm, value_of(self._drive(state)))
+        return (drive > 0) / (drive + TINY)
 
     def _within_cells(self, state: State) -> Values:
         """ψ/θ − Pφ. Its round-off counts against the thermal voltage at least, so that a field of zero converges."""

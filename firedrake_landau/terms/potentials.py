@@ -38,7 +38,7 @@ class _Evaluated(Potential):
         if (gradient := self._term.gradient) is None:
             return fit(self.cells)
         with np.errstate(invalid="ignore"):
-            exact = np.sum(gradient.components(state, Place.CENTRES) * directions.T, axis=0)
+            exact = sum(part * column for part, column in zip(gradient.components(state, Place.CENTRES), directions.T))
         # A potential like √x has no derivative at the boundary, but still a difference.
         distances = self.places.graph.boundary.distances
         return np.where(np.isfinite(exact), exact, self.differences_to_feet(state) / distances)
@@ -54,10 +54,13 @@ class PotentialTerm(Term):
         has_cell_data = not all(field.degree for field in formula.program.fields.values())
         self.has_face_values = not has_cell_data and all(each.has_face_values for each in formula.variables.values())
         self._where = [Place.CELLS, Place.EDGES] if symbols.is_pointwise else [Place.CELLS]
-        self.potential, self.exponents = cached([formula], self._evaluate), exponents_of(formula)
+        self._values, self.exponents = cached([formula], self._evaluate), exponents_of(formula)
 
-    def _evaluate(self, state: State) -> Potential:
-        return _Evaluated(self, *(self.formula.checked(self.formula.at(state, place)) for place in self._where))
+    def _evaluate(self, state: State) -> list[Values]:
+        return [self.formula.checked(self.formula.at(state, place)) for place in self._where]
+
+    def potential(self, state: State) -> Potential:
+        return state.derived(self, lambda: _Evaluated(self, *self._values(state)))
 
     @cached_property
     def gradient(self) -> Formula | None:

@@ -18,7 +18,6 @@ from ufl.core.expr import Expr
 from ..discrete import Density, FaceData, Source, State, Symbols, Term, cell_integrals
 from ..discrete.variables import MeanOfSides
 from ..errors import InputError
-from ..expressions import checked
 from ..geometry.submeshes import Transfer, is_surface, top_of
 from ..model.reactions import Reaction
 from ..support import Array, Values, anywhere, require
@@ -43,7 +42,8 @@ class ReactionTerm(Term):
     def __init__(self, reaction: Reaction, symbols: Symbols) -> None:
         changes: list[Expr] = list(reaction.changes)
         pairs = [change if change.ufl_shape else [change / 2] * 2 for change in changes]
-        self._all, self._changes = symbols.densities, symbols.numbers([side for pair in pairs for side in pair])
+        self._all = symbols.densities
+        self._changes = symbols.numbers([side for pair in pairs for side in pair], "A Reaction's change")
         self.densities = [density for density, pair in zip(self._all, pairs) if pair[0] != 0 or pair[1] != 0]
         self._paired = [density for density, change in zip(self._all, changes) if change.ufl_shape]
         symbols, on_faces = _symbols_for(reaction, self.densities, symbols), reaction.on is not None
@@ -87,8 +87,8 @@ class ReactionTerm(Term):
                 require(density.graph.comm, is_edge, "A pair for a region's species can act only at its edge.")
 
     def _by_side(self) -> dict[Density, Array]:
-        changes = checked(self._places.graph.comm, np.array(self._changes.numbers()), "A Reaction's change")
-        return {density: pair for density, pair in zip(self._all, changes.reshape(-1, 2)) if density in self.densities}
+        changes = np.reshape(self._changes(), (-1, 2))
+        return {density: pair for density, pair in zip(self._all, changes) if density in self.densities}
 
     def _elsewhere(self, rate: Values, state: State) -> dict[Density, tuple[Values, bool]]:
         shares = {density: (transfer.share(rate), to_faces) for density, (transfer, to_faces) in self._routes.items()}

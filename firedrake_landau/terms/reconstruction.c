@@ -31,7 +31,7 @@ static inline __attribute__((always_inline)) Factor factor(double z, double d, d
                   trust * (f - share - by_roughness * bend / 2)};
 }
 
-void exponents(int64_t count, int64_t is_fitted, const double *fractions, const double *peclets, const double *actual,
+void exponents(int64_t count, const double *fractions, int64_t is_fitted, const double *peclets, const double *actual,
              const double *predicted, double *restrict values) {
   for (int64_t e = 0; e < count; e++) {
     double sign = peclets[e] < 0 ? 1 : -1, f = 0.5 + sign * (fractions[e] - 0.5);
@@ -39,7 +39,7 @@ void exponents(int64_t count, int64_t is_fitted, const double *fractions, const 
   }
 }
 
-void derivatives(int64_t count, int64_t is_fitted, const double *fractions, const double *peclets, const double *actual,
+void derivatives(int64_t count, const double *fractions, int64_t is_fitted, const double *peclets, const double *actual,
             const double *predicted, double *restrict by_peclet, double *restrict by_actual,
             double *restrict by_predicted) {
   for (int64_t e = 0; e < count; e++) {

@@ -71,17 +71,18 @@ class Reconstruction:
         density = np.maximum(density, 0.0) + (_FLOOR * largest(graph.comm, value_of(density), 0.0) + TINY)
         peclets, logs = self._peclets(coefficients, density), np.log(density)
         # Of log ρ from tail to head: the true difference, and those that each end's gradient predicts.
-        actual, is_forward = self._places.differences(logs), value_of(peclets) < 0
+        actual, is_forward = graph.differences(logs), value_of(peclets) < 0
         ends = [graph.ends(component(logs)) for component in self._density.within_regions(self._places).gradient]
         at_tails, at_heads = (
             sum_of((1, step * pair[end]) for step, pair in zip(self._offsets, ends)) for end in (0, 1)
         )
         operands = peclets, actual, where(is_forward, at_tails, at_heads)
-        arguments = len(edges.tails), is_fitted, edges.fractions, *map(value_of, operands)
-        self._library("exponents", *arguments, exponents := np.empty(len(edges.tails)))
+        arguments = is_fitted, *map(value_of, operands)
+        (exponents,) = self._library.entrywise("exponents", 1, edges.fractions, *arguments)
         if any(isinstance(operand, Dual) for operand in operands):
-            self._library("derivatives", *arguments, *(derivatives := np.empty((3, len(exponents)))))
-            exponents = chain(exponents, *zip(derivatives, operands))
+            exponents = chain(
+                exponents, *zip(self._library.entrywise("derivatives", 3, edges.fractions, *arguments), operands)
+            )
 
         above, below = (
             self._along_flow(_REACH * (self._highest(signed + allowance) - signed), is_forward)

@@ -16,6 +16,7 @@ import numpy as np
 from ..discrete import Density, Formula, Place, State, cached
 from ..discrete.faces import face_values
 from ..discrete.places import NEAR
+from ..expressions.symbolic import is_uniform
 from ..support import Array, Values, require, value_of, where
 from .flux import EdgeCoefficients
 
@@ -26,8 +27,6 @@ def exponents_of(formula: Formula, scale: Callable[[Array], Array] = np.asarray)
     """k on the faces where scale(formula) ≈ k log s, and zero on the others."""
 
     def compute(state: State) -> Array:
-        if formula.depends_on_unknowns:
-            return np.zeros(len(formula.places.cells))
         with np.errstate(all="ignore"):
             places = Place.NEAR, Place.NEARER, Place.CENTRES
             near, nearer, on_face = (scale(value_of(formula.at(state, place))) for place in places)
@@ -36,12 +35,14 @@ def exponents_of(formula: Formula, scale: Callable[[Array], Array] = np.asarray)
             is_singular = ~(np.abs(on_face - nearer) < 1) & (np.abs(exponents) > _LEAST_EXPONENT)
         return np.where(is_singular & np.isfinite(exponents), exponents, 0.0)
 
-    return cached([formula], compute)
+    if formula.depends_on_unknowns or is_uniform(formula.expression):
+        return lambda _: np.zeros(len(formula.places.cells))
+    return cached([formula], compute, is_followed=False)
 
 
 def absorbing(density: Density, state: State, edges: EdgeCoefficients, rates: Values, faces: Array) -> EdgeCoefficients:
     """The half edges, with the flux max(rates, 0) ρ_K to these faces."""
-    is_empty = not value_of(face_values(density, state))[faces].any()
+    is_empty = (value_of(face_values(density, state))[faces] == 0).all()
     message = "Where the potential is infinite, the density given on the boundary must be zero."
     require(density.graph.comm, is_empty, message)
     return EdgeCoefficients(where(faces, 0.0, edges.conductance), where(faces, -rates, edges.drift))

@@ -18,11 +18,11 @@ from ..expressions.bound import BoundProgram
 from ..geometry.gradients import derivatives_at_faces
 from ..model.species import Model
 from ..support import TINY, Values, anywhere, total, value_of, where
-from ..support.arrays import Array, combined
+from ..support.arrays import Array
 from ..support.sparse import Gather
 from .diffusivity import Diffusivity
 from .drift import drift_of
-from .flux import EdgeCoefficients, LinearDiffusion
+from .flux import EdgeCoefficients, Ends, LinearDiffusion
 from .internal_energy import InternalEnergy
 from .materials import Medium
 from .potentials import PotentialTerm
@@ -48,6 +48,7 @@ class Transport(Flux):
         self._diffusivity = None if factor is None else Diffusivity(factor, density)
         self.velocity = None if model.drift is None else drift_of(model.drift, symbols, density.graph)
         self.outlets = np.zeros(density.faces.size, bool)  # the faces on which ``outlet_flow`` is wanted
+        self._face_numbers = np.arange(density.faces.size, dtype=np.int32)
 
         self.formulas = [part.formula for part in (self._diffusivity, self.velocity) if part]
         self.has_picard_form = bool(self._diffusivity and self._diffusivity.formula.depends_on_unknowns)
@@ -91,10 +92,7 @@ class Transport(Flux):
         if not (self.reconstruction and (potentials or (self.velocity and with_velocity))):
             return edges
         # A step iterates on the factors, so that each of its solves stays linear.
-        profile = state[self.density]
-        if extrapolation := state.extrapolation:
-            guess = combined(extrapolation.blend) if extrapolation.iterate is None else extrapolation.iterate
-            profile = guess[self.density.block]
+        profile = state.extrapolation.profiles()[self.density.block] if state.extrapolation else state[self.density]
         with _RATES:
             return self.reconstruction(edges, profile, state)
 
@@ -135,21 +133,31 @@ class Transport(Flux):
     def along_edges(self, state: State) -> Values:
         if self.energy:
             self.energy.require_convex(value_of(state[self.density]))
-        edges = self._reconstructed(state)
+        return self.along(self._reconstructed(state), state)
+
+    def along(self, edges: EdgeCoefficients, state: State) -> Values:
+        """The flux along the edges, with these coefficients."""
         with _RATES:
-            return self.diffusion.flux(edges, *self._graph.ends(state[self.density]))
+            return self.diffusion.flux(edges, self._ends(state))
+
+    def _ends(self, state: State) -> Ends:
+        extended, edges = self._graph.halo.extend(state[self.density]), self._graph.edges
+        return Ends(extended, extended, edges.tails, edges.heads)
+
+    def _half_ends(self, state: State, face_values: Values) -> Ends:
+        return Ends(self._places.behind(state[self.density]), face_values, self._face_numbers, self._face_numbers)
 
     def edge_rates(self, state: State) -> tuple[Array, Array]:
         edges = self._reconstructed(state)
         with _RATES:
-            return self.diffusion.rates(edges, *(self._graph.ends(state[self.density]) if self.energy else ()))
+            return self.diffusion.rates(edges, self._ends(state) if self.energy else None)
 
     def face_rates(self, state: State, face_values: Array) -> tuple[Array, Array]:
-        return self.diffusion.rates(self._half_edges(state), self._places.behind(state[self.density]), face_values)
+        return self.diffusion.rates(self._half_edges(state), self._half_ends(state, face_values))
 
     def to_faces(self, state: State, face_values: Values, with_velocity: bool = True) -> HalfEdges:
-        edges, inside = self._half_edges(state, with_velocity), self._places.behind(state[self.density])
-        is_blocked = value_of(edges.conductance) == 0
+        edges, ends = self._half_edges(state, with_velocity), self._half_ends(state, face_values)
+        inside, is_blocked = ends.near, value_of(edges.conductance) == 0
         if not self.energy:
             outward, inward = self._linear.rates(edges)
             return HalfEdges(outward * inside - inward * face_values, outward, inward, is_blocked)
@@ -162,7 +170,7 @@ class Transport(Flux):
             diffusivity = self.energy.diffusivity(np.maximum(inside, face_values))
             diffusivity = diffusivity + self._places.joints.opposite(diffusivity)
             linearised = EdgeCoefficients(edges.conductance * diffusivity, edges.drift)
-        return HalfEdges(self.energy.flux(edges, inside, face_values), *self._linear.rates(linearised), is_blocked)
+        return HalfEdges(self.energy.flux(edges, ends), *self._linear.rates(linearised), is_blocked)
 
     @cached_property
     def _conormals(self) -> Array:
@@ -198,9 +206,9 @@ class Transport(Flux):
     def dissipation(self, state: State) -> float:
         """Σ |F (μ_L − μ_K)| over edges and pairs of faces, for μ = H′ + Φ − log(solubility). F leaves out u."""
         density, graph, places, potentials = self.density, self._graph, self._places, potentials_of(self.density, state)
-        fluxes = self.diffusion.flux(self._reconstructed(state, with_velocity=False), *graph.ends(state[density]))
+        fluxes = self.along(self._reconstructed(state, with_velocity=False), state)
         chemical = self.diffusion.chemical_potential(state[density])
-        differences = sum_of([(1, places.differences(chemical)), *((f, p.differences) for f, p in potentials)])
+        differences = sum_of([(1, graph.differences(chemical)), *((f, p.differences) for f, p in potentials)])
         # A flux and its difference have opposite signs, except by round-off when both vanish.
         dissipation = graph.sum_edges(np.abs(fluxes * differences))
         if density.faces.any_crossed:
@@ -210,5 +218,5 @@ class Transport(Flux):
             behind = behind - np.log(elimination.contact.solubility)
             crossing = elimination.crossing(flux + inward * values)
             differences = behind - places.joints.opposite(behind)
-            dissipation += total(graph.comm, float(np.abs(crossing * differences).sum())) / 2
+            dissipation += total(graph.comm, np.abs(crossing * differences).sum()) / 2
         return dissipation

@@ -79,12 +79,12 @@ def test_random_combinations_of_all_terms(seed):
     point, direction = own.uniform(0.5, 1.5, subsystem.layout.size), own.uniform(-1, 1, subsystem.layout.size)
 
     def residual(shift):
-        return np.concatenate([block.value for block in equations.residual(point + shift * direction).blocks])
+        return equations.residual(point + shift * direction).values
 
     differences, at_point = (residual(1e-6) - residual(-1e-6)) / 2e-6, equations.residual(point)
-    subsystem.newton.jacobian.assemble(at_point.blocks, at_point.maps)
+    subsystem.newton.jacobian.assemble(at_point.entries)
     product = subsystem.newton.jacobian(direction)
-    gross = np.concatenate([block.magnitude for block in at_point.blocks])
+    gross = at_point.magnitudes
     jacobian = subsystem.newton.jacobian
     assert (np.abs(multiply(jacobian.sparse(), direction) - jacobian.sparse_times(direction)) <= 1e-12 * gross).all()
     assert (np.abs(product - differences) <= 1e-6 * np.abs(differences) + 1e-8 * gross).all()
