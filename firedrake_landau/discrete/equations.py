@@ -5,7 +5,7 @@
 A very long step gives a steady state. With the densities left out, it gives the algebraic unknowns that go with them.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import ClassVar, NamedTuple
@@ -156,20 +156,17 @@ class Equations:
         arguments = unknown, self.step, self.start, blend, iterate, self._frozen_at
         values, *others = subsystem.recorder(self._evaluate, arguments, 1 if is_near else 2 + seeks_sums)
         self.rates, derivatives = values.rates, self._derivatives if is_near else others[0]
-        constraints = []
-        if subsystem.has_densities:
-            if seeks_sums:
-                ledger.seek(others[1], values.sums[1])
-            self.conserved, are_fixed = ledger.conserved(values.gains, derivatives.gains)
-            if not (are_fixed or seeks_sums):
-                ledger.age = np.inf
-                return self.residual(unknown)
-            if self.conserved and not is_near:
-                self._targets = ledger.targets(self.conserved, self._old_masses)
-            constraints = self._constraints(values, derivatives)
+        if seeks_sums:
+            ledger.seek(others[1], values.sums[1])
+        self.conserved, are_fixed = ledger.conserved(values.gains, derivatives.gains)
+        if not (are_fixed or seeks_sums):
+            ledger.age = np.inf
+            return self.residual(unknown)
         if not is_near:
             self._derivatives: _Derivatives = derivatives._replace(entries=None)
             self._block_sizes = self._sizes(values, derivatives)
+            self._on_masses = self._constraints(values, derivatives) if subsystem.has_densities else []
+        constraints = [each._replace(defect=defect) for each, defect in zip(self._on_masses, self._defects(values))]
         for algebraic, term in subsystem.algebraic.items():
             block = self._unknowns.blocks[algebraic]
             constraints += term.constraints(unknown[block], block, len(unknown))
@@ -201,25 +198,31 @@ class Equations:
         rows = self.subsystem.by_density(weights)
         return rows if self.system.parts.count == 1 else rows * (self.subsystem.labels == part)
 
-    def _constraints(self, values: _Values, derivatives: _Derivatives) -> list[Constraint]:
-        """Σ c_s (mass_s − old mass_s) = step × source, for each conserved sum.
+    def _gained(self, kept: Conserved) -> float:
+        return self.step * kept.source if abs(kept.source) > self.negligible_source * kept.source_magnitude else 0.0
 
-        Other masses get their balances, if the round-off of the fluxes would blur those.
-        """
-        (masses, magnitudes, defects), (scales, whole), constraints = values.sums, derivatives.sums, []
-        is_blurred = (whole > _MAX_CANCELLATION * scales) & (scales > 0)
-        for part, weights, source, source_magnitude, pivot in self.conserved:
-            rows, is_blurred[pivot, part] = self._in_part(weights, part), False
-            gained = self.step * source if abs(source) > self.negligible_source * source_magnitude else 0.0
-            defect = weights @ (masses[:, part] - self._targets[:, part]) - gained
-            scale = np.abs(weights) @ (magnitudes[:, part] + np.abs(self._old_masses[:, part]))
-            scale = scale / 2 + (gained and self.step * source_magnitude)
-            is_met = abs(defect) <= 16 * EPSILON * scale + EMPTY
-            shares = self._shares(weights, rows, derivatives.shapes)
-            constraints.append(Constraint(rows, rows * self.subsystem.storage, defect, scale, is_met, shares))
+    def _defects(self, values: _Values) -> Iterator[float]:
+        """Σ c_s (mass_s − old mass_s) − step × source for each conserved sum, and then the blurred balances."""
+        for kept in self.conserved:
+            yield kept.weights @ (values.sums[0] - self._targets)[:, kept.part] - self._gained(kept)
+        yield from (values.sums[2][place] for place in self._blurred)
+
+    def _constraints(self, values: _Values, derivatives: _Derivatives) -> list[Constraint]:
+        """Without their defects. Other masses than the conserved get one if the fluxes' round-off would blur them."""
+        scales, constraints = derivatives.sums[0], []
+        is_blurred = (derivatives.sums[1] > _MAX_CANCELLATION * scales) & (scales > 0)
+        if self.conserved:
+            self._targets = self.subsystem.ledger.targets(self.conserved, self._old_masses)
+        for kept in self.conserved:
+            rows, is_blurred[kept.pivot, kept.part] = self._in_part(kept.weights, kept.part), False
+            scale = np.abs(kept.weights) @ (values.sums[1] + np.abs(self._old_masses))[:, kept.part] / 2
+            scale += self._gained(kept) and self.step * kept.source_magnitude
+            shares, tolerance = self._shares(kept.weights, rows, derivatives.shapes), 16 * EPSILON * scale + EMPTY
+            constraints.append(Constraint(rows, rows * self.subsystem.storage, 0.0, scale, tolerance, shares))
+        self._blurred = list(zip(*is_blurred.nonzero()))
+        rows_of_balances = (self._in_part(np.eye(len(scales))[s], part) for s, part in self._blurred)
         return constraints + [
-            Constraint(self._in_part(np.eye(len(masses))[s], part), None, defects[s, part], scales[s, part])
-            for s, part in zip(*is_blurred.nonzero())
+            Constraint(rows, None, 0.0, scales[at]) for rows, at in zip(rows_of_balances, self._blurred)
         ]
 
     def _shares(self, weights: Array, rows: Array, shapes: Mapping[Density, Array | None]) -> Array | None:

@@ -26,13 +26,15 @@ class Constraint(NamedTuple):
     derivatives: Array | None  # of the defect; None if that is ``rows @`` the residual's summands
     defect: float
     scale: float  # of the terms of the defect
-    is_met: bool = True  # False if that is needed for convergence, beyond a small residual
+    tolerance: float = np.inf  # of the defect, if a small residual is not enough
     # How the equations share what is taken out of them. By default that is round-off, and goes with their sizes.
     shares: Array | None = None
 
 
 def _inverse(matrix: Array, units: Array) -> Array:
     """Of a small matrix whose rows have these units, and whose columns may differ by any factor."""
+    if matrix.size == 1:
+        return 1 / matrix if matrix[0, 0] else matrix
     if np.count_nonzero(matrix) == np.count_nonzero(matrix.diagonal()) == len(matrix):
         return np.diag(1 / matrix.diagonal())
     rows = np.where(units > EMPTY, units, 1.0)

@@ -11,7 +11,7 @@ from ..geometry import Graph
 from ..support import Array, total
 from .costs import costs_of, pace_of_ilu, with_fill
 from .matrix import multiply, taken
-from .options import SolverOptions, explaining_petsc, tolerance_of
+from .options import SolverOptions, explained, explaining_petsc, tolerance_of
 from .selection import Selection
 
 _ILU_SET_UP = 2  # what factoring again costs, in iterations
@@ -100,7 +100,8 @@ class Inverse:
                     f"({reason_name(self.ksp)}). Try solver_parameters='direct' or a shorter step."
                 )
         solution = self._solution.array_r.copy()
-        self._review(self.ksp.getIterationNumber(), -math.log10(tolerance))
+        if len(self._selection.methods) > 1 or not self.is_direct:
+            self._review(self.ksp.getIterationNumber(), -math.log10(tolerance))
         return solution
 
     def escalate(self) -> bool:
@@ -120,13 +121,12 @@ class Inverse:
             self.ksp.getPC().setReusePreconditioner(not self._must_set_up)
         # Inner solvers read their options when they are first set up, which multigrid does again and again.
         is_setting_up = self._is_new or (self._must_set_up and self.method != "direct")
-        options = self._manager.inserted_options() if is_setting_up or self._needs_options else nullcontext()
         try:
-            with explaining_petsc(), options:
+            with self._manager.inserted_options() if is_setting_up or self._needs_options else nullcontext():
                 self.ksp.solve(self._rhs, self._solution)
-        except ConvergenceError:
+        except PETSc.Error as error:
             self._solution, self._rhs = self._matrix.createVecs()  # PETSc leaves the old ones locked.
-            raise
+            raise explained(error) from error
         if self._is_new and len(self._selection.methods) > 1 and self.ksp.getPC().getType() == "lu":
             self._note_fill()
         if self._must_set_up:

@@ -41,13 +41,16 @@ class Guard:
 
 
 class Shell:
-    """A function as a PETSc matrix or preconditioner. After a failure it gives NaN, which stops the solver."""
+    """A function as a PETSc matrix or preconditioner. After a failure it gives NaN, which stops the solver.
+
+    The function must not keep its argument.
+    """
 
     def __init__(self, function: Operator, guard: Guard) -> None:
         self._function, self._guard = function, guard
 
     def mult(self, _: object, vector: PETSc.Vec, result: PETSc.Vec) -> None:
-        values = self._guard(self._function, vector.array_r.copy())
+        values = self._guard(self._function, vector.array_r)
         result.array_w[:] = np.nan if values is None else values
 
     apply = mult

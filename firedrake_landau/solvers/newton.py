@@ -159,7 +159,7 @@ class _Search:
 
     def weighted_residual(self, unknown: Array) -> Array:
         if not everywhere(self._layout.comm, not np.count_nonzero(unknown != self.here.unknown)):
-            self.here = self._newton.linearise(self._problem, unknown, self.base)
+            self.here = self._newton.linearise(self._problem, unknown.copy(), self.base)
         return self.here.weights * self.here.values
 
     def prepare(self, snes: PETSc.SNES) -> None:
@@ -171,8 +171,9 @@ class _Search:
             here.prepare()
             self.base, self._distance = here, 0.0
         gain = max(self._distance, *self._steps) if snes.getIterationNumber() else newton.first_gain
-        snes.getKSP().setTolerances(rtol=self._forcing(gain))
-        newton.iterations, newton.preconditioner.uses = newton.iterations + 1, 0
+        newton.preconditioner.uses, newton.preconditioner.wanted = 0, self._forcing(gain)
+        snes.getKSP().setTolerances(rtol=newton.preconditioner.wanted)
+        newton.iterations += 1
 
     def _forcing(self, gain: float) -> float:
         """The missing digits are shared among as many iterations as are needed if each can gain this factor."""
@@ -216,17 +217,19 @@ class _Search:
 
     def verdict(self, iterations: int) -> int:
         """Converged if in each block ‖r‖₁ ≤ max(atol × size, rtol ‖r₀‖₁) + 2 ε × magnitude, and the steps agree."""
-        here = self.here
-        sizes, noise = here.residual.sizes, 2 * EPSILON * here.magnitude + EMPTY
-        wanted = np.minimum(np.maximum(self._tolerance * sizes, self._reduced), LOOSEST * sizes)
-        self._allowed, are_met = wanted + noise, all(constraint.is_met for constraint in here.residual.constraints)
+        if not (here := self.here).base:
+            sizes, self._noise = here.residual.sizes, 2 * EPSILON * here.magnitude + EMPTY
+            wanted = np.minimum(np.maximum(self._tolerance * sizes, self._reduced), LOOSEST * sizes)
+            self._allowed = wanted + self._noise
+            self._is_stiff = (sizes > 0) & (here.magnitude > EMPTY) & (self._noise > _STIFF * wanted)
+        are_met = all(abs(c.defect) <= c.tolerance for c in here.residual.constraints)
         if not iterations:
             self.has_converged = are_met and not any(here.norms)
             return _REASON.CONVERGED_FNORM_ABS if self.has_converged else _REASON.ITERATING
         is_solved = here.norms <= self._allowed
-        if any(is_stiff := (sizes > 0) & (here.magnitude > EMPTY) & (noise > _STIFF * wanted)):
-            is_solved &= ~is_stiff | self._has_steps_below(*_SETTLED_STEPS)
-        if any(~is_solved & (is_noise := here.norms <= _MAX_HIDDEN_NOISE * noise)):
+        if any(self._is_stiff):
+            is_solved &= ~self._is_stiff | self._has_steps_below(*_SETTLED_STEPS)
+        if any(~is_solved & (is_noise := here.norms <= _MAX_HIDDEN_NOISE * self._noise)):
             is_solved |= is_noise & self._has_steps_below(*_ROUND_OFF_STEPS)
         self.has_converged = are_met and all(is_solved)
         if self.has_converged:

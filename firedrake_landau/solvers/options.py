@@ -158,11 +158,14 @@ def explaining_petsc() -> Iterator[None]:
     try:
         yield
     except PETSc.Error as error:
-        if isinstance(error.__cause__, KeyboardInterrupt):
-            raise error.__cause__ from None
-        kind = ConvergenceError if error.ierr in _NUMERICAL_ERRORS else InputError
-        cause = cause_of(error.__cause__ or error)
-        raise kind(f"PETSc could not solve with these solver_parameters: {cause}") from error
+        raise explained(error) from error
+
+
+def explained(error: PETSc.Error) -> BaseException:
+    if isinstance(error.__cause__, KeyboardInterrupt):
+        return error.__cause__
+    kind = ConvergenceError if error.ierr in _NUMERICAL_ERRORS else InputError
+    return kind(f"PETSc could not solve with these solver_parameters: {cause_of(error.__cause__ or error)}")
 
 
 def _is_firedrakes(name: str) -> bool:

@@ -24,13 +24,16 @@ from .screening import Condensed, screened
 
 # Added to the diagonal, in proportion, so that the matrix of a very long step is not singular.
 _PADDING = 1e-13
-_MAX_DRIFT = 0.03  # The copy is renewed once the diagonal entries have changed by this share, in the mean.
+# The copy is renewed once the diagonal entries have changed by these shares, in the mean. The first is for factors and
+# Schur complements. A single block in 3D, which is iterated on, is always renewed.
+_MAX_DRIFT, _MAX_CHEAP_DRIFT = 0.1, 0.03
 # After so many uses for one system it is checked, and replaced if it is to blame. So is a rough Schur complement.
 _PATIENCE, _MAX_SCREENED_USES = 12, 48
 _POOR_DEFECT = 0.05  # A sweep that leaves more of the right-hand side is to blame for slow convergence.
 _ITERATIONS_A_SWEEP = 8  # about what the blocks' solves take together
 # Blocks are solved to the first tolerance, since GMRES does the rest; to the second if its products are dear or many.
 _BLOCK_TOLERANCE, _FINE_TOLERANCE = 3e-2, 1e-3
+_SHARE_OF_WANTED = 0.4  # A block that is the whole Jacobian is solved so well that one iteration of GMRES is enough.
 
 
 class Group(NamedTuple):
@@ -71,7 +74,7 @@ class Preconditioner:
         self._kind: _Kind | None = None
         self._blocks: list[_Block] = []
         self._is_stale, self._poor_uses = False, 0
-        self.uses = 0  # in this linear solve
+        self.uses, self.wanted = 0, 1.0  # in this linear solve, and its tolerance
         self.responses: Array | None = None  # to the constraints, which are kept for as long as the copy
 
     @property
@@ -94,9 +97,14 @@ class Preconditioner:
             self._kind = self._whole_kind() if len(groups) > 1 and self._wants_factors else _Kind.BLOCKS
         if self._pattern != (pattern := (self._jacobian.direct, self._jacobian.factors)):
             self._pattern, self._matrix, self._inverses, self._blocks = pattern, None, {}, []
-        self._is_stale = bool(self._blocks) and not self._is_small and self._drift() < _MAX_DRIFT
+        drift = self._drift() if self._blocks and not self._is_small else np.inf
+        is_dear = self._is_screened or any(inverse.is_direct for inverse in self._inverses.values())
+        is_free = not is_dear and len(groups) == 1 and graph.dimension == 3
+        self._is_stale = not is_free and drift < (_MAX_DRIFT if is_dear else _MAX_CHEAP_DRIFT)
         if not self._is_stale:
+            responses = self.responses
             self._renew()
+            self.responses = responses if drift < _MAX_CHEAP_DRIFT else None
 
     def _whole_kind(self) -> _Kind:
         """A coupled system is no M-matrix, but PETSc's own LU, which is the quickest, seldom misses its pivoting."""
@@ -112,10 +120,11 @@ class Preconditioner:
 
     def _renew(self) -> None:
         self._matrix = self._jacobian.sparse().copy(self._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-        self._diagonal = taken(self._jacobian.direct.getDiagonal())
+        if not self._is_small:
+            self._diagonal = taken(self._jacobian.direct.getDiagonal())
         self._pad()
         self._is_stale, self.responses = False, None
-        self._row_scales = self._column_scales = np.ones(())
+        self._scales: tuple[Array, Array] | None = None  # of the rows and of the columns
         if self._kind is _Kind.PIVOTED:
             self._equilibrate()
         if self._kind or len(self._groups) == 1 and not self._groups[0].is_poisson:
@@ -180,7 +189,7 @@ class Preconditioner:
         for unknowns in (group.unknowns for group in self._groups):
             rows[unknowns] = scale = smallest(comm, self._weights[unknowns])
             columns[unknowns] = 1 / (scale * largest(comm, diagonal[unknowns]) or 1.0)
-        self._row_scales, self._column_scales = rows, columns
+        self._scales = rows, columns
         with Temporaries() as temporary:
             left, right = map(temporary, self._matrix.createVecs())
             left.array_w[:], right.array_w[:] = rows, columns
@@ -223,8 +232,10 @@ class Preconditioner:
 
     def _solve(self, rhs: Array) -> Array:
         """One block Gauss-Seidel sweep, xᵢ = Jᵢᵢ⁻¹ (b − Σ_{j<i} Jᵢⱼ xⱼ)."""
-        solution, rhs = np.empty(len(rhs)), self._row_scales * rhs
+        solution, rhs = np.empty(len(rhs)), self._scales[0] * rhs if self._scales else rhs
         tolerance = _FINE_TOLERANCE if self._jacobian.has_dense_maps or self._is_reused else _BLOCK_TOLERANCE
+        if len(self._groups) == 1 and not (self._is_stale or self._jacobian.has_dense_maps):
+            tolerance = min(tolerance, _SHARE_OF_WANTED * self.wanted)
         is_rough = self._is_screened  # like the Schur complement itself
         for unknowns, (first, *others), couplings in self._blocks:
             left = rhs[unknowns]
@@ -233,4 +244,4 @@ class Preconditioner:
             solution[unknowns] = first.solve(left, tolerance, is_rough)
             for other in others:
                 solution[unknowns] += other.solve(left, tolerance, is_rough)
-        return self._column_scales * solution
+        return self._scales[1] * solution if self._scales else solution

@@ -68,7 +68,7 @@ class Selection:
         return solve + (share * costs.coarsening if method == "multigrid" else 0)
 
     def best(self, current: str) -> str:
-        methods = [method for method in self.methods if method not in self._failed]
+        methods = [method for method in self.methods if method not in self._failed] if self._failed else self.methods
         if len(methods) < 2:
             return methods[0]
         discounts = {current: _PREFERENCE, "direct": _PREFERENCE}

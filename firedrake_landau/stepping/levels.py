@@ -13,7 +13,7 @@ from ..support.arrays import Array, Blend, combined
 MEMORY = 5
 # A guess leaves out steps below the first fraction of its span, and has weights whose magnitudes sum to less than the
 # second. Otherwise it would mostly magnify the solver's error.
-_SHORT_STEP, _MAX_MAGNIFICATION = 1e-3, 40
+_SHORT_STEP, _MAX_MAGNIFICATION = 1e-3, 70
 
 
 @lru_cache(maxsize=16)  # The parts of a step ask for the same ones.

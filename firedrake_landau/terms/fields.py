@@ -180,7 +180,7 @@ class FieldTerm(Interaction, AlgebraicTerm):
             rows, shares = np.zeros((2, size))
             rows[block], shares[block] = self._equation.one, self._equation.shares
             mean, scale = total(self._comm, self._equation.shares @ values), largest(self._comm, np.abs(values), 1.0)
-            yield Constraint(rows, shares, mean, scale, True, shares)
+            yield Constraint(rows, shares, mean, scale, shares=shares)
 
     def group(self, block: slice) -> Group:
         options, floats = SolverOptions(self._equation.field.solver_parameters), self._equation.stiffness().floats

@@ -107,7 +107,8 @@ def test_jacobians_and_preconditioners_are_kept_and_change_no_result(monkeypatch
     for is_kept in (False, True):
         with monkeypatch.context() as patch:
             patch.setattr("firedrake_landau.solvers.newton._NEAR", 2e-3 * is_kept)
-            patch.setattr("firedrake_landau.solvers.preconditioner._MAX_DRIFT", 0.03 * is_kept)
+            patch.setattr("firedrake_landau.solvers.preconditioner._MAX_DRIFT", 0.1 * is_kept)
+            patch.setattr("firedrake_landau.solvers.preconditioner._MAX_CHEAP_DRIFT", 0.03 * is_kept)
             counts.update(assemble=0, _renew=0)
             a, b = rho = [landau.cell_average(1 + fd.cos(3 * z) / 5, mesh) for z in (x, y)]
             reaction = landau.Reaction(5 * a * a * b, [1, -1])
