@@ -4,6 +4,7 @@ from . import support  # noqa: F401  (it checks the environment first)
 
 # isort: split
 from . import kernels
+from .adjoint.limiting import limit_positivity
 from .errors import (
     AccuracyWarning,
     CheckpointError,
@@ -13,7 +14,6 @@ from .errors import (
     PositivityError,
     StepError,
 )
-from .expressions import cell_average
 from .expressions.totals import flux_through, integral
 from .forms import bernoulli, convolve, form
 from .geometry.density import cell_centroids, cell_volumes
@@ -34,10 +34,11 @@ from .refining import RefiningStepper, Solution, solve
 from .steady import Branch, BranchEvent, Spectrum, follow_branch, relaxation_rates, steady_state
 from .stepper import Stepper
 from .stepping.bdf import BDF
-from .stepping.limiter import LimiterReport, limit_positivity
+from .stepping.limiter import LimiterReport
 from .stepping.schemes import EnergyStable, FirstOrder, ForwardEuler, SecondOrder
 from .support.internals import keep_gradients_of_cell_data as _keep_gradients
 from .support.version import version as _version
+from .tape.averages import cell_average
 
 __version__ = _version()
 _keep_gradients()

@@ -4,6 +4,7 @@ import math
 import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
 
 import firedrake
 import numpy as np
@@ -11,6 +12,9 @@ from firedrake.petsc import PETSc
 from pyadjoint import annotate_tape
 from ufl.core.expr import Expr
 
+from .adjoint.calls import Taping
+from .adjoint.readings import without_derivative
+from .adjoint.steps import Steps
 from .discrete import Density, Rho, State, System, balances_at, rate_of_change
 from .discrete.algebraic import AlgebraicSolver
 from .discrete.balance import MassRates
@@ -112,12 +116,14 @@ class Stepper:
         self._solver, self._state = solver, state
         self._open_boundaries = diagnostics.open_boundaries(system)
         self._last: Step | None = None
+        self._steps = Steps(Taping(system, self._options), rho, (self.t, self.dt), self.scheme.order > 1)
         self._probes: dict[Expr, tuple[System, AlgebraicSolver]] = {}
 
     def advance(self) -> None:
         """Take one step of ``dt``. ``t`` is left as it was."""
         t, dt = self.clock()
         self._take(lambda state: Advance(state, self.attempt(state, t, dt), dt, t + dt, dt), moves_clock=False)
+        self._flush()
 
     def run(
         self,
@@ -149,14 +155,21 @@ class Stepper:
         """
         until, start = agreed(self.comm, as_number(until, "until"), "until"), self.clock()[0]
         tolerance, max_dt = tolerance and as_number(tolerance, "tolerance"), as_number(max_dt, "max_dt", math.inf)
-        stopping = Stopping(stop_when and (lambda: stop_when(self)), stop_when_steady, stop_at_collapse)
+
+        def is_stopped() -> bool:
+            self._flush()
+            return bool(stop_when and stop_when(self))
+
+        stopping = Stopping(stop_when and is_stopped, stop_when_steady, stop_at_collapse)
         if not until >= start - SAME_TIME * abs(start) or (until == math.inf and not stopping.is_possible):
             raise InputError(f"until must be a finite time no earlier than t = {start}, not {until}.")
         control = step_control(self.attempt, self._solver, self.scheme, tolerance, max_dt, until)
-        schedule, history, solves, t = Schedule(self, callbacks), History(self.comm), self.solves, start
+        schedule, history, solves, t = Schedule(self, callbacks, self._flush), History(self.comm), self.solves, start
+        self._begin()
         self._publish(self.state, self._last, t)
         checks = AccuracyChecks(self.system)
         self._record(history, checks, t, 0.0, None, True)
+        self._flush()
         schedule.start(t, is_resumed=self._resumed is self.state and bool(self.state.past))
         solver, is_disturbed = self._solver, False
 
@@ -170,9 +183,10 @@ class Stepper:
             is_disturbed = history.steps > 0 and (is_changed or not state.past)
             return control.step_towards(schedule.next_stop(t, until), state, *self.clock(), is_changed)
 
-        with progress_bar(start, until, progress, self.comm.rank == 0) as bar:
+        with progress_bar(start, until, progress, self.comm.rank == 0) as bar, ExitStack() as finally_:
+            finally_.callback(self._flush)
             while t + SAME_TIME * abs(t) < until and history.reason == "time":
-                advance = self._take(propose, moves_clock=True)
+                advance = self._take(propose, moves_clock=True, tolerance=tolerance)
                 if checks.system is not self.system:
                     checks = AccuracyChecks(self.system)
                 self._record(history, checks, advance.reached, advance.reached - t, advance.energy, is_disturbed)
@@ -185,14 +199,17 @@ class Stepper:
         history.solves, history.rejected = self.solves - solves, history.rejected + control.rejected
         return history
 
+    @without_derivative
     def mass(self, species: int | None = None) -> float:
         """The mass of all species, or of one."""
         masses = self.system.densities.masses(self.state.densities)
         return float(np.sum(masses if species is None else masses[species]))
 
+    @without_derivative
     def minimum(self) -> float:
         return self._extremes(self.state.densities)[0]
 
+    @without_derivative
     def free_energy(self) -> float:
         """∫ H(ρ) + Vρ + ρ W∗ρ / 2, summed over species, plus the joint energy and that of the fields.
 
@@ -201,10 +218,12 @@ class Stepper:
         """
         return self.system.free_energy(self._now())
 
+    @without_derivative
     def dissipation(self) -> float:
         """The rate at which the present state's fluxes lower the free energy."""
         return self.system.dissipation(self.point())
 
+    @without_derivative
     def outflow(self, ids: Ids, species: int | None = None) -> float:
         """Mass leaving through these boundaries in unit time, as the last step computed it, surface reactions included.
 
@@ -224,8 +243,14 @@ class Stepper:
         system = self.system
         densities = system.read(self._state.densities, may_be_negative=True) if rho is None else system.vector_of(rho)
         system.set_time(self._time())
-        return system.as_functions(rate_of_change(system, balances_at(system, self._solver.solve_algebraic(densities))))
+        result = system.as_functions(
+            rate_of_change(system, balances_at(system, self._solver.solve_algebraic(densities)))
+        )
+        if annotate_tape():
+            self._steps.taping.rate(self.rho if rho is None else rho, densities, result)
+        return result
 
+    @without_derivative
     def evaluate(self, expression: Coefficient) -> firedrake.Function | float:
         """Any coefficient at the present state: its cell averages, or a float if it is uniform in space.
 
@@ -296,9 +321,6 @@ class Stepper:
         return t, dt
 
     def attempt(self, state: TimeLevels, t: float, dt: float) -> Step:
-        if annotate_tape():
-            message = "The stepper is not recorded for firedrake.adjoint; use form()."
-            warnings.warn(message, AccuracyWarning, stacklevel=3)
         with _STEP:
             step = self.scheme.step(self._solver, state, t, dt)
             require(self.comm, np.isfinite(step.densities).all(), "The step overflowed.", StepError)
@@ -312,14 +334,30 @@ class Stepper:
         self.system.set_time(self._time())
         return self.state.densities
 
-    def _take(self, propose: Callable[[TimeLevels], Advance], moves_clock: bool) -> Advance:
+    def _take(
+        self, propose: Callable[[TimeLevels], Advance], moves_clock: bool, tolerance: float | None = None
+    ) -> Advance:
         """Accept the step that is proposed from the present state."""
+        journal, self._solver.journal.entries = self._solver.journal, {} if self._begin() else None
         advance = propose(self.state)
         if advance.step.caveat:
             warnings.warn(advance.step.caveat, AccuracyWarning, stacklevel=3)
         clock = [(self.t, advance.reached), (self.dt, advance.next_dt)] if moves_clock else []
         self._publish(advance.levels.advanced(advance.step.densities, advance.dt), advance.step, advance.reached, clock)
+        if journal.entries is not None:
+            self._steps.add(advance, self._state, journal.entries, tolerance)
         return advance
+
+    def _begin(self) -> bool:
+        """Open a block for the adjoint, if it is annotating."""
+        if annotate_tape():
+            self.system.set_time(self._time())
+            self._steps.begin(self.state)
+        return annotate_tape()
+
+    def _flush(self) -> None:
+        """Put the steps on the tape, before the user's code sees the densities."""
+        self._steps.flush()
 
     def _publish(self, state: TimeLevels, step: Step | None, t: float, clock: _Assignments = ()) -> None:
         """Give the user the densities, their fields at the time ``t`` and the clock: all of them, or none."""

@@ -150,6 +150,18 @@ SECTIONS = {
             "∂t ρ = ∇·(∇ρ + ρ∇V), V = k((x − a)² + (y − 1/2)²)",
             lambda r: f"It finds k = {r['stiffness']:.3f} and a = {r['position']:.3f}; the true values are 6 and 0.7.",
         ),
+        "inverse_kernel": (
+            "A kernel recovered from noisy snapshots",
+            "∂t ρ = ∇·(∇ρ + ρ∇W∗ρ), W = −k exp(−|z|²/2w²)",
+            lambda r: f"With 2% of noise it finds k = {r['strength']:.2f} and w = {r['width']:.3f}, for 5 and 0.15.",
+        ),
+        "steering": (
+            "A blob steered into a ring",
+            "∂t ρ = ∇·(∇ρ + ρ∇V(x, t))",
+            lambda r: (
+                f"The l1 distance from the target falls from {r['distance left alone']:.2f} to {r['distance']:.3f}."
+            ),
+        ),
     },
     "The paper's examples": {
         "accuracy_1d": ("Example 1: accuracy in 1D", "∂t ρ = ∂x(∂x ρ + ρ ∂x(V + W∗ρ)) + F, V = W = cos x", tables),

@@ -776,7 +776,8 @@ class Problem:
         elif species.on_interface == "Robin":
             result.append(landau.Robin(self.mistaken("Robin", rate), unit * outside, INTERFACE))
         if species.membrane:
-            permeability = self.mistaken("membrane", self.permeability(i))
+            permeability = self.permeability(i)
+            permeability = permeability if permeability == math.inf else self.mistaken("membrane", permeability)
             result.append(landau.Membrane(permeability, INTERFACE, self.partition(i)))
         return result
 
@@ -868,12 +869,16 @@ def solve_in_time(problem, model, rho, refinement):
         problem.t.assign(problem.end * (step + 1) / steps)
 
 
-def errors(case, refinement, mistake=None):
-    """Each species' l1 error against the exact cell averages, on the coarser mesh refined by this factor."""
+def mesh_for(case, refinement):
     cells = MESHES[case.mesh].cells // (2 if case.solver == "ForwardEuler" else 1)
-    problem = Problem(case, mesh_of(case.mesh, cells * refinement, case.is_hollow, case.has_interface), mistake)
+    return mesh_of(case.mesh, int(cells * refinement), case.is_hollow, case.has_interface)
+
+
+def solved(case, refinement, mistake=None):
+    """The problem and its computed densities, on the coarser mesh refined by this factor."""
+    problem = Problem(case, mesh_for(case, refinement), mistake)
     rho = [
-        problem.average(problem.unit(i) * (1.5 if case.is_steady else exact), 0)
+        problem.average(problem.unit(i) * problem.mistaken("start", 1.5 if case.is_steady else exact), 0)
         for i, exact in enumerate(problem.exact)
     ]
     unknowns = rho if is_mixture(case) else rho[0]
@@ -883,6 +888,12 @@ def errors(case, refinement, mistake=None):
         landau.steady_state(problem.model(rho), unknowns, face_value=case.face_value)
     else:
         solve_in_time(problem, problem.model(rho), unknowns, refinement)
+    return problem, rho
+
+
+def errors(case, refinement, mistake=None):
+    """Each species' l1 error against the exact cell averages."""
+    problem, rho = solved(case, refinement, mistake)
     gaps = [
         rho[i].dat.data_ro / problem.unit(i) - problem.average(exact, 1).dat.data_ro
         for i, exact in enumerate(problem.exact)

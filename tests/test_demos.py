@@ -67,6 +67,8 @@ EXPECTED = TABLES | {
         "long steps: minimum": 0,
     },
     "inverse_potential": {"stiffness": approx(6, rel=1e-3), "position": approx(0.7, rel=1e-3)},
+    "inverse_kernel": {"strength": approx(5, rel=0.05), "width": approx(0.15, rel=0.05)},
+    "steering": {"distance left alone": Between(0.8), "distance": Between(high=0.1)},
     "irksome_form": {"order": approx(3, abs=0.15)},
     "keller_segel": GUARANTEES,
     "keller_segel_box": {f"{case}: mass error": approx(0, abs=1e-13) for case in ("subcritical", "supercritical")},

@@ -15,6 +15,8 @@ from dataclasses import asdict
 from functools import partial
 
 import companions
+import firedrake as fd
+import gradients
 import numpy as np
 import pytest
 from manufactured import (
@@ -32,7 +34,11 @@ from manufactured import (
     Species,
     draw,
     errors,
+    mesh_for,
+    solved,
 )
+
+import firedrake_landau as landau
 
 LEAST_ORDER = 1.7
 ROUND_OFF = 1e-9  # The nonlinear solves stop at a relative change of 1e-10.
@@ -40,6 +46,11 @@ ROUND_OFF = 1e-9  # The nonlinear solves stop at a relative change of 1e-10.
 # These were chosen for the features that they cover, whether they pass or not.
 QUICK_SEEDS = [5, 11, 14, 15, 17, 21, 29, 37, 44, 47, 52, 54, 56, 75, 84, 95, 100, 108, 119, 127, 131, 165, 196, 197]
 PARALLEL_SEEDS = [21, 56, 75, 95]
+GRADIENT_SEEDS = [5, 11, 14, 17, 21, 56, 75, 95]
+CONTROLLED = [
+    *("start", "potential", "diffusivity", "drift", "decay", "source", "internal_energy", "interaction"),
+    *("Dirichlet", "Inflow", "Robin", "membrane", "bulk_reaction", "surface_reaction", "joint_energy"),
+]
 
 # Of the first 200 seeds, these miss the measure. Each must go on failing, or be taken off this list.
 ALONG_AN_INTERFACE = "first order: a flux along interior facets in perfect contact, as docs/materials.md says"
@@ -57,6 +68,9 @@ def pytest_generate_tests(metafunc):
         count = metafunc.config.getoption("cases")
         seeds = QUICK_SEEDS if count is None else range(count)
         metafunc.parametrize("seed", [pytest.param(seed, marks=marks_of(seed)) for seed in seeds])
+    if "gradient_seed" in metafunc.fixturenames:
+        count = metafunc.config.getoption("cases")
+        metafunc.parametrize("gradient_seed", GRADIENT_SEEDS if count is None else range(count))
 
 
 def assert_second_order(case, mistake=None, companion=None):
@@ -71,6 +85,24 @@ def test_second_order(seed, replays):
     case = draw(seed)
     print(case)  # It is shown if the solver raises an error.
     assert_second_order(case)
+
+
+def test_gradient(gradient_seed):
+    """One control is a factor of the initial densities and of every term. A tolerance makes the differences noisy."""
+    case = draw(gradient_seed)
+    mesh = mesh_for(case, 1)
+
+    def cost(factor):
+        problem, rho = solved(case, 1, dict.fromkeys(CONTROLLED, factor))
+        weight = 2 + fd.SpatialCoordinate(mesh)[0]
+        return fd.assemble(sum(weight * (each / problem.in_unit(i)) ** 2 for i, each in enumerate(rho)) * fd.dx)
+
+    if case.solver == "ForwardEuler":
+        with pytest.raises(landau.InputError, match="ForwardEuler"):
+            gradients.recorded(cost, gradients.number(mesh, 1.01)).derivative()
+    else:
+        accuracy = {"shift": 3e-3, "tolerance": 1e-3, "replayed": 1e-5} if case.forcing else {}
+        gradients.assert_differentiated(cost, gradients.number(mesh, 1.01), with_tangent=not case.is_form, **accuracy)
 
 
 @pytest.mark.parametrize(("kind", "number"), [("number", 6), ("number", 8), ("region", 13), ("surface", 16)])

@@ -30,6 +30,10 @@ def test_the_manuals_programs(page, folder, monkeypatch):
     assert (folder / "density.png").exists()
 
 
+def test_the_manuals_gradient():
+    exec(code_in("docs/adjoint.md"), {})
+
+
 PREAMBLE, *RECIPES = re.split(r"(?m)^## ", (ROOT / "docs" / "recipes.md").read_text(encoding="utf-8"))
 
 

@@ -64,6 +64,15 @@ class Formula:
         data = followed(self._inputs[place])
         return [None if position in program.given else data[position] for position in range(len(data))]
 
+    def data_in(self, state: State, place: Place) -> Data:
+        """With derivatives by the state's controls."""
+        data, controls = self.data(place), state.controls
+        if controls is None:
+            return data
+        sampler, fields = self.places.sites(place).sampler, controls.among(self.program.fields).items()
+        varied = {position: sampler(field.space)(controls.nodal_values(field)) for position, field in fields}
+        return [varied.get(position, value) for position, value in enumerate(data)]
+
     def given(self, state: State, place: Place) -> dict[int, Values]:
         """The variables' values, by their positions among the program's inputs."""
         return {position: self.variables[node].at(state, place) for position, node in self.program.given.items()}
@@ -73,7 +82,7 @@ class Formula:
         return [with_finite_derivatives(broadcast(result, (size,))) for result in self.program.run(inputs)]
 
     def components(self, state: State, place: Place) -> list[Values]:
-        return self.run(self.data(place), self.given(state, place), len(self.places.sites(place).points))
+        return self.run(self.data_in(state, place), self.given(state, place), len(self.places.sites(place).points))
 
     def at(self, state: State, place: Place) -> Values:
         return self.components(state, place)[0]
@@ -95,4 +104,10 @@ def cached(
         return lambda state: state.derived(compute, lambda: compute(state))
     terminals = [node for formula in formulas for node in formula.terminals]
     live = Live(Watch(formulas[0].mesh.comm, *terminals), lambda: compute(State({})))
-    return lambda _: followed(live) if is_followed and terminals else live()
+
+    def present(state: State) -> Result:
+        if state.controls and state.controls.are_in(terminals):
+            return state.derived(compute, lambda: compute(state))
+        return followed(live) if is_followed and terminals else live()
+
+    return present

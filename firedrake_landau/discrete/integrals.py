@@ -8,7 +8,7 @@ import numpy as np
 from ..expressions.averages import Averager
 from ..expressions.facets import facet_means
 from ..geometry.revolution import shell
-from ..support import Array, anywhere, largest, one_call, one_call_with_data
+from ..support import Array, anywhere, largest, one_call, one_call_with_data, require
 from ..support.duals import Dual, Values, chain, value_of, where, with_finite_derivatives
 from .formulas import Formula, cached
 from .places import Place
@@ -40,13 +40,17 @@ def _integrals_of(shape: Formula) -> Callable[[State], Values]:
     if graph.symmetry and not shape.program.is_cellwise_constant:
         shape = shape.part(shell(shape.mesh, graph.symmetry) * shape.expression)
         volumes = graph.cells.volumes_and_centroids()[0]
-    averager = one_call_with_data(Averager(graph.comm, shape.program, graph.cells, AVERAGING_DEGREE).__call__)
+    averager = Averager(graph.comm, shape.program, graph.cells, AVERAGING_DEGREE)
+    average = one_call_with_data(averager.__call__)
 
     def integrate(state: State) -> Values:
         given = shape.given(state, Place.CELLS)
         values = {position: value_of(value) for position, value in given.items()}
-        derivatives = [(averager(values, by), value) for by, value in given.items() if isinstance(value, Dual)]
-        return volumes * with_finite_derivatives(chain(averager(values), *derivatives))
+        derivatives: list[tuple[Array, Values]] = [
+            (average(values, by), value) for by, value in given.items() if isinstance(value, Dual)
+        ]
+        derivatives += state.controls.of_averages(averager, values) if state.controls else []
+        return volumes * with_finite_derivatives(chain(average(values), *derivatives))
 
     return cached([shape], integrate)
 
@@ -69,7 +73,12 @@ class FaceData:
 
     def _correction(self, shape: Formula, state: State) -> tuple[Array, Array]:
         is_averaged, means = facet_means(shape.program, self._graph, self._faces)
-        return is_averaged, np.where(is_averaged, means - shape.at(state, Place.CENTRES), 0.0)
+        if isinstance(values := shape.at(state, Place.CENTRES), Dual):
+            message = (
+                f"There is no derivative by a Function in {shape.name}, which jumps or is not resolved in a facet."
+            )
+            require(self._graph.comm, not is_averaged.any(), message)
+        return is_averaged, np.where(is_averaged, means - value_of(values), 0.0)
 
     def is_averaged(self) -> bool:
         """Whether some facet's mean now differs from the value at its centre."""

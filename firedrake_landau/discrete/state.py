@@ -1,15 +1,17 @@
 """Values for the unknowns, as plain arrays or with their derivatives."""
 
 from collections.abc import Callable, Hashable, Mapping
+from functools import partial
 from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 
-from ..interaction.convolution import Operator
+from ..interaction.convolution import Convolution
 from ..solvers import Layout
 from ..solvers.jacobian import LinearMap
 from ..support import Dual, Values, one_call, total
 from ..support.arrays import Array, Blend, combined
+from ..tape.controls import Controls
 from .unknowns import Unknown
 
 Result = TypeVar("Result")
@@ -33,7 +35,10 @@ class State:
 
     ``densities`` is the vector that the densities are views of, or empty if they carry derivatives. Without an
     ``extrapolation``, every term is implicit. A Picard iteration takes at ``frozen_at`` what has no useful derivative.
+    With ``controls``, the data that holds them carries derivatives too.
     """
+
+    controls: Controls | None = None
 
     def __init__(
         self,
@@ -80,16 +85,31 @@ class State:
 
         if not isinstance(values, Dual):
             return add_up(values)
-        self.maps.append(LinearMap(inputs, outputs, values, add_up))
+        self.maps.append(
+            LinearMap(
+                inputs,
+                outputs,
+                values,
+                add_up,
+                lambda seed: np.full(inputs.size, total(inputs.comm, float(seed.sum()))),
+            )
+        )
         (result,) = outputs.unknowns(add_up(values.value))
         result.magnitude = add_up(values.magnitude)
         return result
 
-    def convolved(self, operator: Operator, operand: Values, inputs: Layout, outputs: Layout) -> Values:
+    def convolved(
+        self, convolution: Convolution, operand: Values, inputs: Layout, outputs: Layout, at_faces: bool = False
+    ) -> Values:
         """The result counts as further unknowns, which the Jacobian eliminates without a dense matrix."""
+        operator = convolution.operator(at_faces)
         if not isinstance(operand, Dual):
             return operator.apply(operand)
-        self.maps.append(LinearMap(inputs, outputs, operand, operator.apply))
+        self.maps.append(
+            LinearMap(
+                inputs, outputs, operand, operator.apply, partial(convolution.apply_transposed, at_faces=at_faces)
+            )
+        )
         (result,) = outputs.unknowns(operator.apply(operand.value))
         result.magnitude = result.magnitude + operator.mean_magnitude * operator.graph.integrate(np.abs(operand.value))
         return result

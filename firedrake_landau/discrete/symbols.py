@@ -79,6 +79,7 @@ class Symbols:
         self.totals: list[TotalFlux] = []
         self.fluxes_of_fields: dict[Expr, Callable[[Ids], Expr]] = {}  # by their functions, in terms of integrals
         self.convolutions: dict[Convolution, Convolution] = {}
+        self.formulas: list[Formula] = []
         self.terminals: list[Expr] = []  # all the data that the model follows
         self.timed: list[Expr] = []  # the expressions that hold a clock
         self.unknowns_read: set[Unknown | None] = set()
@@ -125,6 +126,7 @@ class Symbols:
             raise InputError(f"{name} of a single number cannot vary in space. Use integral(...) or flux_through(...).")
         if not (for_form and expression.ufl_shape):
             self._given[id(expression)] = expression, name, on_boundary
+        self.formulas.append(formula)
         self._follow(formula.expression, formula.terminals)
         self.unknowns_read |= {variable.unknown for variable in formula.variables.values()}
         return formula

@@ -160,6 +160,13 @@ class System:
         source_time = time if source_time is None or self.exchanges_mass else source_time
         self._clocks[0][...], self._clocks[1][...] = self._confined(time), self._confined(source_time)
 
+    def clocks(self) -> tuple[float, float]:
+        """What ``set_time`` has made of its arguments."""
+        return float(self._clocks[0][0]), float(self._clocks[1][0])
+
+    def set_clocks(self, times: tuple[float, float]) -> None:
+        self._clocks[0][...], self._clocks[1][...] = times
+
     def _confined(self, time: float) -> float:
         return min(max(time, self._span[0]), self._span[1])
 

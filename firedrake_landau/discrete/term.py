@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from ufl.core.expr import Expr
 
 from ..geometry.tags import Ids
 from ..solvers import Constraint, Group
@@ -116,6 +117,10 @@ class Term:
 
     def require_unchanged(self) -> None:
         """Raise if data that it has built into the graph has changed."""
+
+    def without_derivative(self) -> Iterable[tuple[Expr, str]]:
+        """The ``Function``s that cannot be controls of the adjoint, each with a name for the message."""
+        return ()
 
     def accuracy_warnings(self, start: State, state: State) -> Iterable[str]:
         """Signs that the mesh or the discretisation has decided this state, which was reached from the other."""

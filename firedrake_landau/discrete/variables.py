@@ -176,7 +176,7 @@ class Convolved(Variable):
 
     def in_cells(self, state: State) -> Values:
         operand = self._factor * self._operand.at(state, Place.CELLS)
-        return state.convolved(self._convolution.operator(), operand, self.layout, self.layout)
+        return state.convolved(self._convolution, operand, self.layout, self.layout)
 
 
 class FiniteElementValue(Variable):

@@ -1,6 +1,5 @@
 """Evaluating users' UFL expressions at arbitrary points and as cell averages."""
 
-from .averages import cell_average
 from .live import Live, Memo, Watch, checked, sampled
 from .program import Program
 from .sites import Sites

@@ -14,7 +14,7 @@ from ..errors import InputError
 from ..geometry.density import is_cell_space
 from ..support import Array, internals
 from .program import Input, Program
-from .symbolic import is_interpolant, require_unrestricted, rewritten, total_in
+from .symbolic import is_interpolant, require_unrestricted, rewritten, terminals_of, total_in
 
 Sampler = Callable[[int], Array | None]  # from the position of an input to its values
 
@@ -43,13 +43,14 @@ class Polynomials:
 
     def __init__(self, source: Input, mesh: internals.Mesh, name: str) -> None:
         self._source, self._name, (node, component) = source, name, source.within_its_space()
-        self._expression, self.degree = node[component] if component else node, source.degree
+        self.expression, self.degree = node[component] if component else node, source.degree
         self.split = internals.split_of(source.space)
         variant = _VARIANTS.get(type(self.split).__name__, "iso") if self.split else None
         family = "DG" if mesh.ufl_cell().is_simplex else "DQ"
         self.space = firedrake.FunctionSpace(mesh, family, self.degree, variant=variant)
-        self._is_cell_data = isinstance(node, firedrake.Function) and is_cell_space(node.function_space())
-        self._nodes = internals.cell_nodes(self.space)
+        self.is_cell_data = isinstance(node, firedrake.Function) and is_cell_space(node.function_space())
+        self._width = self.space.finat_element.space_dimension()
+        self.nodes = internals.cell_nodes(self.space)[: self.space.dof_dset.size // self._width].ravel()
 
     @cached_property
     def _interpolant(self) -> firedrake.Function:
@@ -62,15 +63,18 @@ class Polynomials:
             )
         return firedrake.Function(self.space)
 
-    def nodal_values(self) -> Array:
-        """One row for each owned cell."""
-        if self._is_cell_data:
-            return self._expression.dat.data_ro[:, None]
+    def interpolant(self) -> Array:
+        """The owned values in ``space``, which ``nodes`` lists cell by cell."""
+        if self.is_cell_data:
+            return self.expression.dat.data_ro
         with stop_annotating():
             # Firedrake cannot interpolate a component or a derivative of a symbolic interpolant.
-            plain = rewritten(self._expression, lambda e: firedrake.assemble(e) if is_interpolant(e) else None)
-            values = self._interpolant.interpolate(plain).dat.data_ro
-        return values[self._nodes[: len(values) // self._nodes.shape[1]]]
+            plain = rewritten(self.expression, lambda e: firedrake.assemble(e) if is_interpolant(e) else None)
+            return self._interpolant.interpolate(plain).dat.data_ro
+
+    def nodal_values(self) -> Array:
+        """One row for each owned cell."""
+        return (self.interpolant() if self.is_cell_data else self.interpolant()[self.nodes]).reshape(-1, self._width)
 
 
 class BoundProgram(Program):
@@ -87,6 +91,7 @@ class BoundProgram(Program):
         if any(map(total_in, internals.nodes_of(expression))):
             raise InputError(f"{name} holds integral() or flux_through(), which need a model. See Stepper.evaluate.")
         super().__init__(expression)
+        self.terminals = terminals_of(expression)
         self.fields: dict[int, Polynomials] = {}
         self.given: dict[int, Expr] = {}
         for position, source in enumerate(self.inputs):

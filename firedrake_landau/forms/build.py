@@ -5,13 +5,12 @@ from dataclasses import fields, replace
 
 import firedrake
 import ufl
-from pyadjoint import annotate_tape
 from ufl.algorithms import expand_derivatives, extract_arguments, extract_coefficients
 from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
 from ..errors import InputError
-from ..expressions import Program, as_expression, terminals_of
+from ..expressions import Program, as_expression
 from ..expressions.bound import require_values_in_cells
 from ..expressions.symbolic import Coefficient, block_of, differentiated_cell_data, is_interpolant, rewritten
 from ..geometry import graph_of
@@ -57,10 +56,9 @@ def convolve(interaction: Kernel | Convolution, rho: Expr) -> Expr:
     mesh = _mesh_of(rho)
     convolution = interaction if isinstance(interaction, Convolution) else Convolution(interaction, mesh)
     convolution.require_mesh(mesh)
-    strength, profile = convolution.expressions
-    if annotate_tape() and any(isinstance(terminal, firedrake.Function) for terminal in terminals_of(profile)):
-        raise InputError("The adjoint sees a kernel's strength but not its shape. Make shape parameters Constants.")
-    return strength * apply_map(Convolving(convolution, graph_of(mesh)), [rho], mesh, _block_of(rho, "The density"))
+    convolving = Convolving(convolution, graph_of(mesh))
+    operands = [rho, *convolving.shape_parameters]
+    return convolution.expressions[0] * apply_map(convolving, operands, mesh, _block_of(rho, "The density"))
 
 
 def form(
@@ -104,6 +102,9 @@ def form(
     rho, v = as_expression(rho, "The density"), as_expression(v, "The test function")
     mesh, block = _mesh_of(rho, v, *_expressions_in(model).values()), _block_of(v, "The test function")
     _block_of(rho, "The density")
+    # On its own, UFL takes an external operator for a form.
+    bare = {name: value for name, value in _expressions_in(model).items() if isinstance(value, ufl.ExternalOperator)}
+    model = replace(model, **{name: firedrake.Constant(1.0) * value for name, value in bare.items()})
     if any(map(extract_arguments, _expressions_in(model).values())):
         raise InputError("The form is not linear in its coefficients: use Functions, not trial functions, and F == 0.")
 

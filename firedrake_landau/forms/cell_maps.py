@@ -1,17 +1,19 @@
 """Maps between cell arrays that the external operators evaluate, with their derivatives."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
+import firedrake
 import numpy as np
 from firedrake.petsc import PETSc
 
 from ..errors import InputError
-from ..expressions import Memo
+from ..expressions import Memo, terminals_of
 from ..geometry import Graph
 from ..interaction.convolution import Convolution, Operator
 from ..solvers import multiply
-from ..support import Array
+from ..support import Array, internals, largest
 
 _LARGEST_DENSE = 5000  # cells, for which a dense Jacobian takes 0.3 GB
 
@@ -39,24 +41,39 @@ class CellMap(ABC):
 
 
 class Convolving(CellMap):
-    """W∗ρ without the kernel's strength, which stays in UFL."""
+    """W∗ρ without the kernel's strength, which stays in UFL. Real Functions in its shape are further operands."""
 
     def __init__(self, convolution: Convolution, graph: Graph) -> None:
         self.graph, self.convolution = graph, convolution
         self.has_matrix = graph.global_size <= _LARGEST_DENSE
         self._dense: Memo[PETSc.Mat] = Memo()
+        self._functions = [f for f in terminals_of(convolution.expressions[1]) if isinstance(f, firedrake.Function)]
+        self.shape_parameters = [f[i] if i else f for f in self._functions for i in np.ndindex(f.ufl_shape)]
+        self.degrees = [0] * (1 + len(self.shape_parameters))
+
+    @contextmanager
+    def _shaped(self, values: Sequence[Array], index: int = 0) -> Iterator[None]:
+        """A replay or a Runge-Kutta stage may give those operands other values than the Functions have."""
+        if index:
+            raise InputError("A form has no derivative by a kernel's shape, only by its strength. Use a Stepper.")
+        present = [(function, function.dat.data_ro.copy()) for function in self._functions]
+        numbers = (largest(self.graph.comm, each) for each in values[1:])
+        try:
+            internals.write_together([(f, np.fromiter(numbers, float, own.size)) for f, own in present])
+            yield
+        finally:
+            internals.write_together(present)
 
     def value(self, values: Sequence[Array]) -> Array:
-        return self.convolution.operator().apply(values[0])
+        return self.product(values, 0, values[0], False)
 
     def product(self, values: Sequence[Array], index: int, direction: Array, transposed: bool) -> Array:
-        volumes = self.graph.volumes
-        if transposed:
-            return volumes * self.convolution.transposed().operator().apply(direction / volumes)
-        return self.value([direction])
+        with self._shaped(values, index):
+            return (self.convolution.apply_transposed if transposed else self.convolution.operator().apply)(direction)
 
     def matrix(self, values: Sequence[Array], index: int) -> PETSc.Mat:
-        return self._dense(self._profile_matrix, self.convolution.operator()).copy()
+        with self._shaped(values, index):
+            return self._dense(self._profile_matrix, self.convolution.operator()).copy()
 
     def _profile_matrix(self, operator: Operator) -> PETSc.Mat:
         size, count = self.graph.size, self.graph.global_size

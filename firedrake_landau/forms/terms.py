@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from functools import cached_property, partial
 
 import firedrake
+import numpy as np
 from firedrake.petsc import PETSc
 from pyadjoint import annotate_tape
 from ufl.core.expr import Expr
@@ -24,7 +25,7 @@ from ..model.species import Model
 from ..solvers import Layout
 from ..solvers.jacobian import Derivatives, sparse_entries
 from ..solvers.matrix import scaled
-from ..support import Array, Values, anywhere, internals, value_of, where
+from ..support import Array, Values, anywhere, internals, require, value_of, where
 from ..terms.build import system_of
 from ..terms.conditions import ConditionTerm
 from ..terms.drift import CorrectedDrift
@@ -32,6 +33,8 @@ from ..terms.potentials import PotentialTerm
 from ..terms.singular import exponents_of
 from ..terms.transport import Transport
 from .cell_maps import CellMap
+
+_FIXED_TENSOR = "Only a scalar factor of a tensor diffusivity may change, or have a derivative."
 
 
 class Operand(Variable):
@@ -102,8 +105,12 @@ class Terms(CellMap):
         assert isinstance(system.symbols, Operands)
         used = set(system.symbols.terminals)
         self._operands = [operand for operand in system.symbols.operands if operand.function in used]
-        self.operands = [rho, *(operand.expression for operand in self._operands)]
-        self.degrees = [0, *(operand.degree for operand in self._operands)]
+        # A tensor is built into the graph. Its Functions are operands only so that the adjoint is refused.
+        in_tensor = [f for f in self._flux.in_tensor if isinstance(f, firedrake.Function)]
+        fixed = [f[i] if i else f for f in in_tensor for i in np.ndindex(f.ufl_shape)]
+        self.operands = [rho, *(operand.expression for operand in self._operands), *fixed]
+        self.degrees = [0, *(operand.degree for operand in self._operands), *[0] * len(fixed)]
+        self._fixed_values: Array | None = None
         self._unknowns = [self.density, *(operand.values for operand in self._operands)]
         self._layouts = [Layout(mesh.comm, [unknown.size]) for unknown in self._unknowns]
         self._derivatives = [Derivatives(self._layouts[0]) for _ in self._unknowns]
@@ -145,6 +152,9 @@ class Terms(CellMap):
 
     def _change(self, values: Sequence[Values]) -> Values:
         """|K| dρ/dt."""
+        if fixed := values[len(self._unknowns) :]:
+            self._fixed_values = np.array(fixed) if self._fixed_values is None else self._fixed_values
+            require(self.graph.comm, np.allclose(fixed, self._fixed_values, rtol=1e-12, atol=0), _FIXED_TENSOR)
         for operand, given in zip(self._operands, values[1:]):
             operand.function.dat.data_wo[:] = value_of(given)
         return balance_of(self.system, self.density, State(dict(zip(self._unknowns, values)))).change
@@ -153,6 +163,8 @@ class Terms(CellMap):
         return -self._change(values) / self.graph.volumes
 
     def matrix(self, values: Sequence[Array], index: int) -> PETSc.Mat | None:
+        if index >= len(self._unknowns):
+            raise InputError(_FIXED_TENSOR)
         if index and any(self._operands[index - 1].function is node for node in self._without_derivative):
             raise InputError(
                 "This form has no derivative by its drift, whose divergence is corrected. Make the drift part of the "

@@ -7,15 +7,18 @@ from functools import cached_property
 import firedrake
 import numpy as np
 from firedrake.petsc import PETSc
+from pyadjoint import annotate_tape
 
 from ..errors import InputError
-from ..expressions import Live, Watch
+from ..expressions import Live, Watch, terminals_of
 from ..geometry import Graph, graph_of, require_unmoved
 from ..geometry.density import values_of
 from ..support import Array, one_call, require
 from ..support.arguments import as_number
 from ..support.garbage import collect_garbage
 from ..support.internals import Mesh
+from ..tape.block import Program, Shared
+from ..tape.operations import LinearOperator
 from .choice import FINEST_TOLERANCE, METHODS, choose, require_symmetric
 from .cloud import Cloud
 from .evaluator import Evaluator
@@ -111,7 +114,7 @@ class Convolution:
         self._evaluator = Evaluator(kernel, mesh.geometric_dimension, self._graph.periods)
         self.expressions = self._evaluator.strength_expression, self._evaluator.profile_expression
         self.strength = Live(Watch(mesh.comm, self.expressions[0]), self._read_strength)
-        self._at_cells = self._live_operator(at_faces=False)
+        self._at_cells, self._shared = self._live_operator(at_faces=False), Shared(mesh)
         self._at_cells()
 
     def _read_strength(self) -> float:
@@ -159,6 +162,13 @@ class Convolution:
         """The convolution with W(y, x)."""
         return self if self.kernel.symmetric else self._reflected
 
+    def apply_transposed(self, values: Array, at_faces: bool = False) -> Array:
+        """The transpose of ``operator``'s product."""
+        if at_faces:
+            raise InputError("There is no gradient through a kernel with face_value='pointwise'. Use the default.")
+        volumes = self._graph.volumes
+        return volumes * self.transposed().operator().apply(values / volumes)
+
     def has_kernel_of(self, other: "Convolution") -> bool:
         return other is self or self._evaluator.is_written_as(other.kernel)
 
@@ -187,5 +197,13 @@ class Convolution:
         values = values_of(rho, may_be_negative=True)
         self.require_mesh(rho.function_space().mesh())
         result = firedrake.Function(rho.function_space(), name="convolution")
-        result.dat.data[:] = self.strength() * self.operator().apply(values)
+        result.dat.data[:] = product = self._product(values)
+        if annotate_tape():
+            program = Program(self._shared, terminals_of(*self.expressions))
+            given = [program.input([rho], values)]
+            operation = LinearOperator(given, self._product, lambda seed: self.strength() * self.apply_transposed(seed))
+            program.close([(program.add(operation, product), [result])])
         return result
+
+    def _product(self, values: Array) -> Array:
+        return self.strength() * self.operator().apply(values)

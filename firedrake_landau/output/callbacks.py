@@ -198,8 +198,11 @@ class WriteCheckpoint(Callback):
 class Schedule:
     """All the callbacks of one run."""
 
-    def __init__(self, stepper: Running, callbacks: Iterable[Action] | Action | None) -> None:
-        self._stepper = stepper
+    def __init__(
+        self, stepper: Running, callbacks: Iterable[Action] | Action | None, prepare: Callable[[], None]
+    ) -> None:
+        """``prepare`` comes before any callback."""
+        self._stepper, self._prepare = stepper, prepare
         actions = [callbacks] if callable(callbacks) else callbacks or ()
         wrapped = [action if isinstance(action, Callback) else Callback(action) for action in actions]
         # A checkpoint comes last, so that all else has been done for its time.
@@ -221,6 +224,7 @@ class Schedule:
 
     def _serve(self, callback: Callback, t: float) -> None:
         if callback.is_due(t):
+            self._prepare()
             callback(self._stepper)
             callback.served = (weakref.ref(self._stepper), t)
 

@@ -6,7 +6,10 @@ import warnings
 from typing import NamedTuple
 
 import numpy as np
+from pyadjoint import annotate_tape
 
+from ..adjoint.calls import listed
+from ..adjoint.readings import opaque
 from ..discrete import Rho
 from ..errors import AccuracyWarning, InputError
 from ..stepping.limiter import limited_densities
@@ -115,7 +118,10 @@ def solve(
     if causes:
         message = f"{causes}The error is about {reached:.1e}, and {error:.1e} was asked for."
         warnings.warn(message, AccuracyWarning, stacklevel=2)
-    return Solution(levels.system.as_functions(found.averages), reached, levels.cells(level), found.order)
+    rho = levels.system.as_functions(found.averages)
+    if annotate_tape():
+        opaque(levels.system, levels.start, "solve(), whose meshes change. Use a Stepper").close(listed(rho))
+    return Solution(rho, reached, levels.cells(level), found.order)
 
 
 def _tolerance_for(levels: Levels, level: int, tolerance: float, error: float) -> tuple[float, float]:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import firedrake
 import numpy as np
+from pyadjoint import no_annotations
 
 from ..discrete import State
 from ..errors import MeshError
@@ -42,7 +43,7 @@ class Levels:
         first = self._stepper(0, 0.0)
         if mesh.extruded:
             raise MeshError("An extruded mesh cannot be refined here. Use tetrahedra or hexahedra.")
-        self.system, self.graph = first.system, first.system.graph
+        self.system, self.graph, self.start = first.system, first.system.graph, first.rho
         self._ancestors = [np.arange(self.graph.size)]
         if mean_peclet_number(self.system, first.point()) > _DRIFT_DOMINATES:
             self._face_value = "reconstructed"
@@ -67,6 +68,7 @@ class Levels:
         self._meshes.append(fine)
         self._ancestors.append(self._ancestors[-1][parents])
 
+    @no_annotations
     def run(self, level: int, tolerance: float) -> Run:
         """Warnings are held back, since those of coarse levels need not apply to the result."""
         if (level, tolerance) not in self._runs:

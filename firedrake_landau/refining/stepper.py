@@ -7,7 +7,10 @@ from contextlib import suppress
 
 import firedrake
 import numpy as np
+from pyadjoint import annotate_tape
 
+from ..adjoint.calls import listed
+from ..adjoint.readings import opaque
 from ..errors import AccuracyWarning, DomainError, InputError, MeshError
 from ..expressions import Memo
 from ..geometry import graph_of
@@ -122,15 +125,25 @@ class RefiningStepper(Stepper):
             message = "max_cells is reached, so the mesh no longer has the resolution that was asked for."
             warnings.warn(message, AccuracyWarning, stacklevel=4)
 
-    def _take(self, propose: Callable[[TimeLevels], Advance], moves_clock: bool) -> Advance:
+    def _begin(self) -> bool:
+        return False
+
+    def _take(
+        self, propose: Callable[[TimeLevels], Advance], moves_clock: bool, tolerance: float | None = None
+    ) -> Advance:
         """A failure puts the old mesh back, whose functions nothing has written to."""
         before, t = dict(vars(self)), self._time()
+        block = opaque(self.system, self.rho, "a run on a mesh that changes") if annotate_tape() else None
         try:
-            return super()._take(lambda state: self._resolved(propose, state), moves_clock)
+            advance = super()._take(lambda state: self._resolved(propose, state), moves_clock)
         except BaseException:
             if self._time() == t:  # An interrupt may also come just after the step.
                 vars(self).update(before)
             raise
+        if block:
+            fields = (term.unknown.function for term in self.system.algebraic)
+            block.close([*listed(self.rho), *(function for function in fields if function is not None)])
+        return advance
 
     def _resolved(self, propose: Callable[[TimeLevels], Advance], state: TimeLevels) -> Advance:
         """The step is repeated from the old densities, until the mesh suits both those and its result."""

@@ -1,6 +1,6 @@
 """The Jacobian of ``Dual``s: an assembled sparse matrix, and dense linear maps that are only applied."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -9,7 +9,7 @@ from firedrake.petsc import PETSc
 from ..support import Array
 from ..support.duals import Columns, Dual, Values, as_dual
 from .layout import Layout
-from .matrix import ASSEMBLY, coo_matrix, sum_of_matrices
+from .matrix import ASSEMBLY, coo_matrix, multiply, sum_of_matrices
 
 
 class LinearMap(NamedTuple):
@@ -23,6 +23,7 @@ class LinearMap(NamedTuple):
     outputs: Layout
     operand: Dual
     apply: Callable[[Array], Array] | None = None
+    transposed: Callable[[Array], Array] = np.asarray
 
 
 Pattern = list[tuple[int, Columns]]  # some derivatives' columns, each for one block of the rows
@@ -34,7 +35,8 @@ class Entries(NamedTuple):
 
     of_residual: Sparse
     of_summands: Sparse
-    maps: list[tuple[Layout, Layout, Sparse, Callable[[Array], Array] | None]]  # as in a ``LinearMap``
+    # as in a ``LinearMap``
+    maps: list[tuple[Layout, Layout, Sparse, Callable[[Array], Array] | None, Callable[[Array], Array]]]
 
 
 def sparse_entries(blocks: Sequence[Values], diagonal: Layout | None = None) -> Sparse:
@@ -55,7 +57,9 @@ def entries_of(
     layout: Layout, blocks: Sequence[Values], maps: Sequence[LinearMap], summands: Sequence[Values]
 ) -> Entries:
     """A dense map's operand may hold the outputs of the maps before it."""
-    of_maps = [(inputs, outputs, sparse_entries([operand]), apply) for inputs, outputs, operand, apply in maps]
+    of_maps = [
+        (each.inputs, each.outputs, sparse_entries([each.operand]), each.apply, each.transposed) for each in maps
+    ]
     return Entries(sparse_entries(blocks, layout), sparse_entries(summands), of_maps)
 
 
@@ -96,6 +100,11 @@ class Derivatives:
         products = [matrix.times(changes[space]) for space, matrix in self.matrices.items() if space in changes]
         return sum(products[1:], products[0]) if products else np.zeros(self._rows.size)
 
+    def pulled(self, seed: Array, spaces: Container[object] | None = None) -> dict[object, Array]:
+        """The transpose of ``times``, for all spaces or for some."""
+        wanted = (space for space in self.matrices if spaces is None or space in spaces)
+        return {space: multiply(self.matrices[space].mat, seed, transposed=True) for space in wanted}
+
 
 class Factors(NamedTuple):
     """One term of the sparse Jacobian, as the product of two matrices."""
@@ -113,7 +122,8 @@ class Jacobian:
     def __init__(self, layout: Layout) -> None:
         self.layout, self.of_residual, self.of_summands = layout, Derivatives(layout), Derivatives(layout)
         self._operands: dict[Layout, Derivatives] = {}
-        self._maps: list[tuple[Layout, Callable[[Array], Array] | None]] = []
+        self._maps: list[tuple[Layout, Callable[[Array], Array] | None]] = []  # those that the unknowns pass through
+        self._all_maps: list[tuple[Layout, Callable[[Array], Array] | None, Callable[[Array], Array]]] = []
         self._products: list[PETSc.Mat] = []
         self._sum: PETSc.Mat = None
         self._terms: tuple[PETSc.Mat, dict[object, Factors]] | None = None
@@ -123,9 +133,13 @@ class Jacobian:
             self.of_residual.assemble(entries.of_residual)
             if with_summands:
                 self.of_summands.assemble(entries.of_summands)
-            self._maps = [(outputs, apply) for _, outputs, _, apply in entries.maps]
-            for inputs, outputs, operand, _ in entries.maps:
+            self._maps, self._all_maps, reached = [], [], {self.layout}
+            for inputs, outputs, operand, apply, transposed in entries.maps:
                 self._operands.setdefault(outputs, Derivatives(inputs)).assemble(operand)
+                self._all_maps.append((outputs, apply, transposed))
+                if not reached.isdisjoint(operand):
+                    self._maps.append((outputs, apply))
+                    reached.add(outputs)
 
     @property
     def direct(self) -> PETSc.Mat:
@@ -174,3 +188,44 @@ class Jacobian:
 
     def __call__(self, direction: Array) -> Array:
         return self.of_residual.times(self.changes(direction))
+
+    def with_summands(self, direction: Array) -> tuple[Array, Callable[[Array], Array]]:
+        """The product, and a function of the same direction that gives the summands' with little further work."""
+        changes = self.changes(direction)
+        return self.of_residual.times(changes), lambda _: self.of_summands.times(changes)
+
+    def pushed(self, changes: dict[object, Array]) -> Array:
+        """The change of the residual, for changes in any spaces."""
+        for outputs, apply, _ in self._all_maps:
+            if not changes.keys().isdisjoint(self._operands[outputs].matrices):
+                changes = changes | {outputs: (apply or np.asarray)(self._operands[outputs].times(changes))}
+        return self.of_residual.times(changes)
+
+    def pulled(self, seed: Array, spaces: Container[object] | None = None) -> dict[object, Array]:
+        """The transpose of ``pushed``. It may be kept to some spaces, and to the maps whose outputs are among them."""
+        seeds = self.of_residual.pulled(seed, spaces)
+        for outputs, _, transposed in reversed(self._all_maps):
+            if outputs in seeds:
+                for space, part in self._operands[outputs].pulled(transposed(seeds.pop(outputs)), spaces).items():
+                    seeds[space] = seeds.get(space, 0) + part
+        return seeds
+
+
+class TransposedJacobian(Jacobian):
+    """Its products and its sparse part are transposed. It has no summands."""
+
+    _source: PETSc.Mat = None
+
+    def sparse(self) -> PETSc.Mat:
+        if (matrix := super().sparse()) is not self._source:
+            self._source, self._transposed = matrix, PETSc.Mat()
+        return matrix.transpose(self._transposed)
+
+    def sparse_times(self, direction: Array) -> Array:
+        return self.pulled(direction, {self.layout, *self.factors})[self.layout]
+
+    def __call__(self, direction: Array) -> Array:
+        return self.pulled(direction, {self.layout, *dict(self._maps)})[self.layout]
+
+    def with_summands(self, direction: Array) -> tuple[Array, Callable[[Array], Array]]:
+        return self(direction), np.zeros_like

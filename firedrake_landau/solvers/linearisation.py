@@ -84,9 +84,8 @@ class Linearisation:
 
     def product(self, direction: Array) -> Array:
         """The Jacobian's, with the rows multiplied by ``weights``."""
-        jacobian, changes = self._jacobian, self._jacobian.changes(direction)
-        plain = jacobian.of_residual.times(changes)
-        return self.weights * self.constraints.product(plain, direction, lambda _: jacobian.of_summands.times(changes))
+        plain, summed = self._jacobian.with_summands(direction)
+        return self.weights * self.constraints.product(plain, direction, summed)
 
     def precondition(self, weighted: Array) -> Array:
         with _PRECONDITION:

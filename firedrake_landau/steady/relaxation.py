@@ -43,6 +43,7 @@ class Settled(NamedTuple):
     state: State
     change: float  # in the last step
     is_blocked: bool
+    slowest_rate: float
 
 
 class Relaxation(Continuation):
@@ -63,7 +64,7 @@ class Relaxation(Continuation):
         self._is_diffused, self._failures, self._patience = False, 0, _PATIENCE
         self._failed_at, self._too_long = 0, 0.0
         state = self.solve(state, first_step or (_FIRST / self._rate if self._follows else _LONG / self._slowest.rate))
-        return Settled(state, self._change, self._slowest.is_blocked)
+        return Settled(state, self._change, self._slowest.is_blocked, self._slowest.rate)
 
     def equations(self, state: State, tau: float) -> SteadyEquations:
         # Until diffusion has had its time, the true fluxes decide where the mass goes.

@@ -5,7 +5,9 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
+from pyadjoint import annotate_tape, stop_annotating
 
+from ..adjoint.calls import Taping, listed
 from ..discrete import Rho, State, System
 from ..errors import AccuracyWarning, ConvergenceError, DomainError, InputError, StepError
 from ..model.species import Mixture, Model
@@ -65,8 +67,24 @@ def steady_state(
     if not 0 < tolerance < 1:
         raise InputError(f"The tolerance must lie between 0 and 1, not {tolerance}.")
     system = system_of(model, rho, None, face_value)
-    relaxation = Relaxation(system, SolverOptions(solver_parameters, options_prefix), tolerance, max_iterations)
-    start = relaxation.solve_algebraic(system.read())
+    options = SolverOptions(solver_parameters, options_prefix)
+
+    def search(densities: Array) -> tuple[State, float, SteadyReport]:
+        return _search(Relaxation(system, options, tolerance, max_iterations), densities, stable)
+
+    with stop_annotating():
+        state, step, report = search(densities := system.read())
+    if taping := Taping(system, options) if annotate_tape() else None:
+        start = (program := taping.program()).input(listed(rho), densities)
+    internals.write_together(system.assignments(state))
+    if taping:
+        taping.close(program, taping.steady(program, start, lambda new: search(new)[:2], state, step), rho)
+    return report
+
+
+def _search(relaxation: Relaxation, densities: Array, stable: bool) -> tuple[State, float, SteadyReport]:
+    """With the length of a step that damps any disturbance a hundredfold."""
+    system, start = relaxation.system, relaxation.solve_algebraic(densities)
     settled = relaxation.settle(start, follows_dynamics=stable)
     if stable and not relaxation.is_linear and not system.is_convex:
         settled = _stable_state(relaxation, start, settled)
@@ -75,9 +93,9 @@ def steady_state(
     if settled.is_blocked and not relaxation.is_determined(settled.state):
         messages.append(BLOCKED)
     for message in messages:
-        warnings.warn(message, AccuracyWarning, stacklevel=2)
-    internals.write_together(system.assignments(relaxation.solve_algebraic.adopt(relaxation.polished(settled.state))))
-    return report
+        warnings.warn(message, AccuracyWarning, stacklevel=4)
+    others = relaxation.solve_algebraic.adopt(state := relaxation.polished(settled.state))
+    return system.state(state.densities, others.values | state.values), 100 / settled.slowest_rate, report
 
 
 def _stable_state(relaxation: Relaxation, start: State, settled: Settled) -> Settled:
@@ -86,12 +104,12 @@ def _stable_state(relaxation: Relaxation, start: State, settled: Settled) -> Set
         try:
             spectrum = stability.spectrum(settled.state, min(2, stability.most_rates), must_see_all=False)
         except ConvergenceError as error:
-            warnings.warn(f"The steady state's stability could not be checked. {error}", AccuracyWarning, stacklevel=3)
+            warnings.warn(f"The steady state's stability could not be checked. {error}", AccuracyWarning, stacklevel=5)
             return settled
         if spectrum.is_stable:
             is_neutral = (np.abs(spectrum.rates) < spectrum.noise) & ~spectrum.is_symmetry
             if is_neutral.any() and relaxation.system.exchanges_mass:
-                warnings.warn(FAMILY, AccuracyWarning, stacklevel=3)
+                warnings.warn(FAMILY, AccuracyWarning, stacklevel=5)
             return settled
         rate = spectrum.rates[spectrum.growing[0]]
         # With longer steps backward Euler would damp the disturbance, or turn it back.

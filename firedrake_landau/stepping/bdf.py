@@ -17,6 +17,7 @@ from ..discrete import Densities, Extrapolation
 from ..errors import ConvergenceError, DomainError, InputError, PositivityError
 from ..support.arrays import EPSILON, TINY, Array, combined
 from .implicit import ImplicitSolver, Start
+from .journal import Combination, Journal, Limiting
 from .levels import MEMORY, TimeLevels
 from .limiter import limited_densities
 from .schemes import Scheme, Step
@@ -56,7 +57,7 @@ class BDF(Scheme):
     def propose(self, solver: ImplicitSolver, levels: TimeLevels, t: float, dt: float) -> Step:
         solver.system.set_time(t + dt)
         for order in range(self._best_order(solver.system.densities, levels, dt), 1, -1):
-            start, length = _combination(levels, dt, order)
+            start, length = _combination(solver.journal, levels, dt, order)
             if not _is_overdrawn(solver.system.densities, levels, start):
                 try:
                     return _step(solver, levels, dt, order, start, length)
@@ -94,18 +95,22 @@ def _magnification(levels: TimeLevels, dt: float, degree: int) -> float:
     return sum(abs(weight) for weight, _ in levels.blend(dt, degree))
 
 
-def _combination(levels: TimeLevels, dt: float, order: int) -> tuple[Array, float]:
+def _combination(journal: Journal, levels: TimeLevels, dt: float, order: int) -> tuple[Array, float]:
     """The start and the length of the backward Euler step that equals the formula."""
     spans = levels.spans(dt)[:order]
     length = float(1 / (1 / spans).sum())
     # Written in differences, so that the weights' round-off does not touch the mass.
-    older = zip(levels.blend(dt, order - 1)[1:], spans[1:])
-    shifts = [(length * weight / span, level - levels.densities) for (weight, level), span in older]
-    return levels.densities + combined(shifts), length
+    pairs = zip(levels.blend(dt, order - 1)[1:], spans[1:])
+    older = [(length * weight / span, level) for (weight, level), span in pairs]
+    start = levels.densities + combined([(weight, level - levels.densities) for weight, level in older])
+    return journal.note(
+        start, Combination([(1 - sum(weight for weight, _ in older), levels.densities), *older])
+    ), length
 
 
 def _step(solver: ImplicitSolver, levels: TimeLevels, dt: float, order: int, start: Array, length: float) -> Step:
-    start, report = limited_densities(solver.system.densities, start, "volume")
+    limited, report = limited_densities(solver.system.densities, start, "volume")
+    start = solver.journal.note(limited, Limiting(start, "volume"))
     extrapolation = Extrapolation(levels.blend(dt, order if _magnification(levels, dt, order) <= _NOISY else 0))
     new, rates = solver.step(levels, length, extrapolation, start=Start(start, dt, _REDUCTION))
     return Step(new, rates, report, order=order)

@@ -1,7 +1,7 @@
 """One backward Euler step of a whole model: by the paper's linear solves, or else by Newton's method."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -16,6 +16,7 @@ from ..solvers import SolverOptions
 from ..solvers.newton import newton_options
 from ..support import TINY, Array
 from ..support.arrays import combined
+from .journal import BackwardEuler, Combination, Journal
 from .levels import TimeLevels
 from .linear_step import LinearStep
 
@@ -42,7 +43,7 @@ class ImplicitSolver:
     def __init__(self, system: System, options: SolverOptions, keeps_steps: bool = True) -> None:
         self.system, self._options, self.solve_algebraic = system, options, AlgebraicSolver(system)
         self._linear_steps = [LinearStep(system, density, options, keeps_steps) for density in system.densities]
-        self.forcing = Forcing(system)
+        self.forcing, self.journal = Forcing(system), Journal()
         newton_options(options)  # Faulty options are refused at once, even if no step needs them.
         self._subsystems: dict[tuple[AlgebraicTerm, ...], Subsystem] = {}
         self._last: tuple[Subsystem, State] | None = None
@@ -94,7 +95,19 @@ class ImplicitSolver:
     def constrained(self, densities: Array, dt: float) -> Array:
         """With the values that have no storage solved for, by a step too short to move the others."""
         solved, _ = self.step(TimeLevels(densities), _INSTANT * dt, Extrapolation([(1.0, densities)]))
-        return np.where(self.system.densities.storage > 0, densities, solved)
+        return self.where_stored(densities, solved)
+
+    def where_stored(self, densities: Array, others: Array) -> Array:
+        """The densities, but the others in cells without storage."""
+        is_stored = self.system.densities.storage > 0
+        blend = [(1.0 * is_stored, densities), (1.0 * ~is_stored, others)]
+        return self.journal.note(np.where(is_stored, densities, others), Combination(blend))
+
+    def solve_again(self, old: Array, step: float, extrapolation: Extrapolation) -> State:
+        """One of a step's solves, for a replay."""
+        self.journal.entries = {}
+        new, _ = self._solve(TimeLevels(old), step, extrapolation, False, Start(old, step))
+        return cast(BackwardEuler, self.journal.entries[id(new)][1]).state
 
     def _distance(self, new: Array, old: Array) -> float:
         """The largest change in a cell, relative to its density's peak."""
@@ -102,6 +115,15 @@ class ImplicitSolver:
         return float(np.max(peaks(new - old) / (peaks(new) + TINY)))
 
     def _solve(
+        self, levels: TimeLevels, step: float, extrapolation: Extrapolation, of_midpoints: bool, start: Start
+    ) -> Solved:
+        new, rates = self._solution(levels, step, extrapolation, of_midpoints, start)
+        if self.journal.entries is not None:
+            state = self._earlier.get(id(new)) or self.system.state(new)
+            self.journal.note(new, BackwardEuler(state, start.densities, extrapolation, step, self.system.clocks()))
+        return new, rates
+
+    def _solution(
         self, levels: TimeLevels, step: float, extrapolation: Extrapolation, of_midpoints: bool, start: Start
     ) -> Solved:
         system, (old, ahead, _) = self.system, start

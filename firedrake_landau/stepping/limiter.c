@@ -172,6 +172,11 @@ void limiter_apply(Limiter *l, const double *volumes, double *report) {
   }
 }
 
+/* For each cell the set that holds it, or -1. */
+void limiter_labels(Limiter *l, int64_t *labels) {
+  for (int64_t cell = 0; cell < l->size; cell++) labels[cell] = l->set_of[cell] ? root(l, l->set_of[cell] - 1) : -1;
+}
+
 void limiter_destroy(Limiter *l) {
   free(l->set_of);
   free(l->active);

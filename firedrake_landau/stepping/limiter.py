@@ -2,16 +2,16 @@
 
 import ctypes
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
-import firedrake
 import numpy as np
 from firedrake.petsc import PETSc
 
 from ..discrete import Densities
 from ..errors import InputError, PositivityError
-from ..geometry import Graph, graph_of
-from ..geometry.density import mesh_of
+from ..geometry import Graph
 from ..geometry.parts import components
 from ..support import Array, sum_into
 from ..support.native import Library, library_beside
@@ -45,44 +45,7 @@ def require_weighting(weighting: str) -> None:
         raise InputError(f"The limiter's weighting must be one of {WEIGHTINGS}, not {weighting!r}.")
 
 
-def limit_positivity(rho: firedrake.Function, *, weighting: str | None = "volume") -> LimiterReport:
-    """Make a DG0 function non-negative in place, and keep its mass.
-
-    Around each negative cell a set of cells grows until its mean c̄ is positive. Its values are then scaled about
-    that mean: c ← θ c + (1 − θ) c̄, with θ = c̄ / (c̄ − min c).
-
-    Parameters
-    ----------
-    rho
-        A scalar DG0 function.
-    weighting
-        ``"volume"`` scales densities about their volume-weighted mean, and makes no new maximum.
-        ``"paper"`` scales the cells' masses about their plain mean.
-
-    Returns
-    -------
-    LimiterReport
-
-    Raises
-    ------
-    PositivityError
-        If a connected part of the mesh has negative mass.
-
-    Examples
-    --------
-    >>> rho = cell_average(cos(2 * pi * SpatialCoordinate(mesh)[0]) + 0.9, mesh)
-    >>> moved = limit_positivity(rho).mass_moved
-    """
-    require_weighting(weighting := weighting or "volume")
-    mesh = mesh_of(rho)
-    if _is_non_negative(mesh.comm, rho.dat.data_ro):
-        return LimiterReport()
-    values, report = limited(graph_of(mesh), rho.dat.data_ro, weighting)
-    rho.dat.data_wo[:] = values
-    return report
-
-
-def _is_non_negative(comm: Comm, values: Array) -> bool:
+def is_non_negative(comm: Comm, values: Array) -> bool:
     """One reduction, which also finds values that are not finite."""
     least = smallest(comm, values.min(initial=0.0) if np.isfinite(values).all() else -math.inf)
     if least == -math.inf:
@@ -90,36 +53,55 @@ def _is_non_negative(comm: Comm, values: Array) -> bool:
     return least >= 0
 
 
+@contextmanager
+def _grown(graph: Graph, values: Array, weighting: str) -> Iterator[tuple[Library, ctypes.c_void_p, Array]]:
+    """The sets, which may overwrite the values; and pairs of names that say which of them cross between ranks."""
+    comm, seeds = graph.comm, np.flatnonzero(values < 0)
+    library, requests = (
+        library_beside(__file__, comm),
+        np.empty((len(graph.edges.tails) * (comm.size > 1), 2), np.int64),
+    )
+    weights = (graph.volumes, None) if weighting == "volume" else (None, graph.volumes)
+    sets = library.handle("limiter_create", graph.size, *graph.adjacency, *weights, values, requests, len(seeds), seeds)
+    require(comm, sets.value, "Out of memory for the limiter.", MemoryError)
+    try:
+        if comm.size == 1:
+            library("limiter_grow_alone", sets)
+        pairs = _grow_together(graph, library, sets, requests)
+        if (deficit := smallest(comm, library("limiter_deficit", sets, returns=ctypes.c_double))) < 0:
+            message = f"A connected part of the mesh has negative total mass ({deficit:.3g})"
+            raise PositivityError(f"{message}, which no limiter can repair.")
+        yield library, sets, pairs
+    finally:
+        library("limiter_destroy", sets)
+
+
 def limited(graph: Graph, values: Array, weighting: str) -> tuple[Array, LimiterReport]:
     comm = graph.comm
-    if _is_non_negative(comm, values):
+    if is_non_negative(comm, values):
         return values, LimiterReport()
-    with _LIMITING:
-        library, values, seeds = library_beside(__file__, comm), values.copy(), np.flatnonzero(values < 0)
-        requests = np.empty((len(graph.edges.tails) * (comm.size > 1), 2), np.int64)
-        weights = (graph.volumes, None) if weighting == "volume" else (None, graph.volumes)
-        arguments = graph.size, *graph.adjacency, *weights, values, requests, len(seeds), seeds
-        sets = library.handle("limiter_create", *arguments)
-        require(comm, sets.value, "Out of memory for the limiter.", MemoryError)
-        try:
-            if comm.size == 1:
-                library("limiter_grow_alone", sets)
-            else:
-                _grow_together(graph, library, sets, requests)
-            if (deficit := smallest(comm, library("limiter_deficit", sets, returns=ctypes.c_double))) < 0:
-                message = f"A connected part of the mesh has negative total mass ({deficit:.3g})"
-                raise PositivityError(f"{message}, which no limiter can repair.")
-            report = np.zeros(3)
-            library("limiter_apply", sets, graph.volumes, report)
-        finally:
-            library("limiter_destroy", sets)
-        cells, moved = total(comm, report[:2])
-        return values, LimiterReport(int(cells), int(largest(comm, report[2])), float(moved))
+    values, report = values.copy(), np.zeros(3)
+    with _LIMITING, _grown(graph, values, weighting) as (library, sets, _):
+        library("limiter_apply", sets, graph.volumes, report)
+    cells, moved = total(comm, report[:2])
+    return values, LimiterReport(int(cells), int(largest(comm, report[2])), float(moved))
+
+
+def sets_of(graph: Graph, values: Array, weighting: str) -> tuple[Array, Array, int]:
+    """The cells that would be scaled, and the numbers of their sets. So many of the first are common to all ranks."""
+    comm, roots = graph.comm, np.empty(graph.size, np.int64)
+    with _grown(graph, np.ascontiguousarray(values), weighting) as (library, sets, pairs):
+        library("limiter_labels", sets, roots)
+    wholes, numbers = np.unique(pairs[:, 1], return_inverse=True)
+    labels, is_mine = len(wholes) + np.arange(graph.size), pairs[:, 0] % comm.size == comm.rank
+    labels[pairs[is_mine, 0] // comm.size] = numbers[is_mine]
+    cells = np.flatnonzero((roots >= 0) & (values != 0))
+    return cells, labels[roots[cells]], len(wholes)
 
 
 def limited_densities(densities: Densities, vector: Array, weighting: str) -> tuple[Array, LimiterReport]:
     """If nothing is negative, it is the very same vector."""
-    if _is_non_negative(densities.comm, densities.unsigned(vector)):
+    if is_non_negative(densities.comm, densities.unsigned(vector)):
         return vector, LimiterReport()
     stored = densities.unsigned(vector) * (densities.storage > 0)
     parts, reports = zip(*(limited(d.graph, values, weighting) for d, values in densities.split(stored).items()))
@@ -131,7 +113,7 @@ def limited_densities(densities: Densities, vector: Array, weighting: str) -> tu
     return result, LimiterReport(sum(cells), max(sizes), sum(masses))
 
 
-def _grow_together(graph: Graph, library: Library, sets: ctypes.c_void_p, requests: Array) -> None:
+def _grow_together(graph: Graph, library: Library, sets: ctypes.c_void_p, requests: Array) -> Array:
     """Only the sets that cross between ranks are known to all. Their names are index × ranks + rank."""
     comm, numbering = graph.comm, graph.halo.numbering
     pairs = np.zeros((0, 2), np.int64)
@@ -144,6 +126,7 @@ def _grow_together(graph: Graph, library: Library, sets: ctypes.c_void_p, reques
         pairs = np.vstack([pairs, gather_all(comm, np.column_stack([asked[:, 1], holders * comm.size + comm.rank]))])
         if len(pairs):
             pairs = _share_totals(graph, library, sets, pairs)
+    return pairs
 
 
 def _share_totals(graph: Graph, library: Library, sets: ctypes.c_void_p, pairs: Array) -> Array:

@@ -14,6 +14,7 @@ from ..errors import DomainError, InputError, PositivityError, StepError
 from ..support import EPSILON, Array, total
 from ..support.arguments import as_number
 from .implicit import ImplicitSolver
+from .journal import Combination, Limiting
 from .levels import TimeLevels
 from .limiter import LimiterReport, limited_densities, require_weighting
 from .ringing import ringing_of_densities, ringing_of_fast_modes
@@ -156,9 +157,9 @@ class SecondOrder(Scheme):
         solver.system.set_time(t + dt / 2)
         extrapolation = Extrapolation(levels.blend(dt / 2))
         middle, rates = solver.step(levels, dt / 2, extrapolation, of_midpoints=True)
-        new = 2 * middle - levels.densities
+        new = solver.journal.note(2 * middle - levels.densities, Combination([(2.0, middle), (-1.0, levels.densities)]))
         if solver.system.is_constrained:  # Those values are solved for afterwards, since they would ring.
-            new = np.where(solver.system.densities.storage > 0, new, middle)
+            new = solver.where_stored(new, middle)
         return Step(new, rates, extrapolations=(extrapolation, Extrapolation([(0.5, levels.densities), (0.5, new)])))
 
     def step(self, solver: ImplicitSolver, levels: TimeLevels, t: float, dt: float) -> Step:
@@ -166,12 +167,15 @@ class SecondOrder(Scheme):
         if levels.past and (ringing := ringing_of_fast_modes(system, levels, step.densities)) is not None:
             damped = _first_order(solver, levels, t, dt, "A field rings, since dt is far above its relaxation time")
             return damped if ringing > _NOTABLE else damped._replace(caveat=None)
-        if self.limiter and system.densities.any_negative(step.densities):
+        given = step.densities
+        if self.limiter and system.densities.any_negative(given):
             _refuse_overdraft(system, step, dt)
             if _sinks_overshoot(system, step, dt):
                 return _first_order(solver, levels, t, dt, "Sinks or outflow empty cells within one step")
             densities, report = limited_densities(system.densities, step.densities, self.weighting)
             step = step._replace(densities=densities, limiter=report)
+        if self.limiter:
+            step = step._replace(densities=solver.journal.note(step.densities, Limiting(given, self.weighting)))
         if levels.past and _obstacle(solver, step.densities, t + dt):
             return _first_order(solver, levels, t, dt, "The step would pass a saturation or leave the model's domain")
         if levels.past and system.is_constrained:

@@ -11,16 +11,18 @@ import firedrake
 import numpy as np
 import ufl
 from firedrake.petsc import PETSc
-from pyadjoint import no_annotations
+from pyadjoint import Block, no_annotations
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
+from ..errors import InputError
 from .arrays import Array, row_products
 from .environment import incompatibility
 from .parallel import Comm
 
 try:
     from firedrake.adjoint_utils import NonlinearVariationalSolverMixin
+    from firedrake.adjoint_utils.blocks import NonlinearVariationalSolveBlock
     from firedrake.assemble import BaseFormAssembler, get_assembler
     from firedrake.assign import Assigner
     from firedrake.cython.dmcommon import CELL_SETS_LABEL, FACE_SETS_LABEL
@@ -257,9 +259,14 @@ def storage_of(function: firedrake.Function, component: tuple[int, ...] = ()) ->
     return (id(dat._parent), tuple(dat.index)) if hasattr(dat, "_parent") else (id(dat), tuple(component))
 
 
+def is_component(function: firedrake.Function) -> bool:
+    """Whether it is one component of a vector, whose memory it shares."""
+    return hasattr(function.dat, "_parent")
+
+
 def with_own_storage(function: firedrake.Function) -> firedrake.Function:
     """The function itself, or a copy if it is one component of a vector."""
-    if not hasattr(function.dat, "_parent"):
+    if not is_component(function):
         return function
     copy = firedrake.Function(function.function_space().collapse())
     copy.dat.data_wo[:] = function.dat.data_ro
@@ -280,6 +287,13 @@ def write_together(assignments: Sequence[tuple[Parameter, Array | float]]) -> No
         for target, values in assignments:
             set_parameter(target, values)
         raise
+
+
+def write_parts(assignments: Sequence[tuple[Parameter, Sequence[Array]]]) -> None:
+    """With an array for each part of a mixed function."""
+    for target, parts in assignments:
+        for dat, values in zip(target.dat, parts):
+            dat.data[...] = values
 
 
 def set_parameter(parameter: Parameter, value: Array | float) -> None:
@@ -346,21 +360,46 @@ def keep_gradients_of_cell_data() -> None:
 @cache
 @guarded
 def mend_external_operators() -> None:
-    """Work around three places where Firedrake 2026.10 does not expect an external operator.
+    """Work around the places where Firedrake 2026.10 does not expect an external operator.
 
     The repairs act only on problems that would otherwise end in an exception.
     """
     make_adjoint_problem = NonlinearVariationalSolverMixin._ad_adj_lvs_problem
     integral_types = BaseFormAssembler.allocation_integral_types.func
     visit = BaseFormAssembler.base_form_assembly_visitor
+    clone = NonlinearVariationalSolverMixin._ad_problem_clone
+    solve_adjoint = NonlinearVariationalSolveBlock._adjoint_solve
 
-    def with_rhs_as_second_term(*arguments: object) -> firedrake.LinearVariationalProblem:
+    def assembled_if_need_be(options: dict[str, Any], jacobian: ufl.BaseForm) -> dict[str, Any]:
+        # On the tape a Jacobian becomes a sum of forms, which cannot be matrix-free.
+        is_matrix_free = (options.get("solver_parameters") or {}).get("mat_type") == "matfree"
+        return (
+            options | {"solver_parameters": None} if is_matrix_free and isinstance(jacobian, ufl.FormSum) else options
+        )
+
+    def for_replays(
+        solver: firedrake.NonlinearVariationalSolver, *arguments: object
+    ) -> firedrake.NonlinearVariationalProblem:
+        problem = clone(solver, *arguments)
+        solver._ad_kwargs = assembled_if_need_be(solver._ad_kwargs, problem.J)
+        return problem
+
+    def with_rhs_as_second_term(solver: object, block: Block, form: ufl.BaseForm) -> firedrake.LinearVariationalProblem:
+        block.adj_kwargs = assembled_if_need_be(block.adj_kwargs, form)
         # The adjoint solve assigns its right-hand side to the residual's second term.
-        problem = make_adjoint_problem(*arguments)
+        problem = make_adjoint_problem(solver, block, form)
         if isinstance(problem.F, ufl.FormSum) and isinstance(problem.F.components()[-1], firedrake.Cofunction):
             for terms in (problem.F.components(), problem.F.weights()):
                 terms.insert(1, terms.pop())
         return problem
+
+    def if_it_has_matrices(block: Block, *arguments: object) -> object:
+        operators = (each for each in block.lhs.base_form_operators() if type(each).__name__ == "CellOperator")
+        if have_matrices := [each.operator_data.map.has_matrix for each in operators]:
+            block.assemble_kwargs.pop("mat_type", None)
+        if not all(have_matrices):
+            raise InputError("Firedrake's adjoint needs convolve's dense matrix, which is too large. Use a Stepper.")
+        return solve_adjoint(block, *arguments)
 
     def integral_types_of_any_rank(assembler: BaseFormAssembler) -> frozenset[str] | None:
         # A matrix that is assembled on the way to a vector finds its own sparsity.
@@ -375,4 +414,6 @@ def mend_external_operators() -> None:
 
     BaseFormAssembler.base_form_assembly_visitor = with_inner_operators_first
     NonlinearVariationalSolverMixin._ad_adj_lvs_problem = with_rhs_as_second_term
+    NonlinearVariationalSolverMixin._ad_problem_clone = for_replays
+    NonlinearVariationalSolveBlock._adjoint_solve = if_it_has_matrices
     BaseFormAssembler.allocation_integral_types = property(integral_types_of_any_rank)

@@ -17,7 +17,7 @@ from ..discrete import Density, Formula, Place, State, cached, sum_of
 from ..discrete.formulas import Data
 from ..expressions.symbolic import is_uniform
 from ..geometry.graph import in_series
-from ..support import Array, Values, value_of, where
+from ..support import Array, Dual, Values, value_of, where
 from .potentials import PotentialTerm
 from .singular import exponents_of
 
@@ -26,7 +26,7 @@ EQUAL = 1e-6  # Between values this close, the derivative of the logarithmic mea
 
 def _varies(data: object) -> bool:
     """Whether an input of a formula has a value for each cell."""
-    return getattr(data, "ndim", 0) > 0
+    return isinstance(data, Dual) or getattr(data, "ndim", 0) > 0
 
 
 class Diffusivity:
@@ -56,8 +56,9 @@ class Diffusivity:
         shares = where(varies, np.minimum(np.maximum(2 * differences / logarithms, 0.0), 1.0), 0.0)
         return harmonic / (1 - shares + shares * harmonic * logarithms / (tails * (heads / tails - 1)))
 
-    def _data(self, pick: Callable[[Array], Array]) -> Data:
-        return [pick(cast(Array, value)) if _varies(value) else value for value in self.formula.data(Place.CELLS)]
+    def _data(self, state: State, pick: Callable[[Array], Array]) -> Data:
+        data = self.formula.data_in(state, Place.CELLS)
+        return [pick(cast(Array, value)) if _varies(value) else value for value in data]
 
     def _in_cells(self, state: State) -> Values:
         return self.formula.checked(self.formula.at(state, Place.CELLS), non_negative=True)
@@ -72,7 +73,7 @@ class Diffusivity:
 
             def crossed(end: int) -> Values:
                 """At the other end's position, in this end's state."""
-                data = self._data(lambda values: graph.ends(values)[1 - end])
+                data = self._data(state, lambda values: graph.ends(values)[1 - end])
                 values = formula.run(data, {i: pair[end] for i, pair in states.items()}, len(edges.tails))[0]
                 # One material's law need not make sense in the state of another.
                 return where(np.isfinite(values) & (values >= 0), values, (heads, tails)[end])
@@ -86,7 +87,7 @@ class Diffusivity:
         formula, places, is_linked = self.formula, self._places, self._density.faces.is_linked
         values = places.behind(self._in_cells(state))
         if formula.depends_on_unknowns:
-            outer = formula.run(self._data(places.behind), formula.given(state, Place.FEET), len(is_linked))[0]
+            outer = formula.run(self._data(state, places.behind), formula.given(state, Place.FEET), len(is_linked))[0]
             values = (values + formula.checked(where(is_linked, outer, values), non_negative=True)) / 2
         return self._density.places.weights * values
 

@@ -20,7 +20,7 @@ from ufl.core.expr import Expr
 
 from ..discrete import Formula, Place, State, Symbols, Unknown
 from ..errors import DomainError, InputError
-from ..expressions import Live, Memo, Program, Sites, Watch, checked, sampled
+from ..expressions import Live, Memo, Program, Sites, Watch, checked, is_parameter, sampled, terminals_of
 from ..expressions.symbolic import is_interpolant
 from ..geometry.revolution import shell
 from ..geometry.tags import Ids
@@ -29,6 +29,7 @@ from ..solvers import multiply
 from ..support import Array, Dual, Values, followed, internals, value_of, where
 from ..support.parallel import Numbering, require, total
 from ..support.sparse import Gather, Spread, entries_of
+from ..tape.controls import Controls
 from .field_forms import Integrand, Load, NonlinearIntegral
 from .field_operator import FieldOperator
 
@@ -67,6 +68,7 @@ class FieldEquation:
         self._shell = shell(mesh, graph.symmetry)
         self._loads = internals.assemble(self._shell * cell * test * ufl.dx, mat_type="aij").petscmat
         self.nonlinear_integrals: list[NonlinearIntegral] = []
+        self._linear_integrals: list[tuple[Expr, ufl.Measure]] = []  # the other terms of the residual, at ``_phi``
         self.is_anchored = False  # by a term that holds the field's own value
         self._sort_conditions()
         self._sort_operator()
@@ -111,11 +113,12 @@ class FieldEquation:
         trial, test = firedrake.TrialFunction(self._space), firedrake.TestFunction(self._space)
         self._fixed_factors: dict[str, Expr] = {}
         self._nonlinear_permittivity: Formula | None = None
-        forms = []
+        self._phi, forms = firedrake.Function(self._space), []
         for name, integrand in integrands.items():
             given = getattr(self.field, name)
             if not (formula := self._formula(given, name)).variables:
                 self._fixed_factors[name] = formula.expression
+                self._linear_integrals.append((integrand(formula.expression, self._phi, test), ufl.dx(self._mesh)))
                 forms += [] if isinstance(given, Zero) else [integrand(formula.expression, trial, test) * ufl.dx]
                 continue
             formula, factor, phi = self._with_field(given, name)
@@ -140,7 +143,8 @@ class FieldEquation:
                 read = (formula.variables.get(source.node) for source in Program(formula.expression).inputs)
                 self.is_anchored |= any(variable and variable.unknown is self.unknown for variable in read)
             elif not isinstance(formula.expression, Zero):
-                self._load_assemblers.append(Load(formula, self._space, ids))
+                self._load_assemblers.append(load := Load(formula, self._space, ids))
+                self._linear_integrals.append((-load.integrand, load.measure))
                 self._load_data.append(formula.expression)
 
     def _stiffness(self) -> _Stiffness:
@@ -171,6 +175,7 @@ class FieldEquation:
             raise InputError("A Field's DirichletBC now holds a density or a field. Make a new Stepper.")
         expressions = [formula.expression for formula in formulas]
         masks = [internals.constrained_nodes([condition], self.numbering.size) for condition in self._given]
+        self._liftings = list(zip(masks, expressions))
         with stop_annotating():
             interpolants = [internals.interpolant_of(expression, self._space, self.one) for expression in expressions]
 
@@ -188,13 +193,38 @@ class FieldEquation:
         nodes, data, stiffness = state[self.unknown], followed(self.data), self.stiffness()
         if formula := self._nonlinear_permittivity:
             require(self._graph.comm, (value_of(formula.at(state, Place.CELLS)) > 0).all(), _PERMITTIVITY, DomainError)
-        result = where(self._is_fixed, nodes - data.lifting, -data.load * self._is_free) - self._charging(charge)
+        lifting, load = (
+            self._with_controls(state, state.controls, data) if state.controls else (data.lifting, data.load)
+        )
+        result = where(self._is_fixed, nodes - lifting, -load * self._is_free) - self._charging(charge)
         if stiffness.matrix is not None:
             if self._spread is None:
                 self._spread = Spread(self.numbering, *entries_of(stiffness.matrix)[:2], self._is_free)
             weights = self._entries(lambda known: entries_of(known.matrix)[2], stiffness)
-            result = result + self._spread(weights, where(self._is_fixed, data.lifting, nodes))
+            result = result + self._spread(weights, where(self._is_fixed, lifting, nodes))
         return sum((integral(state) for integral in self.nonlinear_integrals), result)
+
+    def _with_controls(self, state: State, controls: Controls, data: _Data) -> tuple[Values, Values]:
+        """The lifting and the load, which takes the derivatives of all linear integrals at this φ."""
+        nodes, lifting, load = state[self.unknown], data.lifting, data.load
+        self._phi.dat.data_wo[:] = value_of(nodes)
+        key = self, isinstance(nodes, Dual)  # A step may have both a lagged φ and a new one.
+        for mask, expression in self._liftings:
+            lifting = where(
+                mask, controls.interpolant((key, expression), data.lifting, expression, self._space), lifting
+            )
+        for index, (integrand, measure) in enumerate(self._linear_integrals):
+            load = load - controls.change_of((key, index), integrand, measure, self.numbering.size)
+        return lifting, load
+
+    def correction(self, residual: Array) -> Array:
+        """The change of a linear field that cancels a change of its residual."""
+        return -self.operator().solve(residual) - self._is_fixed * residual
+
+    def without_derivative(self) -> list[tuple[Expr, str]]:
+        rough = [data for load, data in zip(self._load_assemblers, self._load_data) if load.may_hide]
+        name = "a Function in a Field's source or flux that also has a jump or a steep step"
+        return [(node, name) for node in terminals_of(*rough) if not is_parameter(node)]
 
     @cached_property
     def _cell_entries(self) -> tuple[Array, Array, Array]:

@@ -92,6 +92,11 @@ class NonlinearIntegral:
             for node, (values, hosts) in operands.items()
         }
         result: Values = as_dual(self.formula.checked(self._assembled(given)))
+        if state.controls:
+            integrand = self._integrand(firedrake.TestFunction(self._space))
+            result = result + self._is_wanted * state.controls.change_of(
+                self, integrand, self._measure, len(self._is_wanted)
+            )
         for node, (values, hosts) in operands.items():
             if isinstance(values, Dual) and node in self._derivatives:
                 weights = self._assembled(given, node, hosts)
@@ -111,20 +116,20 @@ class Load:
         self._program, self._places, self._ids, density = formula.program, formula.places, ids, formula.expression
         graph = formula.places.graph
         has_features = self._program.has_jumps or self._program.steep_steps()
-        self._may_hide = has_features and not self._program.is_cellwise_constant
-        if self._may_hide:
+        self.may_hide = has_features and not self._program.is_cellwise_constant
+        if self.may_hide:
             self._is_special, self._means = (firedrake.Function(broken_space(space.mesh(), 0)) for _ in range(2))
             density = ufl.conditional(self._is_special > 0, self._means, density)
-        measure = ufl.dx(domain=space.mesh()) if ids is None else boundary_measure(space.mesh(), ids)
-        integrand = shell(space.mesh(), graph.symmetry) * density * firedrake.TestFunction(space)
-        self._assemble = internals.assembler_of(integrand * measure)
+        self.measure = ufl.dx(domain=space.mesh()) if ids is None else boundary_measure(space.mesh(), ids)
+        self.integrand = shell(space.mesh(), graph.symmetry) * density * firedrake.TestFunction(space)
+        self._assemble = internals.assembler_of(self.integrand * self.measure)
 
     def __call__(self) -> Array:
         graph = self._places.graph
-        if self._may_hide and self._ids is None:
+        if self.may_hide and self._ids is None:
             averager = Averager(graph.comm, self._program, graph.cells, AVERAGING_DEGREE)
             self._means.dat.data_wo[:], self._is_special.dat.data_wo[:] = averager(), averager.is_special
-        elif self._may_hide:
+        elif self.may_hide:
             faces, hosts = graph.boundary_faces(self._ids), graph.boundary.hosts
             is_special, means = facet_means(self._program, graph, faces)
             values = np.where(is_special, means, self._places.sites(Place.CENTRES).evaluate(self._program))

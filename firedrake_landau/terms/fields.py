@@ -9,17 +9,20 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from ufl.core.expr import Expr
 
 from ..discrete import AlgebraicTerm, Density, Extrapolation, Potential, State, Symbols, Unknown
 from ..expressions import Live, Watch
 from ..model.fields import Field
 from ..solvers import Constraint, Group, Layout, SolverOptions
-from ..support import Values, anywhere, as_dual, everywhere, largest, one_call_with_data, total
+from ..solvers.jacobian import LinearMap
+from ..support import Dual, Values, anywhere, as_dual, everywhere, largest, one_call_with_data, total
 from ..support.arrays import EPSILON, Array, Blend
 from .field_equation import FieldEquation
 from .field_operator import FieldOperator
-from .interactions import REMEMBERED, Interaction, Weights
+from .interactions import Interaction, Weights
 
+_REMEMBERED = 9  # Enough solutions for the six levels of an extrapolation, and a few rejected steps between them.
 _SOLVED = 200 * EPSILON  # A residual this small, relative to its terms, is what a solve leaves.
 _SAME_CHARGE = 1e-4  # A change in the net charge below this share of all charges is put down to quadrature.
 _NEEDS_CONDITION = (
@@ -49,8 +52,9 @@ class FieldTerm(Interaction, AlgebraicTerm):
         self.formulas = [integral.formula for integral in equation.nonlinear_integrals]
         self.ids = [*field.fluxes, *(condition.sub_domain for condition in field.bcs)]
         self._averages = Layout(self._comm, [symbols.places.graph.size])
+        self._nodes_layout = Layout(self._comm, [unknown.size])
         self._data_version: Live[object] | None = None
-        self._solutions: deque[_Solution] = deque(maxlen=REMEMBERED)
+        self._solutions: deque[_Solution] = deque(maxlen=_REMEMBERED)
 
     @property
     def is_nonlinear(self) -> bool:
@@ -116,6 +120,17 @@ class FieldTerm(Interaction, AlgebraicTerm):
         if len(blend) == 1 and (known := self._known(blend[0][1])):
             return known[self.unknown]
         return super().response(blend)
+
+    def differentiated_response(self, state: State, densities: Dual) -> Values:
+        """δφ = −A⁻¹ δr, where r is the residual at fixed φ, and A is symmetric."""
+        nodes, layout = self.response([(1.0, densities.value)]), self._nodes_layout
+        lagged = State(dict([(self.unknown, nodes), *self._all.split(densities).items()]))
+        lagged.controls, solve = state.controls, self._equation.correction
+        state.maps += [LinearMap(layout, layout, as_dual(self.residual(lagged)), solve, solve)]
+        return layout.unknowns(nodes)[0]
+
+    def without_derivative(self) -> Iterable[tuple[Expr, str]]:
+        return self._equation.without_derivative()
 
     def charge(self, state: State) -> Values:
         """With the magnitude of its terms even for fixed densities, since their round-off is that of a zero field."""

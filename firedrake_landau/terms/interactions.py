@@ -5,9 +5,10 @@
 with the energy ½ Σ_i ∫ ρ_i b_i (G Σ_j a_j ρ_j + 2 background) if that coupling is symmetric. For a kernel, G is W∗.
 """
 
+import weakref
 from abc import ABC, abstractmethod
-from collections import deque
 from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -17,10 +18,9 @@ from ..errors import InputError
 from ..interaction.convolution import Convolution, Operator
 from ..model.species import Mixture
 from ..solvers import Layout
-from ..support import Values, one_call_with_data
+from ..solvers.jacobian import LinearMap
+from ..support import Dual, Values, as_dual, one_call_with_data
 from ..support.arrays import Array, Blend, combined
-
-REMEMBERED = 9  # Enough responses for the six levels of an extrapolation, and a few rejected steps between them.
 
 Weights = dict[Density, float]
 
@@ -30,13 +30,13 @@ class _Linear(Protocol):
 
 
 class Interaction(Term, ABC):
-    """Vectors of densities are never changed in place, so their responses are remembered by identity."""
+    """Vectors of densities are never changed in place, so each one's response is kept for as long as it lives."""
 
     is_interaction = is_gradient_flow = True
 
     def __init__(self, symbols: Symbols) -> None:
         self._all, self._places = symbols.densities, symbols.places
-        self._recent: deque[tuple[Array, _Linear, Weights, Array]] = deque(maxlen=REMEMBERED)
+        self._responses: dict[int, tuple[_Linear, Weights, Array, object]] = {}
 
     @abstractmethod
     def operator(self) -> _Linear:
@@ -51,6 +51,10 @@ class Interaction(Term, ABC):
 
     @abstractmethod
     def implicit_potential(self, state: State) -> Potential: ...
+
+    @abstractmethod
+    def differentiated_response(self, state: State, densities: Dual) -> Values:
+        """To the densities in explicit terms, which carry derivatives only for the adjoint."""
 
     def background(self) -> tuple[Array | None, float]:
         """The response to no density, and its energy."""
@@ -74,12 +78,11 @@ class Interaction(Term, ABC):
     def _response(self, densities: Array) -> Array:
         """The step, the extrapolation and the diagnostics all share one product."""
         operator, inputs = self.operator(), self.weights()[0]
-        for known_densities, known_operator, known_inputs, response in self._recent:
-            if known_densities is densities and known_operator is operator and known_inputs == inputs:
-                return response
-        response = operator.apply(self.operand(self._all.split(densities)))
-        self._recent.append((densities, operator, inputs, response))
-        return response
+        responses, key = self._responses, id(densities)
+        if (known := responses.get(key)) is None or known[0] is not operator or known[1] != inputs:
+            response = operator.apply(self.operand(self._all.split(densities)))
+            responses[key] = operator, inputs, response, weakref.ref(densities, lambda _: responses.pop(key))
+        return responses[key][2]
 
     @one_call_with_data
     def response(self, blend: Blend) -> Array:
@@ -92,7 +95,9 @@ class Interaction(Term, ABC):
         share, outputs = self.implicit_share(state.extrapolation), self.weights()[1]
         parts = [(share, self.implicit_potential(state))] if share else []
         if state.extrapolation and share < 1:
-            parts.append((1 - share, self.potential(self.response(state.extrapolation.blend))))
+            past = (blend := state.extrapolation.blend)[0][1]
+            response = self.differentiated_response(state, past) if isinstance(past, Dual) else self.response(blend)
+            parts.append((1 - share, self.potential(response)))
         return [(density, weight * b, potential) for weight, potential in parts for density, b in outputs.items()]
 
     def energies(self, state: State) -> Iterable[tuple[Density, Array]]:
@@ -114,7 +119,7 @@ class KernelTerm(Interaction):
         self._counts, self._on_edges, graph = counts, symbols.is_pointwise, symbols.places.graph
         self._strength = symbols.numbers(self.convolution.expressions[:1], "The kernel's strength")
         sizes = graph.size, graph.size + self._on_edges * len(graph.edges.tails)
-        self._layouts = [Layout(graph.comm, [size]) for size in sizes]
+        self._layouts, self._explicit_layouts = ([Layout(graph.comm, [size]) for size in sizes] for _ in range(2))
 
     def operator(self) -> Operator:
         return self.convolution.operator(self._on_edges)
@@ -130,7 +135,14 @@ class KernelTerm(Interaction):
     def implicit_potential(self, state: State) -> Potential:
         if state.is_plain:
             return self.potential(self.response([(1.0, state.densities)]))
-        return self.potential(state.convolved(self.operator(), state[self.source], *self._layouts))
+        inputs, outputs = self._layouts
+        return self.potential(state.convolved(self.convolution, state[self.source], inputs, outputs, self._on_edges))
+
+    def differentiated_response(self, state: State, densities: Dual) -> Values:
+        (inputs, outputs), operand = self._explicit_layouts, as_dual(densities[self.source.block])
+        transposed = partial(self.convolution.apply_transposed, at_faces=self._on_edges)
+        state.maps.append(LinearMap(inputs, outputs, operand, self.operator().apply, transposed))
+        return outputs.unknowns(self.response([(1.0, densities.value)]))[0]
 
 
 def kernel_terms(mixture: Mixture, symbols: Symbols) -> Sequence[Term]:

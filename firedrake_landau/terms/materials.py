@@ -16,7 +16,7 @@ from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.core.expr import Expr
 
 from ..errors import InputError
-from ..expressions import Live, Watch, cell_average, is_parameter, terminals_of
+from ..expressions import Live, Watch, is_parameter, terminals_of
 from ..expressions.symbolic import rewritten
 from ..expressions.walk import Walker
 from ..geometry import Graph, graph_of
@@ -25,6 +25,7 @@ from ..geometry.revolution import require_meridian, revolved
 from ..geometry.tags import BoundaryNames, Ids
 from ..model.species import Model
 from ..support import Array, anywhere, everywhere, internals
+from ..tape.averages import cell_average
 
 _Factored = tuple[Counter[Expr], Expr]  # scalar factors, and what they multiply
 _ONE = ufl.as_ufl(1)

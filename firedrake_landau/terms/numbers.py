@@ -1,9 +1,10 @@
 """Unknowns that are one number, with capacity × dP/dt = source − decay × P; and capacities in general."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import fields
 
 import numpy as np
+from ufl.core.expr import Expr
 
 from ..discrete import Density, Flux, HalfEdges, State, Symbols, Term, cell_integrals
 from ..errors import InputError
@@ -49,6 +50,7 @@ class Capacity(Term):
         formula, self._density = symbols.formula(model.capacity, "capacity"), density
         if formula.depends_on_unknowns or any(map(symbols.is_clock, formula.terminals)):
             raise InputError("capacity may vary in space, but cannot hold t, a density or a field.")
+        self._terminals = formula.terminals
         self._integrals: Callable[[State], Array] = cell_integrals(formula, non_negative=True)
         density.set_storage(self._integrals(State({})))
 
@@ -56,6 +58,9 @@ class Capacity(Term):
     def is_nonlinear(self) -> bool:
         """The paper's step needs some storage in every cell."""
         return self._density.is_constrained
+
+    def without_derivative(self) -> Iterable[tuple[Expr, str]]:
+        return [(node, "a capacity") for node in self._terminals]
 
     def require_unchanged(self) -> None:
         storage, density = self._integrals(State({})), self._density

@@ -41,7 +41,7 @@ class _Evaluated(Potential):
             exact = sum(part * column for part, column in zip(gradient.components(state, Place.CENTRES), directions.T))
         # A potential like √x has no derivative at the boundary, but still a difference.
         distances = self.places.graph.boundary.distances
-        return np.where(np.isfinite(exact), exact, self.differences_to_feet(state) / distances)
+        return where(np.isfinite(exact), exact, self.differences_to_feet(state) / distances)
 
 
 class PotentialTerm(Term):

@@ -10,10 +10,12 @@ from functools import cached_property
 import numpy as np
 import ufl
 from firedrake.petsc import PETSc
+from ufl.core.expr import Expr
 
 from ..discrete import ZERO, Density, Flux, HalfEdges, Place, Potentials, State, Symbols, potentials_of, sum_of
 from ..discrete.faces import Elimination, face_values
 from ..errors import InputError
+from ..expressions import is_parameter, terminals_of
 from ..expressions.bound import BoundProgram
 from ..geometry.gradients import derivatives_at_faces
 from ..model.species import Model
@@ -21,7 +23,7 @@ from ..support import TINY, Values, anywhere, total, value_of, where
 from ..support.arrays import Array
 from ..support.sparse import Gather
 from .diffusivity import Diffusivity
-from .drift import drift_of
+from .drift import CorrectedDrift, drift_of
 from .flux import EdgeCoefficients, Ends, LinearDiffusion
 from .internal_energy import InternalEnergy
 from .materials import Medium
@@ -39,6 +41,7 @@ class Transport(Flux):
         if self._is_pointwise and model.internal_energy is not None:
             raise InputError("face_value='pointwise' is defined only for linear diffusion; use the default.")
         self.density, self.model, self._medium = density, model, medium
+        self.in_tensor = [] if medium.tensor is None else terminals_of(medium.tensor)
         self._mesh, self._places = symbols.mesh, symbols.places
         density.flux, self._graph, self._linear = self, symbols.places.graph, LinearDiffusion(symbols.places.graph)
         self.energy = None if model.internal_energy is None else InternalEnergy(model.internal_energy, symbols)
@@ -67,6 +70,12 @@ class Transport(Flux):
 
     def require_unchanged(self) -> None:
         self._medium.require_unchanged()
+
+    def without_derivative(self) -> Iterable[tuple[Expr, str]]:
+        yield from ((node, "a tensor diffusivity, but for a scalar factor") for node in self.in_tensor)
+        if isinstance(self.velocity, CorrectedDrift):
+            functions = (node for node in self.velocity.formula.terminals if not is_parameter(node))
+            yield from ((node, "a Function in drift=, unless it is a single number") for node in functions)
 
     def reads_extrapolation(self) -> bool:
         return bool(self.reconstruction and (self.density.potential_terms or self.velocity))

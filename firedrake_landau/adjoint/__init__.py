@@ -1,0 +1,1 @@
+"""Steps, steady states and rates of change as operations on the tape."""

@@ -1,0 +1,1 @@
+"""Blocks for the tape of ``firedrake.adjoint``. Each is a short program of operations on arrays."""
