@@ -53,9 +53,10 @@ class Derivatives(NamedTuple):
     def solve(self, rhs: Array) -> Array:
         linear, rhs = self.linear, self.linear.constraints.load(-rhs)
         left = linear.weights * rhs - linear.product(self.guess)
-        sizes = total(self.jacobian.layout.comm, np.abs([left, linear.weights * rhs]).sum(axis=1))
-        if not (share := sizes[0] / (sizes[1] + TINY)) < 1:
-            self.guess[:], left, share = 0, linear.weights * rhs, 1.0
+        missing, whole = total(self.jacobian.layout.comm, np.abs([left, linear.weights * rhs]).sum(axis=1))
+        share = missing / whole if missing < whole else 1.0
+        if share == 1:
+            self.guess[:], left = 0, linear.weights * rhs
         correction, error = linear.solve(left / linear.weights, min(_TOLERANCE / (share + TINY), 0.1))
         self.guess[:] = solution = self.guess + correction
         if not share * error < _ACCEPTED:

@@ -188,7 +188,8 @@ class Program(Block):
             ends = np.cumsum([0, *(len(flat(variable)) for variable in variables)])
             self._sources += [(operation, slice(start, stop)) for start, stop in zip(ends, ends[1:])]
             for variable in variables:
-                self.add_output(variable.create_block_variable())
+                self.add_output(output := variable.create_block_variable())
+                output.save_output()  # The next block can then tell if it has been written to.
         self._shared.keep(self)
 
     @contextmanager

@@ -30,7 +30,8 @@ class Opaque(Block):
     def close(self, outputs: Sequence[OverloadedType]) -> None:
         get_working_tape().add_block(self)
         for output in outputs:
-            self.add_output(output.create_block_variable())
+            self.add_output(variable := output.create_block_variable())
+            variable.save_output()
         self._results = [output.saved_output for output in self.get_outputs()]
 
     def recompute(self, markings: bool = False) -> None:

@@ -36,6 +36,12 @@ def switched(a, rho):
     return advanced(rho, t=(t := fd.Constant(0.0)), source=fd.conditional(t < a, 1, 0))
 
 
+def doubled_by_hand(stepper):
+    stepper.rho.dat.data[:] *= 2
+    stepper.advance()
+    return stepper
+
+
 # Part of the message, and what leads to it from a control, a function that depends on it, and the density.
 REFUSED = {
     "a tensor": lambda a, f, rho: advanced(rho, diffusivity=fd.as_matrix([[a, 0], [0, 1]])).rho,
@@ -43,6 +49,7 @@ REFUSED = {
     "drift=": lambda a, f, rho: advanced(rho, drift=fd.as_vector([f, 0])).rho,
     "within a condition": lambda a, f, rho: advanced(rho, source=fd.conditional(f > 0, 1, 0)).rho,
     "the time of a switch": lambda a, f, rho: switched(a, rho).rho,
+    "unseen by the tape": lambda a, f, rho: doubled_by_hand(advanced(rho, source=a)).rho,
     "ForwardEuler": lambda a, f, rho: advanced(rho, landau.ForwardEuler(), source=a).rho,
     "Stepper.mass": lambda a, f, rho: advanced(rho, source=a).mass(),
     "Stepper.evaluate": lambda a, f, rho: advanced(rho).evaluate(f * rho),
