@@ -122,8 +122,10 @@ class Stepper:
     def advance(self) -> None:
         """Take one step of ``dt``. ``t`` is left as it was."""
         t, dt = self.clock()
-        self._take(lambda state: Advance(state, self.attempt(state, t, dt), dt, t + dt, dt), moves_clock=False)
-        self._flush()
+        try:
+            self._take(lambda state: Advance(state, self.attempt(state, t, dt), dt, t + dt, dt), moves_clock=False)
+        finally:
+            self._flush()
 
     def run(
         self,
@@ -166,10 +168,12 @@ class Stepper:
         control = step_control(self.attempt, self._solver, self.scheme, tolerance, max_dt, until)
         schedule, history, solves, t = Schedule(self, callbacks, self._flush), History(self.comm), self.solves, start
         self._begin()
-        self._publish(self.state, self._last, t)
+        try:
+            self._publish(self.state, self._last, t)
+        finally:
+            self._flush()
         checks = AccuracyChecks(self.system)
         self._record(history, checks, t, 0.0, None, True)
-        self._flush()
         schedule.start(t, is_resumed=self._resumed is self.state and bool(self.state.past))
         solver, is_disturbed = self._solver, False
 
@@ -183,8 +187,8 @@ class Stepper:
             is_disturbed = history.steps > 0 and (is_changed or not state.past)
             return control.step_towards(schedule.next_stop(t, until), state, *self.clock(), is_changed)
 
-        with progress_bar(start, until, progress, self.comm.rank == 0) as bar, ExitStack() as finally_:
-            finally_.callback(self._flush)
+        with progress_bar(start, until, progress, self.comm.rank == 0) as bar, ExitStack() as at_exit:
+            at_exit.callback(self._flush)
             while t + SAME_TIME * abs(t) < until and history.reason == "time":
                 advance = self._take(propose, moves_clock=True, tolerance=tolerance)
                 if checks.system is not self.system:

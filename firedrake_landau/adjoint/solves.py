@@ -294,3 +294,8 @@ class StepCheck(Linear):
             message = "At these controls the recorded steps miss the run's tolerance by far. Record the run again."
             warnings.warn(message, AccuracyWarning, stacklevel=2)
         return np.zeros(0)
+
+    def tangent(
+        self, point: Point, changes: Sequence[Array], forcing: Array | float, of_data: dict[object, Array]
+    ) -> Array:
+        return np.zeros(0)

@@ -35,7 +35,7 @@ class Steps:
     def begin(self, levels: TimeLevels) -> None:
         if self.program is not None:
             return
-        functions = listed(self._rho)
+        functions, self._times = listed(self._rho), self.taping.system.clocks()
         program = self.program = self.taping.program([(each, "t or dt") for each in self._clock])
         self._levels, self._operations = (
             levels,
@@ -85,6 +85,7 @@ class Steps:
             error = densities.distance(levels.densities, Extrapolation(blend).profiles())
             terms = [(weight, self._operation(each, entries)) for weight, each in blend]
             self.program.add(StepCheck(new, terms, densities, _FAR * max(error, tolerance)), np.zeros(0))
+        self._times = self.taping.system.clocks()
         self._levels, kept = levels, [levels.densities, *(past for past, _ in levels.past)]
         self._operations = {id(each): self._operations.get(id(each)) or (each, self._unknown(each)) for each in kept}
         if self.taping.is_full(self.program) or self._reads_dt:
@@ -96,6 +97,7 @@ class Steps:
         self.program, levels = None, self._levels
         self._vectors = {id(past): Vector(past) for past, _ in levels.past}
         others = [(self._operations[key][1], [vector]) for key, vector in self._vectors.items()]
+        self.taping.system.set_clocks(self._times)  # A failed step may have moved them.
         self.taping.close(program, self._operations[id(levels.densities)][1], self._rho, others)
         for each in (each for each in self._clock if isinstance(each, firedrake.Function)):
             each.create_block_variable()  # A run has written it.

@@ -9,12 +9,13 @@ import numpy as np
 from ..interaction.convolution import Convolution
 from ..solvers import Layout
 from ..solvers.jacobian import LinearMap
-from ..support import Dual, Values, one_call, total
+from ..support import Dual, Values, one_call, total, value_of
 from ..support.arrays import Array, Blend, combined
 from ..tape.controls import Controls
 from .unknowns import Unknown
 
 Result = TypeVar("Result")
+Map = Callable[[Array], Array]
 
 
 class Extrapolation(NamedTuple):
@@ -76,6 +77,13 @@ class State:
         result.magnitude = values.magnitude
         return result
 
+    def mapped(self, values: Values, inputs: Layout, outputs: Layout, apply: Map, transposed: Map) -> Values:
+        """The result of a linear map counts as further unknowns, which the Jacobian eliminates without a matrix."""
+        if not isinstance(values, Dual):
+            return apply(values)
+        self.maps.append(LinearMap(inputs, outputs, values, apply, transposed))
+        return outputs.unknowns(apply(values.value))[0]
+
     def summed(self, values: Values, inputs: Layout, outputs: Layout) -> Values:
         """The sum over all ranks, as one number. Like a convolution's, its derivative is only applied."""
 
@@ -83,33 +91,19 @@ class State:
         def add_up(parts: Array) -> Array:
             return np.full(outputs.size, total(inputs.comm, float(parts.sum())))
 
-        if not isinstance(values, Dual):
-            return add_up(values)
-        self.maps.append(
-            LinearMap(
-                inputs,
-                outputs,
-                values,
-                add_up,
-                lambda seed: np.full(inputs.size, total(inputs.comm, float(seed.sum()))),
-            )
+        result = self.mapped(
+            values, inputs, outputs, add_up, lambda seed: np.full(inputs.size, total(inputs.comm, seed.sum()))
         )
-        (result,) = outputs.unknowns(add_up(values.value))
-        result.magnitude = add_up(values.magnitude)
+        if isinstance(result, Dual) and isinstance(values, Dual):
+            result.magnitude = add_up(values.magnitude)
         return result
 
     def convolved(
         self, convolution: Convolution, operand: Values, inputs: Layout, outputs: Layout, at_faces: bool = False
     ) -> Values:
-        """The result counts as further unknowns, which the Jacobian eliminates without a dense matrix."""
-        operator = convolution.operator(at_faces)
-        if not isinstance(operand, Dual):
-            return operator.apply(operand)
-        self.maps.append(
-            LinearMap(
-                inputs, outputs, operand, operator.apply, partial(convolution.apply_transposed, at_faces=at_faces)
-            )
-        )
-        (result,) = outputs.unknowns(operator.apply(operand.value))
-        result.magnitude = result.magnitude + operator.mean_magnitude * operator.graph.integrate(np.abs(operand.value))
+        operator, transposed = convolution.operator(at_faces), partial(convolution.apply_transposed, at_faces=at_faces)
+        result = self.mapped(operand, inputs, outputs, operator.apply, transposed)
+        if isinstance(result, Dual):
+            size = operator.mean_magnitude * operator.graph.integrate(np.abs(value_of(operand)))
+            result.magnitude = result.magnitude + size
         return result

@@ -17,6 +17,7 @@ from ..support import Array, one_call, require
 from ..support.arguments import as_number
 from ..support.garbage import collect_garbage
 from ..support.internals import Mesh
+from ..support.parallel import Fetch, Numbering
 from ..tape.block import Program, Shared
 from ..tape.operations import LinearOperator
 from .choice import FINEST_TOLERANCE, METHODS, choose, require_symmetric
@@ -61,6 +62,21 @@ class Operator:
             if self._at_faces:
                 values = np.concatenate([values[: graph.size], graph.complete_edges(values[graph.size :])])
         return values
+
+    @cached_property
+    def _edge_owners(self) -> Fetch:
+        numbering = Numbering(self.graph.comm, self._cloud.size - self.graph.size)
+        return Fetch(numbering, self.graph.complete_edges(numbering.first + np.arange(numbering.size)))
+
+    def apply_reversed(self, values: Array) -> Array:
+        """With sources where ``apply`` has its results. It is the transpose of ``apply`` for the kernel W(y, x)."""
+        size = self.graph.size
+        with _PRODUCT:
+            sources = (
+                np.concatenate([values[:size], self._edge_owners.add(values[size:])]) if self._at_faces else values
+            )
+            own = 0.0 if self._self_terms is None else self._self_terms * values[:size]
+            return self.graph.volumes * (self.sum.apply(np.ascontiguousarray(sources))[:size] + own)
 
 
 def strength_ratio(graph: Graph) -> float:
@@ -164,10 +180,7 @@ class Convolution:
 
     def apply_transposed(self, values: Array, at_faces: bool = False) -> Array:
         """The transpose of ``operator``'s product."""
-        if at_faces:
-            raise InputError("There is no gradient through a kernel with face_value='pointwise'. Use the default.")
-        volumes = self._graph.volumes
-        return volumes * self.transposed().operator().apply(values / volumes)
+        return self.transposed().operator(at_faces).apply_reversed(values)
 
     def has_kernel_of(self, other: "Convolution") -> bool:
         return other is self or self._evaluator.is_written_as(other.kernel)

@@ -145,7 +145,8 @@ class Program(Block):
         ]
         self._refused: list[tuple[BlockVariable, object, str]] = []  # with the recorded values
         self._data = {each: self._depend(each) for each in data if isinstance(each, firedrake.Function)}
-        self.refuse([(shared.mesh, "the mesh's shape"), *refusals])
+        constants = [(each, "a Constant. Use a Function of the Real space") for each, _ in self._constants]
+        self.refuse([(shared.mesh, "the mesh's shape"), *refusals, *constants])
 
     def _depend(self, variable: Variable) -> BlockVariable:
         if isinstance(variable, firedrake.Function) and internals.is_component(variable):
@@ -158,7 +159,7 @@ class Program(Block):
 
     def refuse(self, refusals: Refusals) -> None:
         for variable, name in refusals:
-            if isinstance(variable, OverloadedType) and not isinstance(variable, firedrake.Constant):
+            if isinstance(variable, OverloadedType):
                 self.add_dependency(variable, no_duplicates=True)
                 self._refused.append(
                     (

@@ -108,7 +108,7 @@ class Controls:
             self._assemblers[key] = {dat: internals.assembler_of(derivative * measure) for dat, derivative in pairs}
         if not self._assemblers[key]:
             return np.zeros(size)
-        layout, values = self._unknowns(key, np.zeros(size), measure.ufl_domain())
+        layout, values = self._unknowns(key, np.zeros(size), self.functions[0].function_space().mesh())
         self._matrices[layout] = {dat: assemble().petscmat for dat, assemble in self._assemblers[key].items()}
         return values
 

@@ -15,7 +15,7 @@ from ufl.core.expr import Expr
 from ..discrete import ZERO, Density, Flux, HalfEdges, Place, Potentials, State, Symbols, potentials_of, sum_of
 from ..discrete.faces import Elimination, face_values
 from ..errors import InputError
-from ..expressions import is_parameter, terminals_of
+from ..expressions import terminals_of
 from ..expressions.bound import BoundProgram
 from ..geometry.gradients import derivatives_at_faces
 from ..model.species import Model
@@ -23,7 +23,7 @@ from ..support import TINY, Values, anywhere, total, value_of, where
 from ..support.arrays import Array
 from ..support.sparse import Gather
 from .diffusivity import Diffusivity
-from .drift import CorrectedDrift, drift_of
+from .drift import drift_of
 from .flux import EdgeCoefficients, Ends, LinearDiffusion
 from .internal_energy import InternalEnergy
 from .materials import Medium
@@ -73,9 +73,6 @@ class Transport(Flux):
 
     def without_derivative(self) -> Iterable[tuple[Expr, str]]:
         yield from ((node, "a tensor diffusivity, but for a scalar factor") for node in self.in_tensor)
-        if isinstance(self.velocity, CorrectedDrift):
-            functions = (node for node in self.velocity.formula.terminals if not is_parameter(node))
-            yield from ((node, "a Function in drift=, unless it is a single number") for node in functions)
 
     def reads_extrapolation(self) -> bool:
         return bool(self.reconstruction and (self.density.potential_terms or self.velocity))

@@ -45,8 +45,8 @@ def doubled_by_hand(stepper):
 # Part of the message, and what leads to it from a control, a function that depends on it, and the density.
 REFUSED = {
     "a tensor": lambda a, f, rho: advanced(rho, diffusivity=fd.as_matrix([[a, 0], [0, 1]])).rho,
+    "a Constant": lambda a, f, rho: advanced(rho, decay=fd.Constant(1.0).assign(fd.assemble(f * fd.dx))).rho,
     "a capacity": lambda a, f, rho: advanced(rho, capacity=a).rho,
-    "drift=": lambda a, f, rho: advanced(rho, drift=fd.as_vector([f, 0])).rho,
     "within a condition": lambda a, f, rho: advanced(rho, source=fd.conditional(f > 0, 1, 0)).rho,
     "the time of a switch": lambda a, f, rho: switched(a, rho).rho,
     "unseen by the tape": lambda a, f, rho: doubled_by_hand(advanced(rho, source=a)).rho,

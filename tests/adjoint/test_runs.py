@@ -3,7 +3,8 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from firedrake.adjoint import annotate_tape
+from checkpoint_schedules import Revolve
+from firedrake.adjoint import annotate_tape, get_working_tape
 from gradients import assert_differentiated, number, recorded, slope
 from support import mixture_stepper, nodal, shared, stepper_for
 
@@ -52,6 +53,7 @@ def test_the_initial_density_and_misfits_in_callbacks(scheme):
 
 
 @pytest.mark.parametrize("scheme", SCHEMES, ids=repr)
+@pytest.mark.filterwarnings("error:At these controls")
 def test_a_run_with_a_tolerance(scheme):
     """The gradient is that at the recorded steps, so the runs that are not taped take those too."""
     (x,), steps = fd.SpatialCoordinate(mesh := shared("interval", 16)), []
@@ -91,7 +93,10 @@ def test_face_values(face_value):
     x, y = fd.SpatialCoordinate(mesh := shared("triangles", 4))
 
     def cost(a):
-        rho, model = landau.cell_average(1 + x * y, mesh), landau.Model(potential=a * x * x + y)
+        rho, model = (
+            landau.cell_average(1 + x * y, mesh),
+            landau.Model(potential=a * x * x + y, interaction=kernels.Newtonian(3)),
+        )
         landau.Stepper(model, landau.BDF(), fd.Constant(0.0), fd.Constant(0.01), rho, face_value=face_value).run(0.03)
         return moment(rho)
 
@@ -131,6 +136,48 @@ def test_a_control_that_changes_between_steps():
         return moment(rho)
 
     assert_differentiated(cost, number(mesh, 1.0))
+
+
+def test_a_control_at_the_edge_of_its_domain():
+    """A decay cannot be negative. Two steps leave the mass (1 + a dt)⁻²."""
+    mesh = shared("interval", 16)
+
+    def mass(a):
+        stepper_for(rho := landau.cell_average(1, mesh), 0.1, decay=a).run(0.2)
+        return fd.assemble(rho * fd.dx)
+
+    assert slope(recorded(mass, number(mesh, 0.0)).derivative(), number(mesh, 1.0)) == pytest.approx(-0.2)
+
+
+def test_a_step_that_fails_leaves_the_tape_sound():
+    (x,) = fd.SpatialCoordinate(mesh := shared("interval", 16))
+
+    def cost(a):
+        rho, supply = landau.cell_average(1 + x, mesh), fd.Constant(-1e3)
+        stepper = stepper_for(rho, 0.1, potential=a * x, source=supply)
+        with pytest.raises(landau.PositivityError):
+            stepper.advance()
+        supply.assign(1.0)
+        stepper.advance()
+        return moment(rho)
+
+    assert_differentiated(cost, number(mesh, 1.0))
+
+
+def test_a_checkpoint_schedule():
+    (x,) = fd.SpatialCoordinate(mesh := shared("interval", 16))
+
+    def cost(a):
+        steps = range(6)
+        if annotate_tape():
+            get_working_tape().enable_checkpointing(Revolve(6, 2))
+            steps = get_working_tape().timestepper(iter(steps))
+        stepper = stepper_for(rho := landau.cell_average(1 + a * x, mesh), 0.01, landau.BDF(), potential=a * x)
+        for _ in steps:
+            stepper.advance()
+        return moment(rho)
+
+    assert_differentiated(cost, number(mesh, 1.0), with_tangent=False)
 
 
 @pytest.mark.mpi
