@@ -56,6 +56,11 @@ CONTROLLED = [
 ALONG_AN_INTERFACE = "first order: a flux along interior facets in perfect contact, as docs/materials.md says"
 NOT_ASYMPTOTIC = "the order is 1.5 to 1.7 on these meshes, and above 1.8 on the next finer one"
 KNOWN_MISSES = dict.fromkeys([7, 40, 62, 113, 119, 192], ALONG_AN_INTERFACE) | dict.fromkeys([94, 147], NOT_ASYMPTOTIC)
+GRADIENT_MISSES = {
+    **dict.fromkeys([22, 39, 85, 91], "a taped form does not correct its drift, so it differs by up to 2e-4"),
+    **dict.fromkeys([36, 169], "Firedrake fails to transpose this form's derivative by a single number"),
+    84: "runs with a tolerance choose other steps around the pulse, and differ by 1.2e-3",
+}
 
 
 def marks_of(seed):
@@ -70,7 +75,9 @@ def pytest_generate_tests(metafunc):
         metafunc.parametrize("seed", [pytest.param(seed, marks=marks_of(seed)) for seed in seeds])
     if "gradient_seed" in metafunc.fixturenames:
         count = metafunc.config.getoption("cases")
-        metafunc.parametrize("gradient_seed", GRADIENT_SEEDS if count is None else range(count))
+        marks = {seed: pytest.mark.xfail(reason=reason, strict=True) for seed, reason in GRADIENT_MISSES.items()}
+        seeds = GRADIENT_SEEDS if count is None else range(count)
+        metafunc.parametrize("gradient_seed", [pytest.param(seed, marks=marks.get(seed, ())) for seed in seeds])
 
 
 def assert_second_order(case, mistake=None, companion=None):

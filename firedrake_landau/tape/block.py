@@ -220,13 +220,15 @@ class Program(Block):
                 raise InputError(f"There is no derivative by {name}.")
 
     def recompute(self, markings: bool = False) -> None:
-        if not any(output.is_control for output in self.get_outputs()):
-            self._refuse_active(lambda _: False)
-            self.results.clear()
-            with self._at_saved_data():
-                self._compute()
-            for output, (operation, block) in zip(self.get_outputs(), self._sources):
-                values, is_plain = self.results[operation][block], isinstance(output.output, Vector)
+        if all(output.is_control for output in self.get_outputs()):
+            return
+        self._refuse_active(lambda _: False)
+        self.results.clear()
+        with self._at_saved_data():
+            self._compute()
+        for output, (operation, block) in zip(self.get_outputs(), self._sources):
+            values, is_plain = self.results[operation][block], isinstance(output.output, Vector)
+            if not output.is_control:
                 output.checkpoint = Vector(values) if is_plain else like(output.output, values)
 
     def _active(
