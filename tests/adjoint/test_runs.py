@@ -189,7 +189,7 @@ def test_blocks_that_forget_their_steps_give_the_same(monkeypatch):
         stepper_for(rho, 0.01, landau.BDF(), interaction=kernels.Newtonian(a), decay=rho).run(0.1)
         return moment(rho)
 
-    monkeypatch.setattr("firedrake_landau.adjoint.calls._BLOCK_BYTES", 1500)
+    monkeypatch.setattr("firedrake_landau.adjoint.calls._BLOCK_BYTES", 1500 / mesh.comm.size)  # It is for each rank.
     monkeypatch.setattr("firedrake_landau.tape.block._KEPT_BYTES", 0)
     blocks = assert_differentiated(cost, number(mesh, 3.0)).tape.get_blocks()
     kept = [bool(block.results) for block in blocks if hasattr(block, "results")]
