@@ -177,6 +177,8 @@ class _Search:
 
     def _forcing(self, gain: float) -> float:
         """The missing digits are shared among as many iterations as are needed if each can gain this factor."""
+        if any(self._is_stiff & (self.here.norms <= self._allowed)):
+            return self._tightest  # The residual is mostly round-off, under which a rough solve would miss slow terms.
         missing = min(min(self._allowed / (self.here.norms + TINY)) / _FORCING_MARGIN + TINY, _MAX_FORCING)
         best = max(min(gain / _FORCING_MARGIN, _MAX_FORCING), self._tightest, EPSILON)
         return max(missing ** (1 / math.ceil(math.log(missing) / math.log(best))), self._tightest)

@@ -85,7 +85,7 @@ def test_a_slow_leak_beside_a_fast_exchange_is_not_taken_for_round_off():
         [a, b], 1e8, landau.FirstOrder(), [{"decay": 2e-8}, {}], reactions=Reaction(1e6 * (a - b), [-1, 1])
     )
     stepper.advance()
-    assert stepper.mass() == pytest.approx(0.5, rel=1e-6)
+    assert stepper.mass() == pytest.approx(0.5, rel=1e-8)
 
 
 @pytest.mark.parametrize("scheme", IMPLICIT)
