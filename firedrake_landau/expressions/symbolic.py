@@ -182,14 +182,19 @@ def rewritten(expression: Expr, rule: Callable[[Expr], Expr | None]) -> Expr:
 
 
 def with_constants(expression: Expr) -> Expr:
-    """With a ``Constant`` for each number, so that compiled code serves for any values. Exponents and orders stay."""
+    """With a ``Constant`` for each number, so that compiled code serves for any values.
+
+    Orders stay, and so do the exponents that a compiler turns into products and square roots.
+    """
 
     def lift(node: Expr, visit: Callable[[Expr], Expr]) -> Expr:
         if isinstance(node, classes.RealValue):
             return firedrake.Constant(float(node))
         if isinstance(node, classes.BaseFormOperator):
             return node
-        kept = 1 if isinstance(node, classes.Power) else 0 if isinstance(node, classes.BesselFunction) else None
+        kept = 0 if isinstance(node, classes.BesselFunction) else None
+        if isinstance(node, classes.Power) and isinstance(exponent := node.ufl_operands[1], classes.RealValue):
+            kept = 1 if (2 * float(exponent)).is_integer() else None
         return _rebuilt(node, [part if i == kept else visit(part) for i, part in enumerate(node.ufl_operands)])
 
     return Walker(lift).visit(expression)

@@ -18,16 +18,17 @@ ALWAYS_INLINE double changed(const double *changes, double distance, double valu
 }
 
 /* The profile between x and `count` points, whose components are `stride` apart in `columns`.
- * parameters[0] says whether the kernel is singular, in which case coincident points give zero. */
+ * parameters[0] says whether the kernel is singular, in which case coincident points give zero. The periods follow. */
 void kernel_row(const double *restrict parameters, const double *restrict x, int64_t count,
                 const double *restrict columns, int64_t stride, double *restrict result) {
-  const double periods[DIM] = PERIODS, is_bounded = 1 - parameters[0];
+  const int is_periodic[DIM] = IS_PERIODIC;
+  const double *periods = parameters + 1, is_bounded = 1 - parameters[0];
   for (int64_t j = 0; j < count; j++) {
     double y[DIM], z[DIM], apart = is_bounded;
     for (int i = 0; i < DIM; i++) {
       y[i] = columns[i * stride + j];
       z[i] = x[i] - y[i];
-      if (periods[i] > 0) z[i] -= periods[i] * rint(z[i] / periods[i] - TIE_BREAK);
+      if (is_periodic[i]) z[i] -= periods[i] * rint(z[i] / periods[i] - TIE_BREAK);
       apart += fabs(z[i]);
     }
     result[j] = profile(parameters, x, y, z);

@@ -94,7 +94,9 @@ class Evaluator:
     def parameters(self) -> Array:
         """All that evaluator.c reads at run time, in its order."""
         start, spacing, values = self.table or (0.0, 1.0, ())
-        return np.concatenate([[self.is_singular], self._constants, [self.reach, start, spacing, len(values)], values])
+        periods = [self.periods.get(axis, 0.0) for axis in range(self.dimension)]
+        changes = [self.reach, start, spacing, len(values), *values]
+        return np.array([self.is_singular, *periods, *self._constants, *changes], float)
 
     def strength(self) -> float:
         return self._strength.numbers()[0]
@@ -143,17 +145,17 @@ class Evaluator:
 
     def compile(self, comm: Comm) -> None:
         """Speed up ``block`` and ``row_function``, at the cost of a call to the compiler."""
-        names = dict(zip(self._symbols, "xyz"))
+        names, first = dict(zip(self._symbols, "xyz")), 1 + self.dimension
         inputs = [
-            f"parameters[{1 + position}]" if source.is_parameter else f"{names[source.node]}[{source.component[0]}]"
+            f"parameters[{first + position}]" if source.is_parameter else f"{names[source.node]}[{source.component[0]}]"
             for position, source in enumerate(self._profile.inputs)
         ]
         body = self._profile.as_c(inputs)
         if body is not None and self._library is None:
-            periods = ", ".join(repr(self.periods.get(axis, 0.0)) for axis in range(self.dimension))
-            defines = f"#define DIM {self.dimension}\n#define PERIODS {{{periods}}}\n#define PROFILE {body}\n"
+            periods = ", ".join(str(int(axis in self.periods)) for axis in range(self.dimension))
+            defines = f"#define DIM {self.dimension}\n#define IS_PERIODIC {{{periods}}}\n#define PROFILE {body}\n"
             defines += f"#define TIE_BREAK {self._tie_break}\n"
-            defines += f"#define CHANGES {1 + len(inputs)}\n#define HAS_TABLE {int(bool(self.table))}\n"
+            defines += f"#define CHANGES {first + len(inputs)}\n#define HAS_TABLE {int(bool(self.table))}\n"
             defines += f"#define HAS_WINDOW {int(self.reach < math.inf)}\n"
             self._library = Library(defines + source_beside(__file__), comm, strict=False)
 

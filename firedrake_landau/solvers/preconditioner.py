@@ -27,8 +27,8 @@ _PADDING = 1e-13
 # The copy is renewed once the diagonal entries have changed by these shares, in the mean. The first is for factors and
 # Schur complements. A single block in 3D, which is iterated on, is always renewed.
 _MAX_DRIFT, _MAX_CHEAP_DRIFT = 0.1, 0.03
-# After so many uses for one system it is checked, and replaced if it is to blame. So is a rough Schur complement.
-_PATIENCE, _MAX_SCREENED_USES = 12, 48
+# After so many uses for one system it is checked, and replaced if it is to blame. A rough one gets the second.
+_PATIENCE, _MAX_ROUGH_USES = 12, 48
 _POOR_DEFECT = 0.05  # A sweep that leaves more of the right-hand side is to blame for slow convergence.
 _ITERATIONS_A_SWEEP = 8  # about what the blocks' solves take together
 # Blocks are solved to the first tolerance, since GMRES does the rest; to the second if its products are dear or many.
@@ -84,6 +84,16 @@ class Preconditioner:
     @property
     def _is_screened(self) -> bool:
         return any(len(block.inverses) > 1 for block in self._blocks)
+
+    @property
+    def _needs_fine_solves(self) -> bool:
+        return self._jacobian.has_dense_maps or self._is_reused
+
+    @property
+    def _is_rough(self) -> bool:
+        """Whether a sweep errs so much anyway that one cycle of multigrid is enough for each block."""
+        has_cycles = any(inverse.method == "multigrid" for inverse in self._inverses.values())
+        return self._is_screened or (has_cycles and len(self._blocks) > 1 and not self._needs_fine_solves)
 
     def update(self, groups: Sequence[Group], weights: Array) -> None:
         """Follow the Jacobian's new values. ``weights`` make its rows comparable."""
@@ -217,8 +227,8 @@ class Preconditioner:
         return solution
 
     def _is_poor(self, rhs: Array, solution: Array) -> bool:
-        if self._is_screened:
-            return self.uses > _MAX_SCREENED_USES
+        if self._is_rough:
+            return self.uses > _MAX_ROUGH_USES
         defect = self._jacobian.sparse_times(solution) - rhs
         left, size = total(self._graph.comm, np.abs([defect, rhs]) @ self._weights)
         return not left < _POOR_DEFECT * size
@@ -233,10 +243,10 @@ class Preconditioner:
     def _solve(self, rhs: Array) -> Array:
         """One block Gauss-Seidel sweep, xᵢ = Jᵢᵢ⁻¹ (b − Σ_{j<i} Jᵢⱼ xⱼ)."""
         solution, rhs = np.empty(len(rhs)), self._scales[0] * rhs if self._scales else rhs
-        tolerance = _FINE_TOLERANCE if self._jacobian.has_dense_maps or self._is_reused else _BLOCK_TOLERANCE
+        tolerance = _FINE_TOLERANCE if self._needs_fine_solves else _BLOCK_TOLERANCE
         if len(self._groups) == 1 and not (self._is_stale or self._jacobian.has_dense_maps):
             tolerance = min(tolerance, _SHARE_OF_WANTED * self.wanted)
-        is_rough = self._is_screened  # like the Schur complement itself
+        is_rough = self._is_rough
         for unknowns, (first, *others), couplings in self._blocks:
             left = rhs[unknowns]
             for earlier, coupling in couplings:

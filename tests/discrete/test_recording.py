@@ -128,6 +128,10 @@ def field_with_numbers(a, x, phi):
     [
         lambda a, x, phi: {"drift": a * fd.as_vector([x[1], -x[0]])},
         field_with_numbers,
+        lambda a, x, phi: {"drift": fd.as_vector([(1 + x[1]) ** a, 0])},
+        lambda a, x, phi: {
+            "interaction": landau.Convolution(landau.kernels.PowerLaw(a), phi.ufl_domain(), method="tree")
+        },
         lambda a, x, phi: {
             "interaction": landau.Convolution(landau.kernels.Gaussian(1, a), phi.ufl_domain(), method="tree")
         },
@@ -142,4 +146,16 @@ def test_another_number_compiles_nothing(terms, monkeypatch):
         known = set(sources)
         rho = landau.cell_average(1, mesh)
         stepper_for(rho, 0.1, **terms(value, fd.SpatialCoordinate(mesh), nodal(mesh))).advance()
+    assert known and set(sources) == known
+
+
+def test_another_period_compiles_nothing(monkeypatch):
+    sources, load = [], compilation.load
+    monkeypatch.setattr(
+        compilation, "load", lambda code, *a, **options: sources.append(code) or load(code, *a, **options)
+    )
+    for period in (1.37, 1.61):
+        mesh = fd.PeriodicIntervalMesh(40, period)
+        known = set(sources)
+        landau.Convolution(landau.kernels.Gaussian(1, 0.2), mesh, method="tree")
     assert known and set(sources) == known
