@@ -7,7 +7,7 @@ import sys
 from common import HERE
 
 NAMES = ["geometry", "convolution", "coupled", "small", "collapse", "ions", "surfaces", "grid", "solvers"]
-NAMES += ["accuracy", "long_runs", "scaling", "adjoint"]
+NAMES += ["accuracy", "long_runs", "scaling", "adjoint", "energies"]
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

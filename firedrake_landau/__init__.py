@@ -39,6 +39,7 @@ from .stepping.schemes import EnergyStable, FirstOrder, ForwardEuler, SecondOrde
 from .support.internals import keep_gradients_of_cell_data as _keep_gradients
 from .support.version import version as _version
 from .tape.averages import cell_average
+from .terms.hard_cores import hard_core
 
 __version__ = _version()
 _keep_gradients()
@@ -88,6 +89,7 @@ __all__ = [
     "flux_through",
     "follow_branch",
     "form",
+    "hard_core",
     "integral",
     "kernels",
     "limit_positivity",

@@ -3,14 +3,13 @@
 from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
 
-from ufl.classes import ConstantValue, MultiIndex
 from ufl.core.expr import Expr
 
 from ..errors import DomainError, InputError
-from ..expressions import Live, Watch, checked, is_parameter, terminals_of
+from ..expressions import Live, Watch, checked, terminals_of
 from ..expressions.bound import BoundProgram
 from ..expressions.program import broadcast
-from ..expressions.symbolic import separated
+from ..expressions.symbolic import separated, varies_in_space
 from ..support import Array, followed
 from ..support.duals import Values, with_finite_derivatives
 from .places import Place, Places
@@ -50,7 +49,7 @@ class Formula:
         """Terms that add up to it: each a factor of parameters and variables, and a shape in space."""
 
         def varies(node: Expr) -> bool:
-            return not (is_parameter(node) or isinstance(node, ConstantValue | MultiIndex) or node in self.variables)
+            return varies_in_space(node) and node not in self.variables
 
         terms = separated(self.expression, varies, self.variables.__contains__)
         return [(self.part(factor), self.part(shape)) for factor, shape in terms]

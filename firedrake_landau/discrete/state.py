@@ -1,6 +1,6 @@
 """Values for the unknowns, as plain arrays or with their derivatives."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial
 from typing import NamedTuple, TypeVar, cast
 
@@ -72,7 +72,7 @@ class State:
         """
         if not isinstance(values, Dual):
             return values
-        self.maps.append(LinearMap(layout, layout, values, None if is_assembled else np.asarray))
+        self.maps.append(LinearMap(layout, layout, [values], None if is_assembled else np.asarray))
         (result,) = layout.unknowns(values.value)
         result.magnitude = values.magnitude
         return result
@@ -81,8 +81,14 @@ class State:
         """The result of a linear map counts as further unknowns, which the Jacobian eliminates without a matrix."""
         if not isinstance(values, Dual):
             return apply(values)
-        self.maps.append(LinearMap(inputs, outputs, values, apply, transposed))
-        return outputs.unknowns(apply(values.value))[0]
+        return self.linearised([values], inputs, outputs, apply(values.value), apply, transposed)[0]
+
+    def linearised(
+        self, operands: Sequence[Values], inputs: Layout, outputs: Layout, result: Array, apply: Map, transposed: Map
+    ) -> list[Dual]:
+        """The same for the known result of any function of some blocks, whose derivative is that linear map."""
+        self.maps.append(LinearMap(inputs, outputs, operands, apply, transposed))
+        return outputs.unknowns(result)
 
     def summed(self, values: Values, inputs: Layout, outputs: Layout) -> Values:
         """The sum over all ranks, as one number. Like a convolution's, its derivative is only applied."""

@@ -32,14 +32,15 @@ from ..interaction.convolution import Convolution
 from ..support import internals
 from ..support.internals import Mesh
 from .formulas import Formula
+from .operators import Convolving
 from .places import Places, places_on
 from .transfers import Broadcast, Integral, Number, TotalFlux, Transferred
 from .unknowns import Densities, Density, Unknown
 from .variables import (
     CellData,
-    Convolved,
     DensityValue,
     FiniteElementValue,
+    Mapped,
     MeanOfSides,
     NodalValues,
     OnSide,
@@ -84,6 +85,7 @@ class Symbols:
         self.timed: list[Expr] = []  # the expressions that hold a clock
         self.unknowns_read: set[Unknown | None] = set()
         self.has_switches = False  # whether some condition depends on the unknowns
+        self._stand_ins: list[Expr] = []
         self._given: dict[int, tuple[Expr, str, bool]] = {}
 
     def on(self, mesh: Mesh | None) -> "Symbols":
@@ -177,11 +179,22 @@ class Symbols:
             private, graph = given.replaced(times) if times else given, self.places.graph
             self.convolutions[given] = private.around_axis(graph) if graph.symmetry else private
             self.with_clock(self.convolutions[given].expressions[1])
+            self.convolutions[given].operator()  # A faulty kernel is refused at once.
         return self.convolutions[given]
 
     def shared(self, key: Hashable, variable: Variable) -> Variable:
         """The first variable that was given this key, so that all formulas use one evaluation."""
         return self._shared.setdefault(key, variable)
+
+    def variable_of(self, density: Density) -> Variable:
+        return self._shared[internals.storage_of(density.function)]
+
+    def stand_in(self, variable: Variable) -> Expr:
+        """A function that means this variable in any formula."""
+        function = firedrake.Function(firedrake.FunctionSpace(self.mesh, "DG", 0))
+        self._stand_ins.append(function)  # Its storage is its key for as long as it lives.
+        self._shared[internals.storage_of(function)] = variable
+        return function
 
     def variable_for(self, source: Input, name: str, is_differentiated: bool) -> Variable | None:
         """What stands for one component of a ``Constant``, a ``Function`` or an external operator. None keeps it."""
@@ -199,6 +212,8 @@ class Symbols:
 
     def total(self, operand: Expr, label: Total, name: str) -> Variable:
         """What stands for an ``integral`` or a ``flux_through``, among the numbers."""
+        if label.refusal:
+            raise InputError(label.refusal)
         if not self.allows_totals:
             raise InputError(f"{name} holds integral() or flux_through(), which a form cannot. Use a Stepper.")
         if (key := (Total, operand, label.is_flux, repr(label.ids))) in self._shared:
@@ -226,7 +241,8 @@ class Symbols:
         # In a mixed space it has several components, of which only one is ever used.
         operand = node.ufl_operands[0][0]
         if (given, operand) not in self._shared:
-            self._shared[given, operand] = Convolved(self.convolution(given), self.formula(operand, name), self.places)
+            operator = Convolving(self.convolution(given))
+            self._shared[given, operand] = Mapped(operator, self.formula(operand, name), self.places)
         return self._shared[given, operand]
 
 

@@ -26,7 +26,7 @@ class Number(OwnValues):
 class _OfFormula(Variable):
     def __init__(self, formula: Formula, places: Places) -> None:
         super().__init__(places)
-        self._formula, self.terminals = formula, formula.terminals
+        self.formula, self.terminals = formula, formula.terminals
         self.depends_on_unknowns, self.is_cached = formula.depends_on_unknowns, formula.is_cached
 
 
@@ -48,7 +48,7 @@ class Integral(_OfFormula):
             density.faces.is_solved |= faces
 
     def in_cells(self, state: State) -> Values:
-        return state.summed(self._parts(state), self._formula.places.layout(self._on_faces), self.layout)
+        return state.summed(self._parts(state), self.formula.places.layout(self._on_faces), self.layout)
 
 
 class Broadcast(Variable):
@@ -58,14 +58,14 @@ class Broadcast(Variable):
 
     def __init__(self, number: Variable, places: Places) -> None:
         super().__init__(places)
-        self._number, self.terminals = number, number.terminals
+        self.number, self.terminals = number, number.terminals
         self.depends_on_unknowns, self.is_cached = number.depends_on_unknowns, number.is_cached
 
     def in_cells(self, state: State) -> Values:
         return self.at(state, Place.CELLS)
 
     def _at(self, state: State, place: Place) -> Values:
-        return self.places.broadcast(place)(self._number.at(state, Place.CELLS))
+        return self.places.broadcast(place)(self.number.at(state, Place.CELLS))
 
 
 class Transferred(_OfFormula):
@@ -96,16 +96,16 @@ class Transferred(_OfFormula):
         return self._mean(state, self._to_surface and not self._from_surface, False)
 
     def on_faces(self, state: State, place: Place) -> Values:
-        if self._to_surface or not (self._from_surface or self._formula.is_on_boundary):
+        if self._to_surface or not (self._from_surface or self.formula.is_on_boundary):
             return super().on_faces(state, place)
         values = self._mean(state, not self._from_surface, True)
-        if self._from_surface or self._formula.densities:
+        if self._from_surface or self.formula.densities:
             return values
         # The other mesh has no faces at a region's edge, unless something there asks for them.
         return where(self.places.transfer(self._source, True, True).is_reached, values, super().on_faces(state, place))
 
     def _mean(self, state: State, from_faces: bool, to_faces: bool) -> Values:
-        values = self._formula.at(state, Place.CENTRES if from_faces else Place.CELLS)
+        values = self.formula.at(state, Place.CENTRES if from_faces else Place.CELLS)
         return self.places.transfer(self._source, from_faces, to_faces).mean(values)
 
 

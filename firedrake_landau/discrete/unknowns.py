@@ -89,6 +89,7 @@ class Density(Unknown):
         self.places, self.graph, self.storage = places, places.graph, places.graph.volumes
         self.is_number, self.is_constrained = is_parameter(function), False
         self.mesh = None if self.is_number else places.mesh
+        self.has_gradient_energy = False  # If so, its equation is of fourth order.
         self.floor = 0.0  # Errors count against no smaller a norm than this.
         self.faces, self._cut = FaceValues(places), dict[Places, Places]()
         # These are filled in later: the terms that add to its equation or to its potential, and its flux.

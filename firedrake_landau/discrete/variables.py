@@ -9,13 +9,12 @@ import firedrake
 import numpy as np
 from ufl.core.expr import Expr
 
-from ..expressions import terminals_of
 from ..expressions.program import Input
-from ..interaction.convolution import Convolution, strength_ratio
 from ..solvers import Layout
 from ..support import Values, dots, internals, sum_into, value_of, where
 from ..support.parallel import Numbering
 from ..support.sparse import Gather, entries_of
+from .operators import Operator
 from .places import Place, Places
 from .state import State
 from .unknowns import Density, Unknown
@@ -163,20 +162,16 @@ class CellData(Variable):
         return self._formula.at(state, Place.CELLS)
 
 
-class Convolved(Variable):
-    """W∗f without the strength of W, which stays in the expression."""
+class Mapped(Variable):
+    """A linear operator's result for a formula, such as W∗f."""
 
-    def __init__(self, convolution: Convolution, operand: "Formula", places: Places) -> None:
+    def __init__(self, operator: Operator, operand: "Formula", places: Places) -> None:
         super().__init__(places)
-        self._convolution, self._operand = convolution, operand
+        self.operator, self.operand, self.terminals = operator, operand, [*operand.terminals, *operator.terminals]
         self.depends_on_unknowns, self.is_cached = operand.depends_on_unknowns, operand.is_cached
-        self.terminals = operand.terminals + terminals_of(convolution.expressions[1])
-        # The expression was written before the model's symmetry was known.
-        self._factor = strength_ratio(places.graph) if places.graph.symmetry else 1.0
 
     def in_cells(self, state: State) -> Values:
-        operand = self._factor * self._operand.at(state, Place.CELLS)
-        return state.convolved(self._convolution, operand, self.layout, self.layout)
+        return self.operator(state, self.operand.at(state, Place.CELLS), self.layout)
 
 
 class FiniteElementValue(Variable):

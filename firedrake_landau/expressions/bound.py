@@ -88,8 +88,9 @@ class BoundProgram(Program):
         if any(domain is not mesh for domain in extract_domains(expression)):
             raise InputError(f"{name} is defined on another mesh. Interpolate it onto the density's mesh first.")
         require_unrestricted(expression, name)
-        if any(map(total_in, internals.nodes_of(expression))):
-            raise InputError(f"{name} holds integral() or flux_through(), which need a model. See Stepper.evaluate.")
+        for _, label in filter(None, map(total_in, internals.nodes_of(expression))):
+            message = f"{name} holds integral() or flux_through(), which need a model. See Stepper.evaluate."
+            raise InputError(label.refusal or message)
         super().__init__(expression)
         self.terminals = terminals_of(expression)
         self.fields: dict[int, Polynomials] = {}

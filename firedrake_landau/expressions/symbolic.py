@@ -13,6 +13,7 @@ import firedrake
 import numpy as np
 import ufl
 from ufl import classes
+from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
@@ -38,10 +39,11 @@ def is_parameter(node: object) -> bool:
 
 
 class Total(classes.Label):
-    """It marks the UFL variable of an ``integral`` or a ``flux_through``."""
+    """It marks the UFL variable of an ``integral``, a ``flux_through`` or a ``hard_core``."""
 
     ids: Ids | None
     is_flux: bool
+    refusal: str | None = None  # if a coefficient cannot hold it
 
 
 def total_in(node: Expr) -> tuple[Expr, Total] | None:
@@ -55,6 +57,15 @@ def is_uniform(expression: Expr) -> bool:
     plain, nodes = classes.ConstantValue | classes.MultiIndex | classes.Label, nodes_of(expression)
     is_plain = all(node.ufl_operands or is_parameter(node) or isinstance(node, plain) for node in nodes)
     return is_plain and not any(map(total_in, nodes))
+
+
+def varies_in_space(terminal: Expr) -> bool:
+    return not (is_parameter(terminal) or isinstance(terminal, classes.ConstantValue | classes.MultiIndex))
+
+
+def derivative(expression: Expr, by: Expr) -> Expr:
+    """By a scalar ``Function`` or symbol. Terms that vanish are dropped."""
+    return expand_derivatives(ufl.diff(ufl.as_ufl(expression), by))
 
 
 def meshes_of(expression: Expr) -> list[Mesh]:

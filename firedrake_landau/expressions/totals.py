@@ -12,11 +12,15 @@ from ..geometry.tags import Ids
 from .symbolic import Coefficient, Total, as_expression
 
 
-def _total(operand: Expr, ids: Ids | None, is_flux: bool) -> Expr:
+def labelled(operand: Expr, label: Total) -> Expr:
     """The operand stays in the expression, where searches for its functions find it."""
+    return classes.Variable(ufl.conditional(ufl.lt(ufl.as_ufl(1), 0), operand, math.nan), label)
+
+
+def _total(operand: Expr, ids: Ids | None, is_flux: bool) -> Expr:
     label = Total()
     label.ids, label.is_flux = ids, is_flux
-    return classes.Variable(ufl.conditional(ufl.lt(ufl.as_ufl(1), 0), operand, math.nan), label)
+    return labelled(operand, label)
 
 
 def integral(expression: Coefficient, on: Ids | None = None) -> Expr:

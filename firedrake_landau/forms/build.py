@@ -12,7 +12,14 @@ from ufl.domain import extract_domains
 from ..errors import InputError
 from ..expressions import Program, as_expression
 from ..expressions.bound import require_values_in_cells
-from ..expressions.symbolic import Coefficient, block_of, differentiated_cell_data, is_interpolant, rewritten
+from ..expressions.symbolic import (
+    Coefficient,
+    block_of,
+    differentiated_cell_data,
+    is_interpolant,
+    is_uniform,
+    rewritten,
+)
 from ..geometry import graph_of
 from ..interaction.convolution import Convolution
 from ..interaction.kernels import Kernel
@@ -25,6 +32,7 @@ from .operator import apply_map
 from .terms import Terms
 
 METHODS = ("auto", "graph", "circumcentres")
+_NOT_IN_FORMS = "interaction", "fields", "internal_energy", "excess_energy", "symmetry"
 
 
 def _mesh_of(*expressions: Expr) -> internals.Mesh:
@@ -45,20 +53,31 @@ def _block_of(expression: Expr, name: str) -> int | None:
     return block
 
 
-def convolve(interaction: Kernel | Convolution, rho: Expr) -> Expr:
-    """(W∗ρ)(x) = ∫ W(x − y) ρ(y) dy as a UFL expression that follows ``rho``, for any coefficient or form.
+def convolve(interaction: Kernel | Convolution, rho: Coefficient) -> Expr:
+    """(W∗ρ)(x) = ∫ W(x − y) ρ(y) dy as a UFL expression that follows ``rho``, for any coefficient, energy or form.
+
+    ``rho`` may be any scalar expression, and may itself hold ``convolve``.
 
     Examples
     --------
-    >>> model = Model(decay=convolve(kernels.Gaussian(-1.0, 0.1), rho))
+    >>> model = Model(decay=convolve(kernels.Gaussian(-1.0, 0.1), rho**2))
     """
     rho = as_expression(rho, "The density")
-    mesh = _mesh_of(rho)
-    convolution = interaction if isinstance(interaction, Convolution) else Convolution(interaction, mesh)
+    mesh = interaction.mesh if isinstance(interaction, Convolution) and is_uniform(rho) else _mesh_of(rho)
+    convolution = interaction if isinstance(interaction, Convolution) else Convolution(interaction, mesh, _is_lazy=True)
     convolution.require_mesh(mesh)
     convolving = Convolving(convolution, graph_of(mesh))
-    operands = [rho, *convolving.shape_parameters]
-    return convolution.expressions[0] * apply_map(convolving, operands, mesh, _block_of(rho, "The density"))
+    return convolution.expressions[0] * apply_map(
+        convolving, [rho, *convolving.shape_parameters], mesh, _free_block(rho)
+    )
+
+
+def _free_block(expression: Expr) -> int | None:
+    """If it holds a mixed function, the place of a block that can have no ``DirichletBC``: one of DG0, or a new one."""
+    holders = (node for node in internals.nodes_of(expression) if isinstance(node, firedrake.Function | ufl.Argument))
+    for space in (space for node in holders if len(space := node.function_space()) > 1):
+        return [*(part.ufl_element().embedded_superdegree for part in space), 0].index(0)
+    return None
 
 
 def form(
@@ -93,7 +112,7 @@ def form(
     """
     if (method := method or "auto") not in METHODS:
         raise InputError(f"method must be one of {METHODS}, not {method!r}.")
-    if refused := [name for name in ("interaction", "fields", "internal_energy", "symmetry") if name in coefficients]:
+    if refused := [name for name in _NOT_IN_FORMS if name in coefficients]:
         raise InputError(
             f"A form takes no {refused[0]}. Write it into the potential or the diffusivity, or use a Stepper."
         )

@@ -49,7 +49,8 @@ def _sum_of_differences(graph: Graph, cells: Array, rows: Array, others: Array, 
     return Gather(graph.halo.numbering, len(cells), merged.row, merged.col.astype(np.int64), merged.data)
 
 
-def _gradient_factors(graph: Graph, cells: Array) -> tuple[Array, Array, Array]:
+def gradient_factors(graph: Graph, cells: Array) -> tuple[Array, Array, Array]:
+    """g_K = Σ factor × (f_L − f_K): for each term, the place of K among the cells, the number of L, the factor."""
     rows, others, weights, offsets = _neighbours(graph, cells)
     no_penalty = np.zeros((len(cells), *[offsets.shape[1]] * 2))
     cutoff = _CUTOFF if graph.cells.is_flat else _CUTOFF_ON_SURFACES
@@ -59,7 +60,7 @@ def _gradient_factors(graph: Graph, cells: Array) -> tuple[Array, Array, Array]:
 def gradient_maps(graph: Graph) -> list[Gather]:
     """For each axis, the map from cell values to that component of their gradient."""
     cells = graph.halo.global_numbers[: graph.size]
-    rows, others, factors = _gradient_factors(graph, cells)
+    rows, others, factors = gradient_factors(graph, cells)
     return [_sum_of_differences(graph, cells, rows, others, component) for component in factors.T]
 
 
@@ -67,7 +68,7 @@ def differences_to_feet(graph: Graph) -> Gather:
     """f(x_f) − f_K = g_K·(x_f − x_K) for the foot x_f of each boundary face of cell K."""
     boundary = graph.boundary
     cells, steps = graph.halo.global_numbers[boundary.cells], boundary.arms + (boundary.feet - boundary.centres)
-    rows, others, factors = _gradient_factors(graph, cells)
+    rows, others, factors = gradient_factors(graph, cells)
     return _sum_of_differences(graph, cells, rows, others, dots(factors, steps[rows]))
 
 

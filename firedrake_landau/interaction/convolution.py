@@ -23,8 +23,9 @@ from ..tape.operations import LinearOperator
 from .choice import FINEST_TOLERANCE, METHODS, choose, require_symmetric
 from .cloud import Cloud
 from .evaluator import Evaluator
-from .kernels import Derived, Kernel, Newtonian
+from .kernels import Derived, Kernel, Newtonian, Shells
 from .resolution import adapt_to_mesh
+from .shells import ShellEvaluator
 from .singularity import is_singular
 
 _PRODUCT = PETSc.Log.Event("LandauConvolve")
@@ -79,13 +80,6 @@ class Operator:
             return self.graph.volumes * (self.sum.apply(np.ascontiguousarray(sources))[:size] + own)
 
 
-def strength_ratio(graph: Graph) -> float:
-    """The strength of the Newtonian kernel on this solid of revolution, over that on its plain mesh."""
-    kernels = Newtonian().averaged_over_shells(graph.symmetry == "spherical"), Newtonian()
-    revolved, plain = (Evaluator(kernel, graph.dimension, graph.periods).strength() for kernel in kernels)
-    return revolved / plain
-
-
 class Convolution:
     """(W∗ρ)(x) = ∫ W(x − y) ρ(y) dy at the centroids of a mesh, as a reusable operator.
 
@@ -117,7 +111,9 @@ class Convolution:
         *,
         method: str | None = "auto",
         _graph: Graph | None = None,
+        _is_lazy: bool = False,
     ) -> None:
+        """One that ``_is_lazy`` makes its operator at first use, since a symmetry may yet replace it."""
         if not isinstance(kernel, Kernel):
             raise InputError(f"Expected a Kernel, not {type(kernel).__name__}. Wrap a function in Kernel(...).")
         tolerance, method = as_number(tolerance, "tolerance", 1e-6), method or "auto"
@@ -127,11 +123,16 @@ class Convolution:
             raise InputError(f"Unknown method {method!r}; choose 'auto' or one of {METHODS}.")
         self.kernel, self.mesh, self.tolerance = kernel, mesh, tolerance
         self._requested, self._graph = method, _graph or graph_of(mesh)
-        self._evaluator = Evaluator(kernel, mesh.geometric_dimension, self._graph.periods)
+        self.strength_ratio = 1.0  # over that of the convolution which this one replaces
+        if self._graph.symmetry and not isinstance(kernel, Shells):
+            self._evaluator: Evaluator = ShellEvaluator(kernel, self._graph)
+        else:
+            self._evaluator = Evaluator(kernel, mesh.geometric_dimension, self._graph.periods)
         self.expressions = self._evaluator.strength_expression, self._evaluator.profile_expression
         self.strength = Live(Watch(mesh.comm, self.expressions[0]), self._read_strength)
         self._at_cells, self._shared = self._live_operator(at_faces=False), Shared(mesh)
-        self._at_cells()
+        if not _is_lazy:
+            self._at_cells()
 
     def _read_strength(self) -> float:
         strength = self._evaluator.strength()
@@ -158,21 +159,27 @@ class Convolution:
 
     def replaced(self, replacements: dict[firedrake.Constant, firedrake.Constant]) -> "Convolution":
         """The same with other ``Constant``s in the kernel."""
-        return Convolution(Derived(self.kernel, replacements), self.mesh, self.tolerance, method=self._requested)
+        return self._with(Derived(self.kernel, replacements), self._graph)
+
+    def _with(self, kernel: Kernel, graph: Graph) -> "Convolution":
+        return Convolution(kernel, self.mesh, self.tolerance, method=self._requested, _graph=graph, _is_lazy=True)
 
     def around_axis(self, graph: Graph) -> "Convolution":
         """The same on a solid of revolution."""
-        if not isinstance(self.kernel, Newtonian) or len(graph.periods):
-            raise InputError(
-                f"With symmetry={graph.symmetry!r} the only kernel is Newtonian, on a mesh without periods. "
-                "For a screened interaction, use a Field."
-            )
-        kernel = self.kernel.averaged_over_shells(graph.symmetry == "spherical")
-        return Convolution(kernel, self.mesh, self.tolerance, method=self._requested, _graph=graph)
+        if not isinstance(self.kernel, Newtonian):
+            return self._with(self.kernel, graph)
+        if len(graph.periods):
+            raise InputError(f"With symmetry={graph.symmetry!r} the Newtonian kernel takes no periods. Use a Field.")
+        # Its formula depends on the dimension of space.
+        result = self._with(self.kernel.averaged_over_shells(graph.symmetry == "spherical"), graph)
+        unit = Newtonian(), Newtonian().averaged_over_shells(graph.symmetry == "spherical")
+        plain, revolved = (Evaluator(kernel, graph.dimension, graph.periods).strength() for kernel in unit)
+        result.strength_ratio = revolved / plain
+        return result
 
     @cached_property
     def _reflected(self) -> "Convolution":
-        return Convolution(Derived(self.kernel, {}, True), self.mesh, self.tolerance, method=self._requested)
+        return self._with(Derived(self.kernel, {}, True), self._graph)
 
     def transposed(self) -> "Convolution":
         """The convolution with W(y, x)."""

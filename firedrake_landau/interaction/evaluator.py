@@ -150,14 +150,17 @@ class Evaluator:
             f"parameters[{first + position}]" if source.is_parameter else f"{names[source.node]}[{source.component[0]}]"
             for position, source in enumerate(self._profile.inputs)
         ]
-        body = self._profile.as_c(inputs)
-        if body is not None and self._library is None:
+        if (body := self._profile.as_c(inputs)) is not None:
+            self._compile(comm, body)
+
+    def _compile(self, comm: Comm, body: str, helpers: str = "") -> None:
+        if self._library is None:
             periods = ", ".join(str(int(axis in self.periods)) for axis in range(self.dimension))
             defines = f"#define DIM {self.dimension}\n#define IS_PERIODIC {{{periods}}}\n#define PROFILE {body}\n"
             defines += f"#define TIE_BREAK {self._tie_break}\n"
-            defines += f"#define CHANGES {first + len(inputs)}\n#define HAS_TABLE {int(bool(self.table))}\n"
-            defines += f"#define HAS_WINDOW {int(self.reach < math.inf)}\n"
-            self._library = Library(defines + source_beside(__file__), comm, strict=False)
+            defines += f"#define CHANGES {1 + self.dimension + len(self._constants)}\n"
+            defines += f"#define HAS_TABLE {int(bool(self.table))}\n#define HAS_WINDOW {int(self.reach < math.inf)}\n"
+            self._library = Library(helpers + defines + source_beside(__file__), comm, strict=False)
 
     def row_function(self) -> Callable[..., None]:
         """A C function pointer like ``kernel_row`` in evaluator.c."""

@@ -149,4 +149,4 @@ def _warn_if_unresolved(kernel: Evaluator, graph: Graph, cloud: Cloud) -> None:
         sums += np.nan_to_num(np.abs([plain - means, means])) @ graph.volumes[chunk]
     gaps, sizes = total(graph.comm, sums)
     if (gaps > (_GAP_AT_JUMPS if kernel.has_jumps else _GAP_IF_SMOOTH) * sizes).any():
-        _warn("The cells do not resolve this kernel, which is not a symmetric function of the distance alone")
+        _warn("The cells do not resolve this kernel")

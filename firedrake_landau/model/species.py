@@ -59,6 +59,9 @@ class Model:
         With "axial" or "spherical", the first coordinate is a radius.
     capacity
         C ≥ 0, which may vary in space. The mass is ∫ C ρ, and zero makes the equation a constraint.
+    excess_energy
+        Maps the density to a further density of free energy f, which need not be convex. It may hold ``grad``,
+        ``div(grad(...))``, ``convolve``, ``hard_core`` and any coefficient. V gains δ(∫ f dx)/δρ.
 
     Examples
     --------
@@ -77,6 +80,7 @@ class Model:
     fields: Sequence[Field] = ()
     symmetry: str | None = None
     capacity: Coefficient | None = None
+    excess_energy: Callable[[Expr], Coefficient] | None = None
 
     def __post_init__(self) -> None:
         require_symmetry(self.symmetry)
@@ -90,6 +94,7 @@ class Model:
             raise InputError("diffusivity must be a scalar or a symmetric matrix.")
         require_kind([self.interaction], Interaction, _INTERACTION)
         _require_function(self.internal_energy, "internal_energy", "the density, such as lambda r: r**2")
+        _require_function(self.excess_energy, "excess_energy", "the density, such as lambda r: dot(grad(r), grad(r))")
         message = "bcs must be firedrake_landau's Dirichlet, Inflow, Robin, Outflow or Membrane"
         store_tuple(self, "bcs", Condition | Membrane, message)
         store_tuple(self, "fields", Field, "fields must be Fields")
@@ -107,7 +112,7 @@ class Model:
 class Mixture:
     """Several species that are stepped together.
 
-    The potential of species i gains Σⱼ Wᵢⱼ∗ρⱼ + ∂H/∂ρᵢ, and that of each field.
+    The potential of species i gains Σⱼ Wᵢⱼ∗ρⱼ + δF/δρᵢ, and that of each field.
 
     Parameters
     ----------
@@ -120,8 +125,8 @@ class Mixture:
         One or several ``Field``s, each with a charge for each species.
     reactions
         One or several ``Reaction``s.
-    joint_energy
-        Maps the densities, as UFL scalars, to H(ρ₁, ρ₂, …).
+    excess_energy
+        Maps the densities to the integrand of F, as in ``Model``. ``joint_energy`` is another name for it.
 
     Examples
     --------
@@ -133,6 +138,7 @@ class Mixture:
     fields: Sequence[Field] = ()
     _: KW_ONLY
     reactions: Sequence[Reaction] = ()
+    excess_energy: Callable[..., Coefficient] | None = None
     joint_energy: Callable[..., Coefficient] | None = None
 
     def __post_init__(self) -> None:
@@ -154,4 +160,7 @@ class Mixture:
         for reaction in self.reactions:
             if len(reaction.changes) != count:
                 raise InputError(f"A Reaction has {len(reaction.changes)} changes for {count} species.")
-        _require_function(self.joint_energy, "joint_energy", "the densities, such as lambda a, b: (a + b)**2")
+        if self.excess_energy is not None and self.joint_energy is not None:
+            raise InputError("joint_energy is another name for excess_energy. Give their sum as one of them.")
+        for name in ("excess_energy", "joint_energy"):
+            _require_function(getattr(self, name), name, "the densities, such as lambda a, b: (a + b)**2")

@@ -7,21 +7,21 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from ..support import Array
-from ..support.duals import Columns, Dual, Values, as_dual
+from ..support.duals import Columns, Values, as_dual
 from .layout import Layout
 from .matrix import ASSEMBLY, coo_matrix, multiply, sum_of_matrices
 
 
 class LinearMap(NamedTuple):
-    """``apply`` takes the ``operand``, which is laid out as ``inputs``, to values that are laid out as ``outputs``.
+    """``apply`` takes the ``operands``, which are the blocks of ``inputs``, to values that are laid out as ``outputs``.
 
-    Without it the operand itself is the output, and must depend on the unknowns alone. The chain rule is then left
-    to PETSc, which saves much memory if each value depends on several unknowns and is used on many edges.
+    Without it the operands themselves are the output. The chain rule is then left to PETSc, which saves much memory
+    if each value depends on several unknowns and is used on many edges.
     """
 
     inputs: Layout
     outputs: Layout
-    operand: Dual
+    operands: Sequence[Values]
     apply: Callable[[Array], Array] | None = None
     transposed: Callable[[Array], Array] = np.asarray
 
@@ -57,9 +57,7 @@ def entries_of(
     layout: Layout, blocks: Sequence[Values], maps: Sequence[LinearMap], summands: Sequence[Values]
 ) -> Entries:
     """A dense map's operand may hold the outputs of the maps before it."""
-    of_maps = [
-        (each.inputs, each.outputs, sparse_entries([each.operand]), each.apply, each.transposed) for each in maps
-    ]
+    of_maps = [(each.inputs, each.outputs, sparse_entries(each.operands), each.apply, each.transposed) for each in maps]
     return Entries(sparse_entries(blocks, layout), sparse_entries(summands), of_maps)
 
 
@@ -106,13 +104,6 @@ class Derivatives:
         return {space: multiply(self.matrices[space].mat, seed, transposed=True) for space in wanted}
 
 
-class Factors(NamedTuple):
-    """One term of the sparse Jacobian, as the product of two matrices."""
-
-    by_outputs: PETSc.Mat
-    by_unknowns: PETSc.Mat
-
-
 class Jacobian:
     """J = ∂r/∂u + Σ (∂r/∂y) L (∂x/∂u), for maps y = L x(u).
 
@@ -124,9 +115,8 @@ class Jacobian:
         self._operands: dict[Layout, Derivatives] = {}
         self._maps: list[tuple[Layout, Callable[[Array], Array] | None]] = []  # those that the unknowns pass through
         self._all_maps: list[tuple[Layout, Callable[[Array], Array] | None, Callable[[Array], Array]]] = []
-        self._products: list[PETSc.Mat] = []
-        self._sum: PETSc.Mat = None
-        self._terms: tuple[PETSc.Mat, dict[object, Factors]] | None = None
+        self._pattern: list[PETSc.Mat] = []
+        self._kept: dict[object, PETSc.Mat] = {}  # the products and sums in ``sparse``, for that pattern
 
     def assemble(self, entries: Entries, with_summands: bool = False) -> None:
         with ASSEMBLY:
@@ -151,25 +141,38 @@ class Jacobian:
         return any(apply for _, apply in self._maps)
 
     @property
-    def factors(self) -> dict[object, Factors]:
-        """Of the maps that are not dense, by their outputs."""
-        matrices = self.of_residual.matrices
-        return {
-            outputs: Factors(matrices[outputs].mat, self._operands[outputs].matrices[self.layout].mat)
-            for outputs, apply in self._maps
-            if apply is None and outputs in matrices
-        }
+    def _sparse_maps(self) -> list[Layout]:
+        return [outputs for outputs, apply in self._maps if apply is None]
+
+    @property
+    def pattern(self) -> list[PETSc.Mat]:
+        """The matrices that make up ``sparse``. Each stays the same object for as long as it keeps its own pattern."""
+        spaces = self._sparse_maps
+        all_rows = [self.of_residual, *(self._operands[outputs] for outputs in spaces)]
+        return [
+            rows.matrices[space].mat for rows in all_rows for space in [self.layout, *spaces] if space in rows.matrices
+        ]
 
     def sparse(self) -> PETSc.Mat:
         """All but the dense maps, multiplied out. It is the same object for as long as it keeps its pattern."""
-        direct, factors = self.direct, self.factors
-        if self._terms != (direct, factors):
-            self._terms, self._sum, self._products = (direct, factors), None, [None] * len(factors)
-        if not factors:
-            return direct
-        self._products = [left.matMult(right, old) for (left, right), old in zip(factors.values(), self._products)]
-        self._sum = sum_of_matrices([direct, *self._products], self._sum)
-        return self._sum
+        if self._pattern != (pattern := self.pattern):
+            self._pattern, self._kept = pattern, {}
+        by_unknowns: dict[object, PETSc.Mat | None] = {}
+        for outputs in self._sparse_maps:
+            by_unknowns[outputs] = self._multiplied_out(self._operands[outputs], by_unknowns)
+        return self._multiplied_out(self.of_residual, by_unknowns)
+
+    def _multiplied_out(self, rows: Derivatives, by_unknowns: dict[object, PETSc.Mat | None]) -> PETSc.Mat | None:
+        """The chain rule through those outputs. None if the rows hold the unknowns only through dense maps."""
+        kept, terms = self._kept, [rows.matrices[self.layout].mat] if self.layout in rows.matrices else []
+        for space, inner in by_unknowns.items():
+            if inner is not None and space in rows.matrices:
+                kept[rows, space] = rows.matrices[space].mat.matMult(inner, kept.get((rows, space)))
+                terms.append(kept[rows, space])
+        if len(terms) < 2:
+            return terms[0] if terms else None
+        kept[rows] = sum_of_matrices(terms, kept.get(rows))
+        return kept[rows]
 
     def sparse_summands(self, direction: Array) -> Array:
         return self.of_summands.times(self.changes(direction, with_dense=False))
@@ -222,7 +225,7 @@ class TransposedJacobian(Jacobian):
         return matrix.transpose(self._transposed)
 
     def sparse_times(self, direction: Array) -> Array:
-        return self.pulled(direction, {self.layout, *self.factors})[self.layout]
+        return self.pulled(direction, {self.layout, *self._sparse_maps})[self.layout]
 
     def __call__(self, direction: Array) -> Array:
         return self.pulled(direction, {self.layout, *dict(self._maps)})[self.layout]

@@ -15,6 +15,7 @@ from ..errors import ConvergenceError
 from ..geometry import Graph
 from ..support import TINY, Array, largest, smallest, total
 from ..support.garbage import Temporaries, collect_garbage
+from .biharmonic import Biharmonic
 from .costs import WHOLE_FOR_MANY_SOLVES, WHOLE_FOR_ONE_SOLVE, costs_of, kind_of_lu
 from .inverse import Inverse
 from .jacobian import Jacobian
@@ -31,6 +32,7 @@ _MAX_DRIFT, _MAX_CHEAP_DRIFT = 0.1, 0.03
 _PATIENCE, _MAX_ROUGH_USES = 12, 48
 _POOR_DEFECT = 0.05  # A sweep that leaves more of the right-hand side is to blame for slow convergence.
 _ITERATIONS_A_SWEEP = 8  # about what the blocks' solves take together
+_WIDE_STENCIL = 24  # Of fourth order, factors cost eight times as much, and a sweep a third.
 # Blocks are solved to the first tolerance, since GMRES does the rest; to the second if its products are dear or many.
 _BLOCK_TOLERANCE, _FINE_TOLERANCE = 3e-2, 1e-3
 _SHARE_OF_WANTED = 0.4  # A block that is the whole Jacobian is solved so well that one iteration of GMRES is enough.
@@ -45,6 +47,7 @@ class Group(NamedTuple):
     has_cells: bool = False  # whether it starts with a density for each cell
     is_poisson: bool = False  # whether it is a field's nodes, and ends with its value in each cell
     graph: Graph | None = None  # if it is not the system's
+    fourth_order_on: Graph | None = None  # for a density with a gradient energy
 
 
 class _Kind(IntEnum):
@@ -59,7 +62,7 @@ class _Block(NamedTuple):
     """The sum of the inverses stands for the inverse of this block. It has ``couplings`` to those before it."""
 
     unknowns: slice
-    inverses: Sequence[Inverse | Condensed]
+    inverses: Sequence[Inverse | Condensed | Biharmonic]
     couplings: Sequence[tuple[slice, PETSc.Mat]] = ()
 
 
@@ -71,6 +74,7 @@ class Preconditioner:
         self._pattern: object = None
         self._matrix: PETSc.Mat = None
         self._inverses: dict[Hashable, Inverse] = {}
+        self._products: dict[int, Biharmonic] = {}
         self._kind: _Kind | None = None
         self._blocks: list[_Block] = []
         self._is_stale, self._poor_uses = False, 0
@@ -82,8 +86,9 @@ class Preconditioner:
         return next((inverse.ksp for inverse in self._inverses.values()), None)
 
     @property
-    def _is_screened(self) -> bool:
-        return any(len(block.inverses) > 1 for block in self._blocks)
+    def _is_approximate(self) -> bool:
+        """Whether some block's own matrix is replaced by simpler ones."""
+        return any(len(block.inverses) > 1 or isinstance(block.inverses[0], Biharmonic) for block in self._blocks)
 
     @property
     def _needs_fine_solves(self) -> bool:
@@ -93,7 +98,7 @@ class Preconditioner:
     def _is_rough(self) -> bool:
         """Whether a sweep errs so much anyway that one cycle of multigrid is enough for each block."""
         has_cycles = any(inverse.method == "multigrid" for inverse in self._inverses.values())
-        return self._is_screened or (has_cycles and len(self._blocks) > 1 and not self._needs_fine_solves)
+        return self._is_approximate or (has_cycles and len(self._blocks) > 1 and not self._needs_fine_solves)
 
     def update(self, groups: Sequence[Group], weights: Array) -> None:
         """Follow the Jacobian's new values. ``weights`` make its rows comparable."""
@@ -105,10 +110,10 @@ class Preconditioner:
             is_wanted &= not any(group.options.chooses_method for group in groups)
             self._wants_factors = is_wanted and can_factor(graph, self._costs, len(groups))
             self._kind = self._whole_kind() if len(groups) > 1 and self._wants_factors else _Kind.BLOCKS
-        if self._pattern != (pattern := (self._jacobian.direct, self._jacobian.factors)):
+        if self._pattern != (pattern := self._jacobian.pattern):
             self._pattern, self._matrix, self._inverses, self._blocks = pattern, None, {}, []
         drift = self._drift() if self._blocks and not self._is_small else np.inf
-        is_dear = self._is_screened or any(inverse.is_direct for inverse in self._inverses.values())
+        is_dear = self._is_approximate or any(inverse.is_direct for inverse in self._inverses.values())
         is_free = not is_dear and len(groups) == 1 and graph.dimension == 3
         self._is_stale = not is_free and drift < (_MAX_DRIFT if is_dear else _MAX_CHEAP_DRIFT)
         if not self._is_stale:
@@ -137,9 +142,10 @@ class Preconditioner:
         self._scales: tuple[Array, Array] | None = None  # of the rows and of the columns
         if self._kind is _Kind.PIVOTED:
             self._equilibrate()
-        if self._kind or len(self._groups) == 1 and not self._groups[0].is_poisson:
+        first, *others = self._groups
+        if self._kind or not (others or first.is_poisson or self._is_product(first)):
             options = self._options.whole(len(self._groups), self._kind is _Kind.PIVOTED) if self._kind else None
-            group = self._groups[0]._replace(options=options, graph=None) if options else self._groups[0]
+            group = first._replace(options=options, graph=None) if options else first
             self._blocks = [_Block(slice(None), [self._inverse_of(self._matrix, group, None)])]
             return
         blocks = [_Block(group.unknowns, self._inverses_of(group)) for group in self._groups]
@@ -153,6 +159,9 @@ class Preconditioner:
         self._matrix = None
         collect_garbage(self._graph.comm)
 
+    def _is_product(self, group: Group) -> bool:
+        return group.fourth_order_on is not None and not self._wants_factors
+
     def _inverse_of(self, matrix: PETSc.Mat, group: Group, key: Hashable) -> Inverse:
         """Each keeps what it has learnt of the methods, and what it can of their set-ups."""
         if key not in self._inverses:
@@ -161,10 +170,15 @@ class Preconditioner:
         self._inverses[key].take(matrix)
         return self._inverses[key]
 
-    def _inverses_of(self, group: Group) -> list[Inverse | Condensed]:
+    def _inverses_of(self, group: Group) -> list[Inverse | Condensed | Biharmonic]:
         """Of the group's diagonal block or, for a field that the species screen, of the two parts of its complement."""
         matrix, own, size = self._matrix, group.unknowns, self._graph.size
         key = next(index for index, each in enumerate(self._groups) if each is group)
+        if (graph := group.fourth_order_on) and self._is_product(group):
+            product = self._products[key] = self._products.get(key) or Biharmonic(graph)
+            product.take(submatrix(matrix, own, own), taken(self._jacobian.direct.getDiagonal())[own])
+            product.inverses = [self._inverse_of(each.mat, group, each) for each in product.factors]
+            return [product]
         if not group.is_poisson:
             return [self._inverse_of(submatrix(matrix, own, own), group, key)]
         species = [slice(each.unknowns.start, each.unknowns.start + size) for each in self._groups if each.has_cells]
@@ -236,9 +250,9 @@ class Preconditioner:
     def _are_factors_due(self) -> bool:
         """Once poor sweeps have wasted what the factors of the whole would cost, which in 3D soon is very much."""
         self._poor_uses += _PATIENCE
-        costs, count = self._costs, len(self._groups)
+        costs, size = self._costs, len(self._groups) ** 1.5 * (_WIDE_STENCIL if self._products else 1)
         is_cheap = self._is_stale or self._kind or self._graph.dimension < 3
-        return bool(is_cheap or self._poor_uses * _ITERATIONS_A_SWEEP * costs.iteration >= count**1.5 * costs.factoring)
+        return bool(is_cheap or self._poor_uses * _ITERATIONS_A_SWEEP * costs.iteration >= size * costs.factoring)
 
     def _solve(self, rhs: Array) -> Array:
         """One block Gauss-Seidel sweep, xᵢ = Jᵢᵢ⁻¹ (b − Σ_{j<i} Jᵢⱼ xⱼ)."""

@@ -6,6 +6,7 @@ from ..discrete import Density, State, System, sources_of
 from ..discrete.unknowns import EMPTY
 from ..support import Array, largest, total
 from ..terms.accuracy import numerical_diffusion, warnings_about_walls
+from ..terms.short_waves import warnings_about_short_waves
 
 BLOCKED = (
     "The steady state depends on the guess: some regions exchange no mass to within round-off, "
@@ -28,7 +29,7 @@ def warnings_about_state(system: System, state: State) -> list[str]:
         # Among shells of growing volume, the rim of a wide plateau would pass for a peak.
         if peak and total(graph.comm, np.sum(_ABOVE_NEIGHBOURS * values > peak)) <= _ABOVE_NEIGHBOURS / _SHARE_OF_MASS:
             return ["The state has collapsed to about one cell, so the mesh decides its shape. Refine the mesh there."]
-    return warnings_about_walls(system, state)
+    return warnings_about_walls(system, state) + warnings_about_short_waves(system, state)
 
 
 def vacuum_of(density: Density, state: State) -> Array:

@@ -20,6 +20,7 @@ def gibbs_densities(system: System, state: State) -> list[Density]:
     """Those whose steady state is c exp(-Φ) in each part: linear diffusion everywhere, and no other term."""
     plain = (flux for flux in system.terms_of(Transport) if not (flux.velocity or flux.energy))
     plain = (flux for flux in plain if not (flux.density.terms or flux.density.is_constrained))
+    plain = (flux for flux in plain if not flux.density.has_gradient_energy)
     return [f.density for f in plain if everywhere(system.comm, (f.coefficients(state, []).conductance > 0).all())]
 
 

@@ -61,7 +61,9 @@ class BDF(Scheme):
             if not _is_overdrawn(solver.system.densities, levels, start):
                 try:
                     return _step(solver, levels, dt, order, start, length)
-                except (ConvergenceError, DomainError, PositivityError):
+                except (ConvergenceError, DomainError, PositivityError) as error:
+                    if isinstance(error, ConvergenceError) and not solver.is_patient:
+                        raise
                     break  # The combination may lie beyond a saturation, or hold less than a sink takes.
         return _step(solver, levels, dt, 1, levels.densities, dt)
 

@@ -117,7 +117,7 @@ class AdaptiveSteps:
             if dt < remaining and dt <= 4 * _round_off(t, t):
                 break
             try:
-                step = self._attempt(levels, t, dt)
+                step = self._attempt(levels, t, dt) if failure else self._hasty_attempt(levels, t, dt)
                 error, order = self._error(levels, step, t, dt)
                 if error <= self._tolerance and is_disturbed and levels.past:
                     error = max(error, self._by_halves(levels, step, t, dt) / 2)
@@ -140,6 +140,14 @@ class AdaptiveSteps:
             if levels.past and wanted < _FORGOTTEN * levels.past[0][1]:
                 levels = TimeLevels(levels.densities)
         raise failure or ConvergenceError(f"No step from t = {t:g} meets the tolerance; the last tried was {dt:.3g}.")
+
+    def _hasty_attempt(self, levels: TimeLevels, t: float, dt: float) -> Step:
+        """It ends once Newton's method fails, as it does when the step is longer than an instability takes."""
+        self._solver.is_patient = False
+        try:
+            return self._attempt(levels, t, dt)
+        finally:
+            self._solver.is_patient = True
 
     def _error(self, levels: TimeLevels, step: Step, t: float, dt: float) -> tuple[float, int]:
         """The relative l1 error of the step, and the order of that estimate."""

@@ -49,6 +49,7 @@ class ImplicitSolver:
         self._last: tuple[Subsystem, State] | None = None
         self._earlier: dict[int, State] = {}  # the solutions that are time levels, by the identity of their densities
         self._linear_solves = 0
+        self.is_patient = True  # False while a shorter step would be cheaper than continuation
 
     @property
     def solves(self) -> int:
@@ -173,6 +174,8 @@ class ImplicitSolver:
             except DomainError:
                 continue
             except ConvergenceError:
+                if not self.is_patient:
+                    raise
                 break
         return None
 

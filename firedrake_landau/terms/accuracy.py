@@ -4,12 +4,12 @@ import warnings
 
 import numpy as np
 
-from ..discrete import State, System, potentials_of, sum_of
+from ..discrete import State, System, potentials_of
 from ..errors import AccuracyWarning
-from ..support import TINY, Array, anywhere, as_dual, largest
+from ..support import TINY, Array, anywhere, largest
 from .flux import EdgeCoefficients
 from .interactions import KernelTerm
-from .potentials import PotentialTerm
+from .short_waves import warnings_about_short_waves
 from .transport import Transport
 
 _INTERVAL = 32  # The costlier checks are made after 1, 2, 4, ... steps, and then this often.
@@ -17,7 +17,6 @@ _SMEARED = 0.25  # The part of the density's square integral that numerical diff
 # SecondOrder's stiff modes ring a little, so a rise in the energy counts only beyond these fractions of its fall so far
 # and of its terms.
 _NOTABLE_RISE, _ROUND_OFF = 1e-2, 1e-9
-_BACKWARDS = 1e-6  # A diffusion matrix with an eigenvalue below minus this fraction of its size is not just degenerate.
 _UPWIND, _CENTRAL = 20, 1e-6  # Beyond these half Péclet numbers, z coth z is z and is one.
 _LEAST_ORDER, _AT_WALL = 0.75, 0.01  # Cells that converge more slowly may hold this share of the mass.
 _LARGEST_PECLET = 100  # One edge without diffusion must not decide a mean.
@@ -50,6 +49,8 @@ def _smearing_rate(flux: Transport, state: State) -> float:
     Edges count as far as they carry a net flux, since an equilibrium is exact however steep it is.
     """
     graph, potentials, values = flux.density.graph, potentials_of(flux.density, state), state[flux.density]
+    if flux.density.has_gradient_energy:  # That smooths the density by right.
+        potentials = []
     if not ((potentials or flux.velocity) and (peak := largest(graph.comm, values)) > 0):
         return 0.0
     edges, (tails, heads) = flux.coefficients(state, potentials), graph.ends(values / peak)
@@ -107,14 +108,12 @@ class AccuracyChecks:
         if not dt:
             self._review_mobility(state)
         if self._steps & (self._steps - 1) == 0 or self._steps % _INTERVAL == 0:
-            for mesh in dict.fromkeys(flux.density.mesh for flux in self.system.terms_of(Transport)):
-                self._review_ellipticity(state, [f for f in self.system.terms_of(Transport) if f.density.mesh is mesh])
             self._review_smearing(state)
             for term in self.system.terms if dt else ():
                 for message in term.accuracy_warnings(self._start, state):
                     self._warn(message, message)
-            for message in warnings_about_walls(self.system, state):
-                self._warn("walls", message)
+            for message in warnings_about_walls(self.system, state) + warnings_about_short_waves(self.system, state):
+                self._warn(message, message)
 
     def _review_energy(self, state: State, energy: float, is_start: bool) -> None:
         if is_start:
@@ -125,7 +124,7 @@ class AccuracyChecks:
             self._warn(
                 "energy",
                 "The free energy of this closed model has risen, so the steps are too long. "
-                "Shorten dt, give run a tolerance, or use EnergyStable().",
+                "Shorten dt, give run a tolerance, or use EnergyStable() if all that is concave is quadratic.",
             )
 
     def _review_mobility(self, state: State) -> None:
@@ -152,29 +151,3 @@ class AccuracyChecks:
                     "smeared the density far more than its own diffusion. Use face_value='reconstructed', or refine.",
                 )
         self._unseen_time = 0.0
-
-    def _review_ellipticity(self, state: State, fluxes: list[Transport]) -> None:
-        """In each cell, the diffusion matrix ρ_i (δ_ij H″ + ∂V_i/∂ρ_j) must have no negative eigenvalue."""
-        system, densities = self.system, self.system.densities
-        if not (terms := [term for term in system.terms_of(PotentialTerm) if term.is_nonlinear]):
-            return
-        varied = State(state.values | dict(zip(densities, densities.layout.unknowns(state.densities))))
-        matrices = np.zeros((fluxes[0].density.size, len(fluxes), len(fluxes)))
-        all_columns = dict(zip(densities, densities.layout.columns))
-        for i, flux in enumerate(fluxes):
-            values = state[flux.density]
-            matrices[:, i, i] = flux.energy.diffusivity(values) if flux.energy else 1
-            potential = sum_of((1, term.potential(varied).cells) for term in terms if flux.density in term.driven)
-            derivatives = as_dual(potential).derivatives
-            for j, columns in enumerate(all_columns[other.density] for other in fluxes):
-                matrices[:, i, j] += values * derivatives.get(columns, 0)
-        sizes = np.abs(matrices).sum(axis=2)
-        # By Gershgorin's theorem, the others are positive.
-        doubtful = (2 * np.diagonal(matrices, axis1=1, axis2=2) < sizes).any(axis=1)
-        values = np.linalg.eigvals(matrices[doubtful])
-        if anywhere(system.comm, (values.real < -_BACKWARDS * np.abs(values).max(axis=1, keepdims=True)).any()):
-            self._warn(
-                "ellipticity",
-                "At some densities the potential or joint_energy makes diffusion run backwards, so the mesh decides "
-                "the pattern. Give the attraction a range, with a kernel.",
-            )

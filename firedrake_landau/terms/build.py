@@ -20,6 +20,7 @@ from ..support import anywhere
 from ..support.garbage import collect_garbage
 from ..support.internals import Mesh
 from .conditions import condition_terms
+from .excess import excess_terms
 from .field_equation import FieldEquation
 from .field_forms import flux_of
 from .fields import FieldTerm
@@ -28,7 +29,7 @@ from .materials import Medium, materials_of
 from .membranes import MembraneTerm
 from .numbers import Capacity, NoFlux
 from .poisson import PoissonTerm, is_repulsive
-from .potentials import PotentialTerm, joint_energy_terms
+from .potentials import PotentialTerm
 from .probe import Probe
 from .reactions import ReactionTerm
 from .sides import check_immobile, check_sides
@@ -70,8 +71,10 @@ def system_of(
     terms += [ReactionTerm(reaction, symbols) for reaction in mixture.reactions]
     for density, own, view in species:
         terms += _species_terms(own, density, view)
-    if mixture.joint_energy is not None:
-        terms += joint_energy_terms(mixture.joint_energy, symbols)
+    for density, own, _ in species:
+        terms += excess_terms(own.excess_energy, [density], symbols, "excess_energy") if own.excess_energy else ()
+    for name in ("excess_energy", "joint_energy"):
+        terms += excess_terms(energy, listed, symbols, name) if (energy := getattr(mixture, name)) else ()
     terms += kernel_terms(mixture, symbols)
     terms += _field_terms(fields, nodal, symbols)
     if probe is not None:
@@ -126,7 +129,7 @@ def _own(places: Places, medium: Medium | None) -> Places:
 
 def _species_terms(model: Model, density: Density, symbols: Symbols) -> Iterator[Term]:
     if model.potential is not None:
-        yield PotentialTerm(density, model.potential, "potential", symbols)
+        yield PotentialTerm(density, symbols.formula(model.potential, "potential"), symbols)
     if model.source is not None:
         yield SourceTerm(density, model.source, symbols)
     if model.decay is not None:
@@ -164,7 +167,8 @@ def _field_terms(fields: Sequence[Field], unknowns: Sequence[Unknown], root: Sym
             for density, charge in zip(symbols.densities, given.charges):
                 source, potential = source + charge * density.function, strength * charge * given.function
                 if potential != 0:
-                    yield PotentialTerm(density, potential, "A Field's strength or charge", root.on(density.mesh))
+                    view = root.on(density.mesh)
+                    yield PotentialTerm(density, view.formula(potential, "A Field's strength or charge"), view)
             field = replace(given, charges=[0] * len(given.charges), strength=0, source=source)
         if is_repulsive(given, symbols):
             drive = reduce(ufl.max_value, (abs(strength * charge) for charge in given.charges))

@@ -15,7 +15,6 @@ from ..discrete import AlgebraicTerm, Density, Extrapolation, Potential, State, 
 from ..expressions import Live, Watch
 from ..model.fields import Field
 from ..solvers import Constraint, Group, Layout, SolverOptions
-from ..solvers.jacobian import LinearMap
 from ..support import Dual, Values, anywhere, as_dual, everywhere, largest, one_call_with_data, total
 from ..support.arrays import EPSILON, Array, Blend
 from .field_equation import FieldEquation
@@ -126,8 +125,7 @@ class FieldTerm(Interaction, AlgebraicTerm):
         nodes, layout = self.response([(1.0, densities.value)]), self._nodes_layout
         lagged = State(dict([(self.unknown, nodes), *self._all.split(densities).items()]))
         lagged.controls, solve = state.controls, self._equation.correction
-        state.maps += [LinearMap(layout, layout, as_dual(self.residual(lagged)), solve, solve)]
-        return layout.unknowns(nodes)[0]
+        return state.linearised([self.residual(lagged)], layout, layout, nodes, solve, solve)[0]
 
     def without_derivative(self) -> Iterable[tuple[Expr, str]]:
         return self._equation.without_derivative()

@@ -18,8 +18,7 @@ from ..errors import InputError
 from ..interaction.convolution import Convolution, Operator
 from ..model.species import Mixture
 from ..solvers import Layout
-from ..solvers.jacobian import LinearMap
-from ..support import Dual, Values, as_dual, one_call_with_data
+from ..support import Dual, Values, one_call_with_data
 from ..support.arrays import Array, Blend, combined
 
 Weights = dict[Density, float]
@@ -139,10 +138,10 @@ class KernelTerm(Interaction):
         return self.potential(state.convolved(self.convolution, state[self.source], inputs, outputs, self._on_edges))
 
     def differentiated_response(self, state: State, densities: Dual) -> Values:
-        (inputs, outputs), operand = self._explicit_layouts, as_dual(densities[self.source.block])
+        (inputs, outputs), response = self._explicit_layouts, self.response([(1.0, densities.value)])
         transposed = partial(self.convolution.apply_transposed, at_faces=self._on_edges)
-        state.maps.append(LinearMap(inputs, outputs, operand, self.operator().apply, transposed))
-        return outputs.unknowns(self.response([(1.0, densities.value)]))[0]
+        operand = densities[self.source.block]
+        return state.linearised([operand], inputs, outputs, response, self.operator().apply, transposed)[0]
 
 
 def kernel_terms(mixture: Mixture, symbols: Symbols) -> Sequence[Term]:
@@ -157,7 +156,7 @@ def kernel_terms(mixture: Mixture, symbols: Symbols) -> Sequence[Term]:
             if (mesh := source.mesh) is None or mesh is not driven.mesh:
                 raise InputError("A kernel can join only densities on one mesh.")
             if (key := (entry, mesh)) not in convolutions:
-                convolutions[key] = entry if isinstance(entry, Convolution) else Convolution(entry, mesh)
+                convolutions[key] = entry if isinstance(entry, Convolution) else Convolution(entry, mesh, _is_lazy=True)
             known = counts.setdefault((convolutions[key], source), {})
             known[driven] = known.get(driven, 0) + 1
     terms = [KernelTerm(given, source, count, symbols.on(source.mesh)) for (given, source), count in counts.items()]

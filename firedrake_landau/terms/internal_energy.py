@@ -13,7 +13,8 @@ import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
-from ..discrete import Symbols
+from ..discrete import Density, Symbols
+from ..discrete.variations import VACUUM
 from ..errors import DomainError, InputError
 from ..expressions.program import Program, broadcast
 from ..expressions.symbolic import symbol, traced
@@ -22,16 +23,14 @@ from ..support.duals import Dual, Values, as_dual, chain, value_of, with_finite_
 from ..support.native import library_beside
 from .flux import EdgeCoefficients, Ends
 
-# H is evaluated no lower than this, since ρ log ρ and its derivative are not defined in vacuum.
-VACUUM = 1e-150
 _IMMOBILE = 1e-30  # A diffusivity ρH″ below this moves nothing.
 # Derivatives are taken no lower than this fraction of the largest density, since in vacuum they are zero or infinite.
 _NEAR_VACUUM, _LEAST_DENSITY = 1e-14, 1e-100
 
 
 class InternalEnergy:
-    def __init__(self, function: Callable[[Expr], Expr], symbols: Symbols) -> None:
-        self._comm, self._density = symbols.mesh.comm, symbol()
+    def __init__(self, function: Callable[[Expr], Expr], species: Density, symbols: Symbols) -> None:
+        self._comm, self._species, self._density = symbols.mesh.comm, species, symbol()
         self._library = library_beside(__file__, self._comm)
         density = ufl.variable(self._density)
         derivatives = [symbols.with_clock(traced(lambda: function(density), "internal_energy"))]
@@ -41,7 +40,7 @@ class InternalEnergy:
         if not all(source.is_parameter or source.node is self._density for source in self._program.inputs):
             raise InputError(
                 "internal_energy may hold only its argument, numbers and Constants. "
-                "An energy of several species is a Mixture's joint_energy."
+                "Any other energy is an excess_energy."
             )
 
     def derivatives(self, density: Array) -> list[Array]:
@@ -81,6 +80,8 @@ class InternalEnergy:
         (energy, first, second, third), density = self.derivatives(values), np.maximum(values, 0)
         with np.errstate(all="ignore"):
             columns = [density, density * first - energy, np.maximum(values, VACUUM) * second]
+        if self._species.has_gradient_energy:  # Without H it would be upwinded, though that energy damps short waves.
+            columns[2] = np.where(second == 0, np.inf, columns[2])
         return np.concatenate([*columns, first, second, third]).reshape(6, -1).T.copy()
 
     def _along(self, name: str, count: int, edges: EdgeCoefficients, ends: Ends) -> list[Array]:

@@ -1,18 +1,13 @@
-"""Potentials that are formulas: V, with the energy ∫ V ρ; and ∂H/∂ρ_i for a joint energy ∫ H(ρ_1, ρ_2, …)."""
+"""A potential that is a formula: V, with the energy ∫ V ρ."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from functools import cached_property
 
 import numpy as np
 import ufl
-from ufl.core.expr import Expr
 
 from ..discrete import Density, Formula, Place, Potential, State, Symbols, Term, cached
-from ..errors import InputError
-from ..expressions.symbolic import Coefficient, traced
 from ..support import Array, Values, value_of, where
-from ..support.internals import nodes_of
-from .internal_energy import VACUUM
 from .singular import exponents_of
 
 
@@ -47,8 +42,7 @@ class _Evaluated(Potential):
 class PotentialTerm(Term):
     is_gradient_flow = True
 
-    def __init__(self, density: Density, potential: Expr, name: str, symbols: Symbols) -> None:
-        formula = symbols.formula(potential, name)
+    def __init__(self, density: Density, formula: Formula, symbols: Symbols) -> None:
         self.driven, self.formula, self.formulas = [density], formula, [formula]
         self.has_free_energy = self.is_convex = not formula.depends_on_unknowns
         has_cell_data = not all(field.degree for field in formula.program.fields.values())
@@ -84,29 +78,3 @@ class PotentialTerm(Term):
 
     def require_defined(self, state: State) -> None:
         self.potential(state)
-
-
-class _JointShare(PotentialTerm):
-    """∂H/∂ρ for one density, which is the ``argument`` in H. Each counts an equal share of H."""
-
-    def __init__(self, density: Density, energy: Expr, argument: Expr, symbols: Symbols) -> None:
-        super().__init__(density, ufl.diff(energy, argument), "The derivative of joint_energy", symbols)
-        count = sum(other.mesh is density.mesh for other in symbols.densities)
-        self._share = symbols.formula(energy / count, "joint_energy")
-        self.has_free_energy = len(self._share.densities) == len(self._share.variables)
-
-    def energies(self, state: State) -> Iterable[tuple[Density, Array]]:
-        yield self.driven[0], self._share.at(state, Place.CELLS)
-
-
-def joint_energy_terms(function: Callable[..., Coefficient], symbols: Symbols) -> Iterator[Term]:
-    arguments = [ufl.variable(density.function + VACUUM) for density in symbols.densities]
-    energy: Expr = traced(lambda: function(*arguments), "joint_energy")
-    nodes = set(nodes_of(energy))
-    meshes = {density.mesh for density, argument in zip(symbols.densities, arguments) if argument in nodes}
-    if len(meshes) > 1 or None in meshes:
-        raise InputError("A joint_energy can join only densities on one mesh.")
-    mesh = meshes.pop() if meshes else symbols.mesh
-    for density, argument in zip(symbols.densities, arguments):
-        if density.mesh is mesh:
-            yield _JointShare(density, energy, argument, symbols.on(mesh))

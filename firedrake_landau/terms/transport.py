@@ -44,7 +44,7 @@ class Transport(Flux):
         self.in_tensor = [] if medium.tensor is None else terminals_of(medium.tensor)
         self._mesh, self._places = symbols.mesh, symbols.places
         density.flux, self._graph, self._linear = self, symbols.places.graph, LinearDiffusion(symbols.places.graph)
-        self.energy = None if model.internal_energy is None else InternalEnergy(model.internal_energy, symbols)
+        self.energy = None if model.internal_energy is None else InternalEnergy(model.internal_energy, density, symbols)
         self.diffusion = self.energy or self._linear
         self.reconstruction = Reconstruction(density, self._places, self.energy) if symbols.is_reconstructed else None
         factor = None if medium.factor is None else symbols.formula(medium.factor, "diffusivity")
