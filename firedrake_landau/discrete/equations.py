@@ -29,8 +29,7 @@ from .unknowns import Density, Unknown
 _MAX_CANCELLATION = 1e4  # Beyond this ratio of fluxes to net gain, impose the mass balance as a constraint.
 _PICARD_SOLVES = 50  # A jump that has defeated one Newton solve will defeat the next so many.
 _NUMBER_FLOOR = 1e-3  # A number's error counts against no less than this share of what its terms do in a step.
-# An iterate that would turn negative is divided by the first instead. A gradient energy would pull hard on such a hole.
-_SHRINKAGE, _GENTLE_SHRINKAGE = 1000, 3
+_SHRINKAGE = 1000  # An iterate that would turn negative is divided by this instead.
 
 
 class _Values(NamedTuple):
@@ -267,10 +266,9 @@ class Equations:
             if density.flux.is_degenerate and self.subsystem.has_densities:
                 peak = largest(self.system.comm, unknown[spans[0].start : spans[-1].stop])
                 ceiling = max(2 * peak, outside) or np.inf
-            shrinkage = _GENTLE_SHRINKAGE if density.has_gradient_energy else _SHRINKAGE
             for span in spans:
                 old, new = unknown[span], proposed[span]
-                result[span] = np.where(new >= 0, np.minimum(new, ceiling), np.maximum(old, 0) / shrinkage)
+                result[span] = np.where(new >= 0, np.minimum(new, ceiling), np.maximum(old, 0) / _SHRINKAGE)
         return result
 
 

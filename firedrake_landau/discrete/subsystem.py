@@ -59,7 +59,10 @@ class Subsystem:
         for unknown, block in self.unknowns.blocks.items():
             if isinstance(unknown, Density):
                 is_usual = unknown.mesh is self.system.mesh
-                graph, stiff = None if is_usual else unknown.graph, unknown.graph if unknown.has_gradient_energy else None
+                graph, stiff = (
+                    None if is_usual else unknown.graph,
+                    unknown.graph if unknown.has_gradient_energy else None,
+                )
                 groups.append(Group(block, self.options, has_cells=is_usual, graph=graph, fourth_order_on=stiff))
             elif group := self.algebraic[unknown].group(block):
                 groups.append(group)

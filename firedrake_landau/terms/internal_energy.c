@@ -58,6 +58,8 @@ static inline __attribute__((always_inline)) Result across(double conductance, d
   double mobility = mean + lean * (upwind - mean);
   Derivatives d_mobility = d_mean + lean * (d_upwind - d_mean) + (upwind - mean) * d_lean;
   if (mobility > 2 * upwind) mobility = 2 * upwind, d_mobility = 2 * d_upwind;
+  /* A logarithmic mean would let in ever less as the cell downwind empties, which traps Newton's method there. */
+  if (mobility < upwind / 2) mobility = upwind / 2, d_mobility = d_upwind / 2;
 
   Derivatives d = -(d_mean * (force - upwinded) + d_mobility * upwinded + mean * (d_force - d_upwinded) + mobility * d_upwinded);
   double magnitude = mean * (conductance * (fabs(tail.first) + fabs(head.first)) + fabs(drift));

@@ -4,7 +4,7 @@
 
 for the edge's conductance c and drift w. The mobility m is non-negative, so the free energy falls. It
 is Δp/ΔH′, which makes pure diffusion exactly Δp and lets a front enter vacuum. It leans upwind as
-the Péclet number grows, and is at most twice the upwind density, so that an empty cell loses nothing.
+the Péclet number grows, and is from half to twice the upwind density, so that an empty cell loses nothing.
 """
 
 from collections.abc import Callable
