@@ -202,7 +202,7 @@ def exclusions(case):
         "axial symmetry in 3D": case.symmetry == "axial" and kind.dimension == 3,
         "spherical symmetry off an interval": case.symmetry == "spherical" and kind.dimension > 1,
         "a periodic radius": case.symmetry and 0 in kind.periodic,
-        "kernels other than Newtonian under symmetry": case.symmetry and kernels,
+        "these kernels under symmetry, which are not of the distance alone": case.symmetry and kernels,
         "pointwise with tensors, interfaces or nonlinear diffusion": case.face_value == "pointwise"
         and (has_tensor or case.has_interface or any(s.internal_energy for s in species)),
         "densities at a surface with different tensors": case.reads_surface_densities
@@ -874,9 +874,9 @@ def mesh_for(case, refinement):
     return mesh_of(case.mesh, int(cells * refinement), case.is_hollow, case.has_interface)
 
 
-def solved(case, refinement, mistake=None):
+def solved(case, refinement, mistake=None, kind=Problem):
     """The problem and its computed densities, on the coarser mesh refined by this factor."""
-    problem = Problem(case, mesh_for(case, refinement), mistake)
+    problem = kind(case, mesh_for(case, refinement), mistake)
     rho = [
         problem.average(problem.unit(i) * problem.mistaken("start", 1.5 if case.is_steady else exact), 0)
         for i, exact in enumerate(problem.exact)
@@ -891,9 +891,9 @@ def solved(case, refinement, mistake=None):
     return problem, rho
 
 
-def errors(case, refinement, mistake=None):
+def errors(case, refinement, mistake=None, kind=Problem):
     """Each species' l1 error against the exact cell averages."""
-    problem, rho = solved(case, refinement, mistake)
+    problem, rho = solved(case, refinement, mistake, kind)
     gaps = [
         rho[i].dat.data_ro / problem.unit(i) - problem.average(exact, 1).dat.data_ro
         for i, exact in enumerate(problem.exact)

@@ -59,6 +59,9 @@ EXPECTED = TABLES | {
     # The second moment, 0.157 for each unit of mass, falls at the rate 4: blow-up comes before that is spent.
     "collapse": GUARANTEES | {"time": Between(0.02, 0.157 / 4), "growth": Between(1e4)},
     "cyclic_voltammogram": {"peak current": approx(0.4463, rel=2e-3), "peak potential": approx(-1.109, abs=0.1)},
+    "dewetting": GUARANTEES | {"rate over theory": approx(1, abs=0.01), "minimum density": Between(0.4, 0.5)},
+    "hard_discs": GUARANTEES | {"contact over pressure": approx(1, abs=0.05)},
+    "spinodal": GUARANTEES | {"contrast over theory": approx(1, abs=0.05)},
     "doi_onsager": {"eta at 3": approx(0, abs=1e-6), "eta at 5": approx(1.474270, abs=2e-6)},
     "doi_onsager_sphere": GUARANTEES | {"order": approx(maier_saupe_order(10), rel=0.02)},
     "fokker_planck": {

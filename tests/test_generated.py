@@ -15,6 +15,7 @@ from dataclasses import asdict
 from functools import partial
 
 import companions
+import excesses
 import firedrake as fd
 import gradients
 import numpy as np
@@ -31,6 +32,7 @@ from manufactured import (
     SOLVERS,
     SPECIES_CHOICES,
     Case,
+    Problem,
     Species,
     draw,
     errors,
@@ -47,6 +49,7 @@ ROUND_OFF = 1e-9  # The nonlinear solves stop at a relative change of 1e-10.
 QUICK_SEEDS = [5, 11, 14, 15, 17, 21, 29, 37, 44, 47, 52, 54, 56, 75, 84, 95, 100, 108, 119, 127, 131, 165, 196, 197]
 PARALLEL_SEEDS = [21, 56, 75, 95]
 GRADIENT_SEEDS = [5, 11, 14, 17, 21, 56, 75, 95]
+EXCESS_SEEDS = [("gradient", 42), ("gradient", 53), ("gradient", 37), ("weighted", 13), ("weighted", 3), ("shells", 41)]
 CONTROLLED = [
     *("start", "potential", "diffusivity", "drift", "decay", "source", "internal_energy", "interaction"),
     *("Dirichlet", "Inflow", "Robin", "membrane", "bulk_reaction", "surface_reaction", "joint_energy"),
@@ -79,9 +82,15 @@ def pytest_generate_tests(metafunc):
         seeds = GRADIENT_SEEDS if count is None else range(count)
         metafunc.parametrize("gradient_seed", [pytest.param(seed, marks=marks.get(seed, ())) for seed in seeds])
 
+    if "excess" in metafunc.fixturenames:
+        count = metafunc.config.getoption("cases")
+        pairs = ((kind, seed) for seed in range(count or 0) for kind in excesses.PROBLEMS if seed not in KNOWN_MISSES)
+        chosen = [pair for pair in pairs if excesses.suits(pair[0], draw(pair[1]))] if count else EXCESS_SEEDS
+        metafunc.parametrize(("excess", "number"), chosen)
 
-def assert_second_order(case, mistake=None, companion=None):
-    measure = partial(companions.errors, case, companion) if companion else partial(errors, case)
+
+def assert_second_order(case, mistake=None, companion=None, kind=Problem):
+    measure = partial(companions.errors, case, companion) if companion else partial(errors, case, kind=kind)
     coarse, fine = (measure(refinement, mistake) for refinement in (1, 2))
     orders = np.log2(np.maximum(coarse, ROUND_OFF) / np.maximum(fine, ROUND_OFF))
     is_accurate = all((orders >= LEAST_ORDER) | (fine <= ROUND_OFF))
@@ -122,6 +131,17 @@ def test_with_a_companion(kind, number):
 def test_a_wrong_companion_fails(term, factor):
     with pytest.raises(AssertionError, match="The orders are"):
         assert_second_order(draw(8), {term: factor}, "number")
+
+
+def test_with_an_excess_energy(excess, number, replays):
+    assert excesses.suits(excess, draw(number))
+    assert_second_order(draw(number), kind=excesses.PROBLEMS[excess])
+
+
+@pytest.mark.parametrize(("kind", "factor"), [("gradient", 1.5), ("weighted", -1), ("shells", -1)])
+def test_a_wrong_excess_energy_fails(kind, factor):
+    with pytest.raises(AssertionError, match="The orders are"):
+        assert_second_order(draw(dict(EXCESS_SEEDS)[kind]), {"excess_energy": factor}, kind=excesses.PROBLEMS[kind])
 
 
 def features(case):
