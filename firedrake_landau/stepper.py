@@ -316,6 +316,7 @@ class Stepper:
         return self._solver.solve_algebraic(self._now(), visible_only=True)
 
     def clock(self) -> tuple[float, float]:
+        """t and dt, checked to be the same on all ranks."""
         t = agreed(self.comm, self._time(), "t")
         dt = agreed(self.comm, float(self.dt.dat.data_ro[0]), "dt")
         if not math.isfinite(t):
@@ -325,6 +326,7 @@ class Stepper:
         return t, dt
 
     def attempt(self, state: TimeLevels, t: float, dt: float) -> Step:
+        """A trial step from these time levels. It changes nothing of the user's."""
         with _STEP:
             step = self.scheme.step(self._solver, state, t, dt)
             require(self.comm, np.isfinite(step.densities).all(), "The step overflowed.", StepError)

@@ -105,6 +105,25 @@ SECTIONS = {
             lambda r: f"The steady uptake is {r['uptake over theory']:.5f} times that of three resistances in series.",
         ),
     },
+    "Free energies": {
+        "spinodal": (
+            "A blend separates",
+            "∂t c = ∇·(c(1 − c)∇μ), μ = log(c/(1 − c)) + 3(1 − 2c) − 0.02 Δc",
+            lambda r: (
+                f"The phases differ by {r['contrast over theory']:.3f} times as much as in theory. " + guarantees(r)
+            ),
+        ),
+        "dewetting": (
+            "A film dewets",
+            "∂t h = ∇·(h³∇(1/h³ − 0.064/h⁶ − Δh))",
+            lambda r: f"A small wave grows at {r['rate over theory']:.3f} times the exact rate. " + guarantees(r),
+        ),
+        "hard_discs": (
+            "Hard discs layer at a wall",
+            "∂t ρ = ∇·(∇ρ + ρ∇δF/δρ), with F from fundamental measure theory",
+            lambda r: f"The density at a wall is {r['contact over pressure']:.3f} times the pressure. " + guarantees(r),
+        ),
+    },
     "Ions": {
         "poisson_nernst_planck": (
             "Two ions pass a charged obstacle",

@@ -258,3 +258,7 @@ def spiralling(x, t):
 
 def spiral(x, t):
     return {"diffusivity": 1e-3, "drift": -x / 2 + 1.5 * fd.as_vector([-x[1], x[0]])}
+
+
+def code_in(markdown):
+    return "\n".join(re.findall(r"```python\n(.*?)```", markdown, re.DOTALL))

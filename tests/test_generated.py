@@ -56,7 +56,7 @@ CONTROLLED = [
 ]
 
 # Of the first 200 seeds, these miss the measure. Each must go on failing, or be taken off this list.
-ALONG_AN_INTERFACE = "first order: a flux along interior facets in perfect contact, as docs/materials.md says"
+ALONG_AN_INTERFACE = "first order: a flux along interior facets in perfect contact, as docs/limits.md says"
 NOT_ASYMPTOTIC = "the order is 1.5 to 1.7 on these meshes, and above 1.8 on the next finer one"
 KNOWN_MISSES = dict.fromkeys([7, 40, 62, 113, 119, 192], ALONG_AN_INTERFACE) | dict.fromkeys([94, 147], NOT_ASYMPTOTIC)
 GRADIENT_MISSES = {

@@ -1,4 +1,4 @@
-"""The manual's code runs, and so does the installed package."""
+"""The package imports silently, and runs once it is installed."""
 
 import os
 import re
@@ -7,59 +7,9 @@ import shutil
 import subprocess
 import sys
 
-import pytest
-from support import ROOT, launch
+from support import ROOT, code_in, launch
 
 import firedrake_landau as landau
-
-
-def blocks_in(text):
-    return "\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL))
-
-
-def code_in(page):
-    return blocks_in((ROOT / page).read_text(encoding="utf-8"))
-
-
-@pytest.mark.mpi
-@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md"])
-@pytest.mark.most_ranks(2)
-def test_the_manuals_programs(page, folder, monkeypatch):
-    monkeypatch.chdir(folder)
-    exec(code_in(page), {})
-    assert (folder / "density.png").exists()
-
-
-def test_the_manuals_gradient():
-    exec(code_in("docs/adjoint.md"), {})
-
-
-PREAMBLE, *RECIPES = re.split(r"(?m)^## ", (ROOT / "docs" / "recipes.md").read_text(encoding="utf-8"))
-
-
-@pytest.mark.mpi
-@pytest.mark.most_ranks(2)
-@pytest.mark.filterwarnings("error::firedrake_landau.AccuracyWarning")
-@pytest.mark.parametrize("recipe", RECIPES, ids=lambda recipe: recipe.partition("\n")[0])
-def test_the_recipes(recipe):
-    assert "assert" in blocks_in(recipe)
-    exec(blocks_in(PREAMBLE + recipe), {})
-
-
-def test_the_manuals_links_lead_somewhere():
-    def anchors(page):
-        titles = re.findall(r"(?m)^#+ (.*)", page.read_text(encoding="utf-8"))
-        return [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles]
-
-    for page in [*ROOT.glob("*.md"), *(ROOT / "docs").glob("*.md")]:
-        for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
-            target = page.parent / name if name else page
-            assert target.exists() and (not anchor or anchor in anchors(target)), (page.name, name, anchor)
-
-
-def test_every_public_name_is_in_the_api_page():
-    page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    assert [name for name in landau.__all__ if f"`{name}" not in page] == []
 
 
 def test_the_compiler_gets_firedrakes_forms_right():
@@ -91,7 +41,7 @@ def test_an_installed_copy_runs_the_readmes_program(tmp_path):
         }
 
     assert data_files(target) == data_files(ROOT)
-    program = code_in("README.md") + "print(landau.__version__, landau.__file__)"
+    program = code_in((ROOT / "README.md").read_text(encoding="utf-8")) + "print(landau.__version__, landau.__file__)"
     environment = {**os.environ, "PYTHONPATH": str(target)}
     result = subprocess.run(
         [sys.executable, "-c", program], cwd=tmp_path, env=environment, capture_output=True, text=True

@@ -21,6 +21,8 @@ def sum_of(terms: Iterable[tuple[float, Values]]) -> Values:
 class Potential:
     """Φ at the centroids. Unless its values on the edges are given too, it is linear along them."""
 
+    carries_outflow = True  # False for one that spreads the density, like diffusion, and so stops at an outlet
+
     def __init__(self, places: Places, cells: Values, edges: Values | None = None) -> None:
         self.places, self.cells, self._edges = places, cells, edges
 

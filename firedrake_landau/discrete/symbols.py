@@ -49,10 +49,6 @@ from .variables import (
 )
 
 
-def expression_of(source: Input) -> Expr:
-    return source.node[source.component] if source.component else source.node
-
-
 class Symbols:
     """What the terms of a model are made with: its places, its densities, and the maker of its formulas.
 
@@ -205,7 +201,7 @@ class Symbols:
         if source.is_parameter:
             return self._shared.get(key)
         if is_differentiated and node.is_cellwise_constant():
-            formula = Formula(expression_of(source), {}, self.places, name, False)
+            formula = Formula(source.expression, {}, self.places, name, False)
             return self.shared(key, CellData(formula, self.places))
         variable = self._shared.get(key)
         return None if isinstance(variable, CellData) else variable
@@ -301,7 +297,7 @@ class _Rewriter:
         """One for each component."""
         if node.ufl_free_indices:
             raise InputError(f"{self._name} has a free index inside a restriction or a gradient on another mesh.")
-        parts = (expression_of(Input(node, component)) for component in np.ndindex(node.ufl_shape))
+        parts = (Input(node, component).expression for component in np.ndindex(node.ufl_shape))
         return [symbols.formula(part, self._name, on_boundary, self._is_source, False, is_one_sided) for part in parts]
 
     def _from(self, home: Mesh, node: Expr) -> Expr:
@@ -323,7 +319,7 @@ class _Rewriter:
 
     def _symbol(self, variable: Variable | None, source: Input) -> Expr:
         if variable is None:
-            return expression_of(source.within_its_space())
+            return source.within_its_space().expression
         if self._takes_means and isinstance(variable, DensityValue):
             variable = self._symbols.shared((MeanOfSides, variable), MeanOfSides(variable.unknown, variable.places))
         if variable.places is not (places := self._symbols.places) and variable.is_uniform:
@@ -331,7 +327,7 @@ class _Rewriter:
         if variable.is_uniform:
             return self._stand_in(variable)
         if self._symbols.is_number:
-            return expression_of(source)  # which is refused
+            return source.expression  # which is refused
         symbol = ufl.Coefficient(firedrake.FunctionSpace(self._mesh, "CG", 1).ufl_function_space())
         self._smooth[symbol] = variable, source
         return symbol
@@ -349,7 +345,7 @@ class _Rewriter:
             return None
         symbols, (variable, source) = self._symbols, self._smooth[symbol]
         if isinstance(variable, CellData) and not order:
-            return expression_of(source.within_its_space())
+            return source.within_its_space().expression
         if isinstance(variable, FiniteElementValue) and self._for_form:
             nodal = symbols.shared((NodalValues, variable), NodalValues(variable.unknown, symbols.places))
             result = self._stand_in(nodal, variable.unknown.function)

@@ -19,11 +19,10 @@ import firedrake
 import numpy as np
 import ufl
 from ufl import classes
-from ufl.algorithms import expand_indices
 from ufl.core.expr import Expr
 
 from ..errors import InputError
-from ..expressions import terminals_of
+from ..expressions import Program, terminals_of
 from ..expressions.symbolic import derivative, factored, rewritten, varies_in_space
 from ..support import TINY, Array, dots
 from .formulas import Formula
@@ -64,10 +63,10 @@ class Variation:
         """f in each cell."""
         gradients: dict[Expr, Sequence[Expr]] = {}
         replacements = {node: self._expression_for(each, gradients) for node, each in formula.variables.items()}
-        expression = ufl.algorithms.strip_variables(rewritten(formula.expression, replacements.get))
+        expression = Program(rewritten(formula.expression, replacements.get)).as_scalars()
         if not gradients:
             return expression
-        expression, components = expand_indices(expression), set(itertools.chain(*gradients.values()))
+        components = set(itertools.chain(*gradients.values()))
         hessians = {
             (a, b): [[derivative(derivative(expression, i), j) for j in gradients[b]] for i in gradients[a]]
             for a, b in itertools.combinations_with_replacement(gradients, 2)
@@ -148,7 +147,7 @@ class Variation:
         result = rewritten(expression, zeros.get) + sum(slopes[node] * value for node, value in linear.items())
         for (a, b), factor in factors.items():
             of_product, of_a, of_b = (self._apply(self._laplacian, each) for each in (a * b, a, b))
-            result += factor * (of_product / 2 - (a * of_a if a is b else (a * of_b + b * of_a) / 2))
+            result = result + factor * (of_product / 2 - (a * of_a if a is b else (a * of_b + b * of_a) / 2))
         return result
 
     def _by_cells(self, expression: Expr, gradients: Gradients, factors: Mapping[tuple[Expr, Expr], Expr]) -> Expr:
@@ -156,7 +155,9 @@ class Variation:
         graph = self._laplacian.graph
         weight = self._cell_data((graph.sum_faces(graph.boundary.areas) == 0) * self._squared_spacings / 4)
         for (a, b), factor in factors.items():
-            expression += weight * factor * self._apply(self._laplacian, a) * self._apply(self._laplacian, b)
+            expression = expression + weight * factor * self._apply(self._laplacian, a) * self._apply(
+                self._laplacian, b
+            )
         return rewritten(expression, self._partial_derivatives(gradients, lambda _: True).get)
 
     @cached_property

@@ -42,8 +42,8 @@ class Polynomials:
     """One component of a ``Function`` or of its derivative, as a polynomial on each owned cell, or on its parts."""
 
     def __init__(self, source: Input, mesh: internals.Mesh, name: str) -> None:
-        self._source, self._name, (node, component) = source, name, source.within_its_space()
-        self.expression, self.degree = node[component] if component else node, source.degree
+        self._source, self._name, node = source, name, source.within_its_space().node
+        self.expression, self.degree = source.within_its_space().expression, source.degree
         self.split = internals.split_of(source.space)
         variant = _VARIANTS.get(type(self.split).__name__, "iso") if self.split else None
         family = "DG" if mesh.ufl_cell().is_simplex else "DQ"

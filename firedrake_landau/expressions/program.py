@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, cast
 
 import firedrake
 import numpy as np
+import ufl
 from numpy.typing import ArrayLike
 from scipy import special
 from ufl import classes
@@ -73,6 +74,10 @@ class Input(NamedTuple):
     @property
     def is_parameter(self) -> bool:
         return is_parameter(self.node)
+
+    @property
+    def expression(self) -> Expr:
+        return self.node[self.component] if self.component else self.node
 
     def within_its_space(self) -> "Input":
         """For a component of a mixed ``Function``, the same component of the subfunction that holds it."""
@@ -162,6 +167,18 @@ class Program:
                 code = template.format(*(f"v{i}" for i in arguments))
             lines.append(f"const double v{position} = {code};")
         return " ".join([*lines, f"return v{self.outputs[0]};"])
+
+    def as_scalars(self) -> Expr:
+        """The first output as UFL without tensors or indices, whose derivatives UFL can simplify."""
+        nodes: list[Expr] = []
+        for operation, arguments in self._steps:
+            if operation == "Number":
+                nodes.append(ufl.as_ufl(arguments))
+            elif operation == "Input":
+                nodes.append(self.inputs[arguments].expression)
+            else:
+                nodes.append(getattr(classes, operation)(*(nodes[i] for i in arguments)))
+        return nodes[self.outputs[0]]
 
     def _step(self, operation: str, arguments: float | tuple[int, ...]) -> int:
         return self._steps.setdefault((operation, arguments), len(self._steps))

@@ -1,13 +1,13 @@
 """The quadratic terms of an energy that may be concave."""
 
 import math
+import operator
 from collections.abc import Callable
 
 import ufl
 from ufl import classes
 from ufl.core.expr import Expr
 
-from ..support.internals import nodes_of
 from .symbolic import Predicate
 from .walk import Walker
 
@@ -19,7 +19,7 @@ _LINEAR = (
 
 
 def concave_part(energy: Expr, is_argument: Predicate) -> Expr:
-    """Its terms of degree two in the arguments, but for squares and products of gradients with a positive factor."""
+    """Its terms of degree two in the arguments, but for squares with a positive factor."""
 
     def degree_of(node: Expr, visit: Callable[[Expr], float]) -> float:
         degrees = list(map(visit, node.ufl_operands))
@@ -54,11 +54,7 @@ def concave_part(energy: Expr, is_argument: Predicate) -> Expr:
 
 
 def _is_square(term: Expr) -> bool:
-    if not isinstance(term, _PRODUCTS):
-        return isinstance(term, classes.Power)
-    left, right = term.ufl_operands
-    has_gradient = (any(isinstance(node, classes.Grad) for node in nodes_of(side)) for side in (left, right))
-    return bool(left == right) or all(has_gradient)
+    return isinstance(term, classes.Power) or (isinstance(term, _PRODUCTS) and bool(operator.eq(*term.ufl_operands)))
 
 
 def _negative_part(factor: Expr) -> Expr | float:

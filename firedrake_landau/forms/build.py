@@ -32,7 +32,7 @@ from .operator import apply_map
 from .terms import Terms
 
 METHODS = ("auto", "graph", "circumcentres")
-_NOT_IN_FORMS = "interaction", "fields", "internal_energy", "excess_energy", "symmetry"
+_NOT_IN_FORMS = "interaction", "fields", "internal_energy", "excess_energy", "symmetry", "capacity"
 
 
 def _mesh_of(*expressions: Expr) -> internals.Mesh:
@@ -114,7 +114,7 @@ def form(
         raise InputError(f"method must be one of {METHODS}, not {method!r}.")
     if refused := [name for name in _NOT_IN_FORMS if name in coefficients]:
         raise InputError(
-            f"A form takes no {refused[0]}. Write it into the potential or the diffusivity, or use a Stepper."
+            f"A form takes no {refused[0]}. Write it into the coefficients or your own integrals, or use a Stepper."
         )
     potential, diffusivity = 0.0 if potential is None else potential, 1.0 if diffusivity is None else diffusivity
     model = Model(potential=potential, diffusivity=diffusivity, drift=drift, bcs=bcs, **coefficients)  # type: ignore[arg-type]

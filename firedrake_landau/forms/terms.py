@@ -15,7 +15,6 @@ from ufl.core.expr import Expr
 
 from ..discrete import FaceData, Formula, Place, Places, State, Symbols, Unknown
 from ..discrete.balance import balance_of
-from ..discrete.symbols import expression_of
 from ..discrete.variables import Gradient, OnSide, Variable, broken_space
 from ..errors import InputError
 from ..expressions import terminals_of
@@ -45,7 +44,7 @@ class Operand(Variable):
     def __init__(self, source: Input, axes: tuple[int, ...], symbols: "Operands") -> None:
         super().__init__(symbols.places)
         self._source, self._symbols, self.is_uniform = source, symbols, source.within_its_space().is_parameter
-        self.expression = expression_of(source).dx(*axes) if axes else expression_of(source)
+        self.expression = source.expression.dx(*axes) if axes else source.expression
         # Values at quadrature points give a cell's average, but no polynomial.
         is_quadrature = source.space and "Quadrature" in repr(source.space.ufl_element())
         self.degree = 0 if self.is_uniform or is_quadrature else source.degree

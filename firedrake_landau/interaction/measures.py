@@ -181,8 +181,9 @@ def _grid_of(graph: Graph) -> tuple[Array, Array, Array, Array]:
     comm, vertices = graph.comm, graph.cells.vertices
     widths, (low, high) = np.ptp(vertices, axis=1), bounding_box(comm, graph.centroids)
     spacings = total(comm, widths.sum(axis=0)) / graph.global_size
-    places, periods = (graph.centroids - low) / spacings, np.abs(graph.periods).sum(axis=0) / spacings
-    gaps = widths / spacings - 1, places - np.rint(places), graph.volumes / spacings.prod() - 1
+    with np.errstate(all="ignore"):  # A straight boundary has no width.
+        places, periods = (graph.centroids - low) / spacings, np.abs(graph.periods).sum(axis=0) / spacings
+        gaps = widths / spacings - 1, places - np.rint(places), graph.volumes / spacings.prod() - 1
     is_grid = graph.cells.is_flat and not graph.symmetry and np.count_nonzero(periods) == len(graph.periods)
     if not everywhere(comm, is_grid and all((np.abs(gap) < _ON_GRID).all() for gap in gaps)):
         raise InputError(

@@ -5,14 +5,16 @@ For radii r and s, and heights that differ by z, the distances are t² = (r − 
     ∫ W(t) sin 2θ dθ  for spheres,        (2/π) ∫ W(t) dθ  for rings,        0 < θ < π/2.
 
 W is a polynomial in t on each of some panels, which halve towards zero and end at its jumps. Each gets a Gauss rule.
+A jump would leave a square root in the mean between rings, which cells sum erratically, so there it is smoothed.
 """
 
 import numpy as np
 from numpy.polynomial import chebyshev, legendre, polynomial
+from scipy import special
 
 from ..errors import InputError
 from ..geometry import Graph
-from ..support import Array, Comm, largest
+from ..support import Array, Comm, largest, total
 from ..support.native import source_beside
 from .evaluator import Evaluator
 from .kernels import Kernel
@@ -21,6 +23,9 @@ from .radial import Radial, is_radial
 _TERMS, _POINTS, _CHECKS = 12, 8, 256  # on each panel: of the polynomial, of the Gauss rule, and to check the first
 _OCTAVES, _BISECTIONS, _JUMP_SEARCH = 44, 12, 4096
 _TOLERANCE = 1e-11  # of a panel's polynomial, as a share of ∫ |W| t dt
+# A jump is smoothed over the first number of cells, if it lies at the second multiple of that or further. Its sides are
+# read at the third fraction of its radius.
+_SMOOTHING, _LEAST_RADIUS, _ACROSS = 0.8, 2, 1e-6
 _BEYOND = 8  # The boxes of a fast sum reach beyond the mesh, but not so many times its size.
 
 
@@ -29,6 +34,9 @@ class ShellEvaluator(Evaluator):
         self._plain = Evaluator(kernel, graph.dimension, np.zeros((0, graph.dimension)))
         self._longest = _BEYOND * (largest(graph.comm, graph.centroids[:, 0]) + graph.extent)
         self._is_spherical = graph.symmetry == "spherical"
+        self._width = _SMOOTHING * total(
+            graph.comm, graph.cells.volumes_and_centroids()[0].sum() / graph.global_size
+        ) ** (1 / graph.dimension)
         if not is_radial(self._plain, graph.extent):
             raise InputError(f"With symmetry={graph.symmetry!r} a kernel must be a function of the distance alone.")
         super().__init__(kernel, graph.dimension, graph.periods)
@@ -39,6 +47,7 @@ class ShellEvaluator(Evaluator):
         super().refresh()
         self._plain.refresh()
         jumps = Radial(self._plain, 1).integrals(np.linspace(0, self._longest, _JUMP_SEARCH))[1]
+        self._smoothed = jumps[(jumps > _LEAST_RADIUS * self._width) & (not self._is_spherical)]
         edges = np.unique([0, *(self._longest * 0.5 ** np.arange(_OCTAVES)), *jumps])
         nodes, checks = chebyshev.chebpts1(_TERMS), chebyshev.chebpts1(_CHECKS) * 0.999
         for remaining in reversed(range(_BISECTIONS)):
@@ -54,7 +63,14 @@ class ShellEvaluator(Evaluator):
         self._panels = np.concatenate([[count], edges[: count + 1], coefficients.T[:count].ravel()])
 
     def _at(self, distances: Array) -> Array:
-        return self._plain.profile(distances[..., None] * np.eye(self.dimension)[0])
+        """A smoothed step is N(x) + x N′(x)/2 for the normal distribution N, which keeps the first three moments."""
+        axis = np.eye(self.dimension)[0]
+        values = self._plain.profile(distances[..., None] * axis)
+        for radius in self._smoothed:
+            inside, outside = self._plain.profile(radius * np.outer([1 - _ACROSS, 1 + _ACROSS], axis))
+            x = (distances - radius) / self._width
+            values += (outside - inside) * (special.ndtr(x) + x * np.exp(-(x**2) / 2) / np.sqrt(8 * np.pi) - (x > 0))
+        return values
 
     def parameters(self) -> Array:
         return np.concatenate([super().parameters(), self._panels])

@@ -69,7 +69,7 @@ def _prepare(path: Path, scratch: Path, is_periodic: bool) -> tuple[_Plan, dict[
 def read_mesh(
     path: str | os.PathLike[str], *, comm: Comm | None = firedrake.COMM_WORLD, periodic: bool = True, **options: object
 ) -> internals.Mesh:
-    """A Firedrake mesh from a file. docs/meshes.md lists the formats, and what is read of each.
+    """A Firedrake mesh from a file. docs/guides/meshes.md lists the formats, and what is read of each.
 
     Curved cells are straightened and quadrilaterals among triangles are split, with a warning.
     Boundary and cell tags become Firedrake's ids, and ``mesh_tags`` gives their names.

@@ -1,4 +1,4 @@
-"""Checkpoints, as Firedrake ``CheckpointFile``s. docs/runs.md describes the format."""
+"""Checkpoints, as Firedrake ``CheckpointFile``s. docs/guides/output.md describes the format."""
 
 import errno
 import json

@@ -66,7 +66,9 @@ class ExcessTerm(PotentialTerm):
             yield self._density, self.linked_faces() & ~self._density.faces.is_fixed
 
     def potentials(self, state: State) -> Iterable[tuple[Density, float, Potential]]:
-        yield from super().potentials(state)
+        potential = self.potential(state)
+        potential.carries_outflow = not self._density.has_gradient_energy
+        yield self._density, 1.0, potential
         if self._density in self.stiffness and self._density.faces.any_open:
             yield self._density, 1.0, _Clamp(self._density, self.stiffness[self._density])
 
@@ -102,7 +104,9 @@ class _MidStepCorrection(Term):
     def potentials(self, state: State) -> Iterable[tuple[Density, float, Potential]]:
         if state.extrapolation and self.is_explicit(state.extrapolation):
             correction = self._at_middle.at(state, Place.CELLS) - self._at_end.at(state, Place.CELLS)
-            yield self.driven[0], 1.0, Potential(self._at_end.places, correction)
+            potential = Potential(self._at_end.places, correction)
+            potential.carries_outflow = not self.driven[0].has_gradient_energy
+            yield self.driven[0], 1.0, potential
 
 
 def excess_terms(
@@ -113,7 +117,7 @@ def excess_terms(
     nodes = set(nodes_of(written))
     meshes = {density.mesh for density, argument in zip(densities, arguments) if argument in nodes}
     if len(meshes := meshes or {densities[0].mesh or root.mesh}) > 1 or None in meshes:
-        raise InputError(f"A {name} can join only densities on one mesh.")
+        raise InputError(f"{name} can join only densities on one mesh, and no Real-space functions.")
     symbols = root.on(meshes.pop())
     densities = [density for density in densities if density.mesh is symbols.mesh]
     # The model's own graph may be that of a tensor diffusivity.

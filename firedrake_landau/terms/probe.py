@@ -5,7 +5,6 @@ import numpy as np
 from ufl.core.expr import Expr
 
 from ..discrete import State, Symbols, Term, cell_integrals
-from ..discrete.symbols import expression_of
 from ..expressions.program import Input
 from ..expressions.symbolic import meshes_of
 from ..support.parallel import gather_all
@@ -15,7 +14,7 @@ class Probe(Term):
     def __init__(self, expression: Expr, symbols: Symbols) -> None:
         self._symbols = symbols.on(symbols.mesh_for(expression) if meshes_of(expression) else None)
         self._shape = expression.ufl_shape
-        parts = (expression_of(Input(expression, component)) for component in np.ndindex(self._shape))
+        parts = (Input(expression, component).expression for component in np.ndindex(self._shape))
         self._integrals = [cell_integrals(self._symbols.formula(part, "The expression")) for part in parts]
 
     def value(self, state: State) -> firedrake.Function | float:

@@ -196,6 +196,7 @@ class Transport(Flux):
         derivative = sum_of(
             (factor, potential.derivatives_at_faces(state, self._conormals, lambda cells: self._fit(cells)))
             for factor, potential in potentials_of(self.density, state)
+            if potential.carries_outflow
         )
         if self._diffusivity and derivative is not ZERO:
             derivative = self._diffusivity.on_faces(state, self.outlets) * derivative

@@ -99,3 +99,11 @@ def test_other_kernels_are_refused(kernel):
 def test_a_kernel_that_the_cells_miss_gives_a_warning():
     with pytest.warns(landau.AccuracyWarning, match="do not resolve"):
         convolved(landau.kernels.Gaussian(1, 0.01), lambda x: 1, fd.UnitIntervalMesh(20), "spherical")
+
+
+@pytest.mark.parametrize("radius", [0.27, 0.3])
+def test_a_top_hat_between_rings_holds_a_balls_volume(radius):
+    kernel = landau.Kernel(lambda z: fd.conditional(distance(z) < radius, 1, 0))
+    found, x = convolved(kernel, lambda x: 1, fd.UnitSquareMesh(28, 28, quadrilateral=True), "axial")
+    is_inside = (x[:, 0] < 0.5) & (np.abs(x[:, 1] - 0.5) < 0.05)
+    np.testing.assert_allclose(found[is_inside], 4 / 3 * np.pi * radius**3, rtol=4e-3)

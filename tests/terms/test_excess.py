@@ -49,6 +49,7 @@ ENERGIES = {
     "weighted": lambda a, b: a * landau.convolve(LOPSIDED, b * fd.sin(a) * x_of(a)[0]) ** 2,
     "nested": lambda a, b: fd.exp(landau.convolve(BUMP, a * landau.convolve(LOPSIDED, b**2))),
     "smoothed gradients": lambda a, b: squared(landau.convolve(BUMP, a)) - b * landau.convolve(BUMP, squared(a)) / 50,
+    "bare total": lambda a, b: landau.integral(a * b) + squared(a),
     "total": lambda a, b: a * landau.integral(a * b) ** 2,
 }
 
@@ -139,6 +140,7 @@ def test_a_quadratic_energy_is_the_same_as_a_kernel(symmetry):
 CONCAVE = {
     "local": lambda a, b: 6 * a * b - a * (2 + a) + 0.01 * (squared(a) + squared(b)),
     "nonlocal": lambda a, b: fd.Constant(-8.0) * landau.convolve(BUMP, a - b) ** 2 + 0.01 * squared(a),
+    "hidden sign": lambda a, b: fd.dot(fd.grad(a) / 20, fd.grad(1 - a)) + 2e-4 * fd.div(fd.grad(a)) ** 2,
     "crystal": lambda a, b: fd.Constant(-0.05) * squared(a) + 2e-4 * fd.div(fd.grad(a)) ** 2 + 0 * b,
 }
 
@@ -188,6 +190,18 @@ def test_an_open_boundary_is_neutral_too(condition, local):
         return l1_error(rho, exact)
 
     assert error(32) > 3.5 * error(64)
+
+
+def test_only_the_drift_carries_mass_out():
+    results = []
+    for outlet in (landau.Outflow(2), landau.Robin(2, 0, 2)):
+        rho = landau.cell_average(1, shared("interval", 20))
+        model = landau.Model(
+            excess_energy=lambda r: squared(r) / 100, drift=2, decay=1, bcs=[landau.Dirichlet(1, 1), outlet]
+        )
+        landau.steady_state(model, rho)
+        results.append(data(rho))
+    np.testing.assert_allclose(*results, rtol=1e-9)
 
 
 def test_a_branch_finds_the_spinodal():
