@@ -18,9 +18,10 @@ autodoc_typehints, autodoc_preserve_defaults, add_module_names = "none", True, F
 
 
 def as_rst(_app, _kind, _name, _object, _options, lines):
-    """In the docstrings |z| is a modulus, and a name in double backquotes may have a plural."""
+    """In the docstrings |z| is a modulus, "W." starts no list, and a name in double backquotes may have a plural."""
     for index, line in enumerate(lines):
         if not line.lstrip().startswith((">>>", "...")):
+            line = re.sub(r"(^ *|: )([A-Z])\.", r"\1\2\\.", line)
             lines[index] = re.sub(r"(``[^`]+``)s\b", r"\1\\ s", line.replace("|", r"\|"))
 
 
