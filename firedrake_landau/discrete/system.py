@@ -1,14 +1,16 @@
 """A whole model as a list of terms over a list of unknowns. It reads the user's densities, but writes nothing."""
 
 import math
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import TypeAlias, TypeVar
+from weakref import WeakKeyDictionary
 
 import firedrake
 import numpy as np
 
-from ..errors import InputError
+from ..errors import AccuracyWarning, InputError
 from ..expressions import is_parameter
 from ..geometry import require_unmoved
 from ..geometry.density import checked_values, mesh_of
@@ -25,6 +27,12 @@ from .unknowns import Unknown
 # The user's densities: a function, or for a mixture a list of them or a mixed one.
 Rho: TypeAlias = firedrake.Function | Sequence[firedrake.Function]
 Kind = TypeVar("Kind")
+# For the storage of each function that ``as_functions`` has made, that of the density which it resembles.
+_ORIGINALS: WeakKeyDictionary[object, object] = WeakKeyDictionary()
+_COPY = (
+    "These densities are a copy of others that the model's coefficients hold, which now count as fixed data. To study "
+    "an event of a branch, assign its rho to the model's own densities."
+)
 
 
 def functions_in(rho: Rho, count: int, is_mixture: bool) -> list[firedrake.Function]:
@@ -51,6 +59,8 @@ class System:
         self.symbols, self.is_mixture = symbols, is_mixture
         self.mesh, self.graph, self.comm = symbols.mesh, symbols.places.graph, densities.comm
         self.functions = [density.function for density in densities]
+        if any(_ORIGINALS.get(f.dat) is node.dat for f in self.functions for node in symbols.terminals):
+            warnings.warn(_COPY, AccuracyWarning, stacklevel=4)
         self._views = [density.function.dat.data_ro[: density.size] for density in densities]
         self._clocks = symbols.clock.dat.data, symbols.source_clock.dat.data
         self._span, self._dissipation = (-math.inf, math.inf), Recorder()
@@ -135,7 +145,8 @@ class System:
     def as_functions(self, vector: Array) -> Rho:
         """New functions with these values: a list for a ``Mixture``, and otherwise one."""
         functions = [firedrake.Function(function.function_space().collapse()) for function in self.functions]
-        for function, (_, values) in zip(functions, self.assignments(self.state(vector))):
+        for function, (original, values) in zip(functions, self.assignments(self.state(vector))):
+            _ORIGINALS[function.dat] = original.dat
             internals.set_parameter(function, values)
         return functions if self.is_mixture else functions[0]
 

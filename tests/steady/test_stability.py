@@ -218,3 +218,12 @@ def test_an_end_state_that_the_path_decides_gives_a_warning():
         assert landau.relaxation_rates(landau.Model(source=a**2), a, 1).rates == [0]
     landau.steady_state(landau.Model(decay=b), b)
     assert data(b).max() < 1e-10
+
+
+def test_an_events_densities_are_not_the_models_own():
+    mesh, growth = fd.UnitIntervalMesh(8), fd.Constant(0.5)
+    rho = landau.cell_average(0, mesh)
+    model = landau.Model(source=growth * rho, decay=1 + rho)
+    (event,) = landau.follow_branch(model, rho, growth, 1.5).events
+    with pytest.warns(landau.AccuracyWarning, match="count as fixed data"):
+        landau.relaxation_rates(model, event.rho, 1)
