@@ -1,7 +1,5 @@
 """Pseudo-arclength continuation: Newton's method for R(x, p) = 0 in a plane normal·((x, p) − guess) = 0."""
 
-from dataclasses import dataclass
-
 import firedrake
 import numpy as np
 
@@ -18,20 +16,8 @@ _LEAST_SIZE = 1e-3  # A species that is dying out, or just appearing, counts as 
 _SHIFT, _TOLERANCE = 1e-6, 1e-8  # of the parameter's span for a difference quotient, and of the solves with it
 # A shift of the Jacobian, relative to the slowest rate, keeps steps finite along a symmetry's neutral directions.
 _DAMPING, _LEAST_DAMPING = 1e-2, 1e-7
-
-
-@dataclass(frozen=True, eq=False)
-class Vector:
-    """A point or a direction in the space of all unknowns and the parameter."""
-
-    unknowns: Array
-    parameter: float
-
-    def plus(self, length: float, other: "Vector") -> "Vector":
-        return Vector(self.unknowns + length * other.unknowns, self.parameter + length * other.parameter)
-
-    def times(self, factor: float) -> "Vector":
-        return Vector(factor * self.unknowns, factor * self.parameter)
+# Points and directions are arrays: this rank's unknowns, and then the parameter, which is the same on every rank.
+UNKNOWNS, PARAMETER = slice(-1), -1
 
 
 class Curve:
@@ -47,20 +33,20 @@ class Curve:
         self._start, self._parameter, self._span, self._tolerance = start, parameter, span, tolerance
         self.solve_algebraic = relaxation.solve_algebraic
         self._masses = self.system.densities.part_masses(start.densities)
-        self.origin = Vector(self.subsystem.unknowns.join(start.values), float(parameter))
+        self.origin = np.append(self.subsystem.unknowns.join(start.values), float(parameter))
         self._most: dict[Density, float] = {}
         self.measure_from(self.origin)
 
-    def state(self, vector: Vector) -> State:
+    def state(self, vector: Array) -> State:
         """It also gives the parameter this value."""
-        internals.set_parameter(self._parameter, vector.parameter)
-        return self.subsystem.state(vector.unknowns, self._start)
+        internals.set_parameter(self._parameter, vector[PARAMETER])
+        return self.subsystem.state(vector[UNKNOWNS], self._start)
 
-    def direction(self, densities: Array) -> Vector:
+    def direction(self, densities: Array) -> Array:
         """Only the densities change."""
-        return Vector(self.subsystem.embedded(densities), 0.0)
+        return np.append(self.subsystem.embedded(densities), 0.0)
 
-    def measure_from(self, vector: Vector) -> None:
+    def measure_from(self, vector: Array) -> None:
         system, state, sizes = self.system, self.state(vector), {}
         for density in system.densities:
             peak = largest(system.comm, np.abs(state[density]))
@@ -77,40 +63,41 @@ class Curve:
         self._gibbs, self._rate = gibbs_densities(system, state), diffusive_rate(system, state)
         self._slowest = slowest_process(system, state, self._gibbs, self._options).rate
 
-    def dot(self, left: Vector, right: Vector) -> float:
-        product = total(self.system.comm, float(left.unknowns @ (self._metric * right.unknowns)))
-        return product + left.parameter * right.parameter / self._span**2
+    def dot(self, left: Array, right: Array) -> float:
+        product = total(self.system.comm, float(left[UNKNOWNS] @ (self._metric * right[UNKNOWNS])))
+        return product + float(left[PARAMETER] * right[PARAMETER]) / self._span**2
 
-    def unit(self, vector: Vector) -> Vector:
-        return vector.times(self.dot(vector, vector) ** -0.5)
+    def unit(self, vector: Array) -> Array:
+        return self.dot(vector, vector) ** -0.5 * vector
 
-    def _equations(self, vector: Vector, damping: float) -> SteadyEquations:
+    def _equations(self, vector: Array, damping: float) -> SteadyEquations:
         step = 1 / (max(damping, _LEAST_DAMPING) * self._slowest)
         state, masses = self.state(vector), self._masses
         return SteadyEquations(self.subsystem, state, step, masses, gibbs=self._gibbs, gibbs_rate=self._rate)
 
-    def _solve(self, vector: Vector, damping: float, with_correction: bool) -> tuple[Vector, Vector]:
+    def _solve(self, vector: Array, damping: float, with_correction: bool) -> tuple[Array, Array]:
         """The derivative by the parameter, and Newton's step at a fixed parameter."""
         newton, shift = self.subsystem.newton, _SHIFT * self._span
-        shifted = Vector(vector.unknowns, vector.parameter + shift)
-        beside = newton.linearise(self._equations(shifted, damping), vector.unknowns)
-        here = newton.linearise(self._equations(vector, damping), vector.unknowns)
+        shifted = np.append(vector[UNKNOWNS], vector[PARAMETER] + shift)
+        beside = newton.linearise(self._equations(shifted, damping), vector[UNKNOWNS])
+        here = newton.linearise(self._equations(vector, damping), vector[UNKNOWNS])
         if not here.magnitude.any():  # The equations of an empty state have no size of their own.
             here.weights = beside.weights
         here.prepare()
         derivative = here.solve((here.values - beside.values) / shift, _TOLERANCE)[0]
         correction = here.solve(-here.values, _TOLERANCE)[0] if with_correction else 0 * derivative
-        return Vector(derivative, 1.0), Vector(correction, 0.0)
+        return np.append(derivative, 1.0), np.append(correction, 0.0)
 
-    def tangent(self, vector: Vector, previous: Vector) -> Vector:
+    def tangent(self, vector: Array, previous: Array) -> Array:
         """The unit tangent that continues the previous one."""
         derivative = self.unit(self._solve(vector, 0.0, False)[0])
-        return derivative.times(1 if self.dot(derivative, previous) >= 0 else -1)
+        return derivative if self.dot(derivative, previous) >= 0 else -derivative
 
-    def _restrained(self, start: Vector, proposed: Vector) -> Vector:
-        return Vector(self._equations(start, 0.0).restrained(start.unknowns, proposed.unknowns), proposed.parameter)
+    def _restrained(self, start: Array, proposed: Array) -> Array:
+        unknowns = self._equations(start, 0.0).restrained(start[UNKNOWNS], proposed[UNKNOWNS])
+        return np.append(unknowns, proposed[PARAMETER])
 
-    def corrected(self, origin: Vector, guess: Vector, normal: Vector) -> tuple[Vector, int]:
+    def corrected(self, origin: Array, guess: Array, normal: Array) -> tuple[Array, int]:
         """The steady state in the plane through the guess, and the number of iterations that it took."""
         point, sizes = self._restrained(origin, guess), [_FIRST_STEP]
         for iteration in range(1, _ITERATIONS):
@@ -118,12 +105,12 @@ class Curve:
                 derivative, step = self._solve(point, _DAMPING * sizes[-1], True)
             except DomainError:
                 break
-            missing = self.dot(normal, guess.plus(-1, point).plus(-1, step))
-            step = step.plus(missing / (self.dot(normal, derivative) or TINY), derivative)
+            missing = self.dot(normal, guess - point - step)
+            step = step + missing / (self.dot(normal, derivative) or TINY) * derivative
             sizes.append(self.dot(step, step) ** 0.5)
             if not sizes[-1] <= _DIVERGING * min(max(sizes[1], self._tolerance), 1):
                 break
-            point = self._restrained(point, point.plus(1, step))
+            point = self._restrained(point, point + step)
             if sizes[-1] <= self._tolerance:
                 return point, iteration
-        raise ConvergenceError(f"No steady state was found near the parameter value {guess.parameter:.6g}.")
+        raise ConvergenceError(f"No steady state was found near the parameter value {guess[PARAMETER]:.6g}.")

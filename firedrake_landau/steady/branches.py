@@ -17,7 +17,7 @@ from ..support import Array, internals
 from ..support.arguments import as_count, as_number
 from ..support.parallel import gather_all, largest, total
 from ..terms.build import system_of
-from .arclength import Curve, Vector
+from .arclength import PARAMETER, UNKNOWNS, Curve
 from .relaxation import Relaxation
 from .spectrum import Spectrum, Stability
 
@@ -63,8 +63,8 @@ class Branch:
 
 @dataclass(frozen=True)
 class _Station:
-    point: Vector
-    tangent: Vector
+    point: Array
+    tangent: Array
     spectrum: Spectrum
 
 
@@ -134,7 +134,7 @@ def follow_branch(
         curve = Curve(relaxation, state, parameter, max(abs(until - start), _LEAST_SPAN * abs(start)), tolerance)
         follower, origin = _Follower(curve, rho, rates, measure), curve.origin
         if switch_at is None:
-            first = follower.station(origin, Vector(0 * origin.unknowns, until - start))
+            first = follower.station(origin, np.append(0 * origin[UNKNOWNS], until - start))
         else:
             first = follower.leave(origin, curve.direction(direction * system.vector_of(switch_at.mode)), step)
         return follower.follow(first, until, step, max_points)
@@ -158,26 +158,26 @@ class _Follower:
         self._rows: list[tuple[float, float, Array, bool, float]] = []
         self._events: list[BranchEvent] = []
 
-    def station(self, point: Vector, previous: Vector) -> _Station:
+    def station(self, point: Array, previous: Array) -> _Station:
         return _Station(point, self.curve.tangent(point, previous), self._spectrum(point, self._count))
 
-    def _spectrum(self, point: Vector, count: int) -> Spectrum:
+    def _spectrum(self, point: Array, count: int) -> Spectrum:
         return self._stability.spectrum(self.curve.state(point), count)
 
-    def _densities(self, point: Vector) -> Array:
+    def _densities(self, point: Array) -> Array:
         return self.curve.state(point).densities
 
-    def _publish(self, point: Vector) -> None:
+    def _publish(self, point: Array) -> None:
         internals.write_together(self._system.assignments(self.curve.solve_algebraic.adopt(self.curve.state(point))))
 
-    def leave(self, bifurcation: Vector, mode: Vector, length: float) -> _Station:
+    def leave(self, bifurcation: Array, mode: Array, length: float) -> _Station:
         mode = self.curve.unit(mode)
         for _ in range(_ATTEMPTS):
             try:
-                return self.station(self.curve.corrected(bifurcation, bifurcation.plus(length, mode), mode)[0], mode)
+                return self.station(self.curve.corrected(bifurcation, bifurcation + length * mode, mode)[0], mode)
             except StepError:
                 length /= _SHRINKAGE
-        raise ConvergenceError(f"No new branch was found at the parameter value {bifurcation.parameter:.6g}.")
+        raise ConvergenceError(f"No new branch was found at the parameter value {bifurcation[PARAMETER]:.6g}.")
 
     def follow(self, here: _Station, until: float, longest: float, max_points: int) -> Branch:
         self._record(here)
@@ -200,16 +200,16 @@ class _Follower:
         curve = self.curve
         curve.measure_from(here.point)
         tangent = curve.unit(here.tangent)
-        guess = here.point.plus(length, tangent)
+        guess = here.point + length * tangent
         point, iterations = curve.corrected(here.point, guess, tangent)
-        miss = point.plus(-1, guess)
-        if curve.dot(miss, miss) > (_MAX_CORRECTION * length) ** 2:
+        if curve.dot(point - guess, point - guess) > (_MAX_CORRECTION * length) ** 2:
             raise StepError("The step may have jumped to another branch.")
-        has_arrived = (point.parameter - until) * (here.point.parameter - until) <= 0
+        has_arrived = (point[PARAMETER] - until) * (here.point[PARAMETER] - until) <= 0
         if has_arrived:
-            share = (until - here.point.parameter) / (point.parameter - here.point.parameter)
-            guess = Vector(here.point.plus(share, point.plus(-1, here.point)).unknowns, until)
-            point = Vector(curve.corrected(guess, guess, Vector(0 * guess.unknowns, 1.0))[0].unknowns, until)
+            share = (until - here.point[PARAMETER]) / (point[PARAMETER] - here.point[PARAMETER])
+            guess = np.append((here.point + share * (point - here.point))[UNKNOWNS], until)
+            point = curve.corrected(guess, guess, np.append(0 * guess[UNKNOWNS], 1.0))[0]
+            point[PARAMETER] = until  # to the last digit
         return self.station(point, tangent), length * (_GROWTH if iterations <= _QUICK else 1), has_arrived
 
     def _record(self, station: _Station) -> None:
@@ -220,19 +220,19 @@ class _Follower:
         # All rows have the same length, so here the last pair may be split.
         rates = station.spectrum.rates[: self._count]
         rates = np.pad(rates, (0, self._count - len(rates)), constant_values=np.nan)
-        self._rows.append((station.point.parameter, energy, rates, station.spectrum.is_stable, measure))
+        self._rows.append((station.point[PARAMETER], energy, rates, station.spectrum.is_stable, measure))
 
     def _find_events(self, here: _Station, there: _Station) -> None:
         curve = self.curve
-        chord = there.point.plus(-1, here.point)
+        chord = there.point - here.point
         normal = curve.unit(chord)
 
-        def between(share: float) -> Vector:
-            return curve.corrected(here.point, here.point.plus(share, chord), normal)[0]
+        def between(share: float) -> Array:
+            return curve.corrected(here.point, here.point + share * chord, normal)[0]
 
-        if here.tangent.parameter * there.tangent.parameter < 0:
-            fold = between(brentq(lambda share: curve.tangent(between(share), normal).parameter, 0, 1, xtol=_EQUAL))
-            self._events.append(BranchEvent("fold", fold.parameter, self._system.as_functions(self._densities(fold))))
+        if here.tangent[PARAMETER] * there.tangent[PARAMETER] < 0:
+            fold = between(brentq(lambda share: curve.tangent(between(share), normal)[PARAMETER], 0, 1, xtol=_EQUAL))
+            self._add_event("fold", fold)
             return
         fewer, more = sorted((here.spectrum, there.spectrum), key=lambda spectrum: len(spectrum.growing))
         found = math.nan
@@ -242,9 +242,7 @@ class _Follower:
                 self._locate_crossing(here, there, between, more.modes[index])
                 found = more.rates[index].real
 
-    def _locate_crossing(
-        self, here: _Station, there: _Station, between: Callable[[float], Vector], mode: Array
-    ) -> None:
+    def _locate_crossing(self, here: _Station, there: _Station, between: Callable[[float], Array], mode: Array) -> None:
         """Record where the rate of this mode has zero real part."""
         curve, system, scale = self.curve, self._system, _scale_of(here, there)
 
@@ -263,23 +261,25 @@ class _Follower:
                 point = between(share)
             except StepError:
                 # A mesh without the symmetry opens a small gap in the branch here.
-                point, rate = here.point.plus(share, there.point.plus(-1, here.point)), at_last
+                point, rate = here.point + share * (there.point - here.point), at_last
                 break
             rate = rate_in(self._spectrum(point, self._count))
             if abs(rate.real) < _ZERO * scale:
                 break
             ends = [ends[1] if rate.real * at_last.real < 0 else (first, at_first / 2), (share, rate)]
-        rho = system.as_functions(self._densities(point))
         if abs(rate.imag) > _CLOSE * scale:
-            self._events.append(BranchEvent("hopf", point.parameter, rho))
+            self._add_event("hopf", point)
         else:
             mode, densities = self._most_peaked(self._critical_modes(point, scale)), self._densities(point)
             # An empty species can only grow.
             growth = system.densities.masses(mode) @ (system.densities.norms(densities) == 0)
-            direction = system.as_functions(-mode if growth < 0 else mode)
-            self._events.append(BranchEvent("bifurcation", point.parameter, rho, direction))
+            self._add_event("bifurcation", point, system.as_functions(-mode if growth < 0 else mode))
 
-    def _critical_modes(self, point: Vector, scale: float) -> Array:
+    def _add_event(self, kind: str, point: Array, mode: Rho | None = None) -> None:
+        rho = self._system.as_functions(self._densities(point))
+        self._events.append(BranchEvent(kind, float(point[PARAMETER]), rho, mode))
+
+    def _critical_modes(self, point: Array, scale: float) -> Array:
         count = self._count
         while True:
             spectrum = self._spectrum(point, count)
