@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from ..discrete import Density, Equations, State, System, potentials_of, sum_of
+from ..discrete import Density, Equations, State, System, Unknown, potentials_of, sum_of
 from ..discrete.balance import Balance
 from ..solvers.linearisation import Residual
 from ..support import Array, everywhere, value_of
@@ -14,6 +14,11 @@ from ..terms.transport import Transport
 
 DEPTH = 1e-30  # Densities this far below their largest still have their own relative accuracy.
 NEGLIGIBLE_SOURCE = 1e-6  # A source that sums to less than this fraction of its magnitude is meant to sum to zero.
+
+
+def is_deep(unknown: Unknown) -> bool:
+    """Whether it is a density without fronts, whose values count down to ``DEPTH``."""
+    return isinstance(unknown, Density) and not (unknown.flux.is_degenerate or unknown.is_number)
 
 
 def gibbs_densities(system: System, state: State) -> list[Density]:
@@ -48,7 +53,5 @@ class SteadyEquations(Equations):
         return balance._replace(change=change, shape=value_of(shape))
 
     def residual(self, unknown: Array, is_near: bool = False) -> Residual:
-        is_deep = [
-            isinstance(u, Density) and not (u.flux.is_degenerate or u.is_number) for u in self.subsystem.unknowns
-        ]
-        return super().residual(unknown)._replace(depths=np.where(is_deep, DEPTH, 1.0))
+        depths = np.array([DEPTH if is_deep(block) else 1.0 for block in self.subsystem.unknowns])
+        return super().residual(unknown)._replace(depths=depths)

@@ -13,8 +13,8 @@ from ..solvers import SolverOptions
 from ..stepping.implicit import ImplicitSolver
 from ..support import TINY, Array, everywhere, largest
 from ..support.arrays import EMPTY
-from .equations import DEPTH, NEGLIGIBLE_SOURCE, SteadyEquations, gibbs_densities
-from .timescales import diffusive_rate, slowest_process, uneven
+from .equations import DEPTH, NEGLIGIBLE_SOURCE, SteadyEquations, gibbs_densities, is_deep
+from .timescales import Slowest, diffusive_rate, slowest_process, uneven
 
 # A final step is this many times the slowest time scale. Longer ones would let round-off move neutral modes.
 _LONG = 1e4
@@ -42,8 +42,7 @@ _ROUND_OFF = 1e-13  # No larger change of a density is put down to the rounding 
 class Settled(NamedTuple):
     state: State
     change: float  # in the last step
-    is_blocked: bool
-    slowest_rate: float
+    slowest: Slowest
 
 
 class Relaxation(Continuation):
@@ -52,7 +51,6 @@ class Relaxation(Continuation):
         solver, self.system, self.options, self._tolerance = ImplicitSolver(system, options), system, options, tolerance
         self.subsystem, self.solve_algebraic = solver.subsystem(), solver.solve_algebraic
         self.is_linear = not (system.is_nonlinear or system.has_interactions)
-        self._is_diffused = False
 
     def settle(self, state: State, follows_dynamics: bool, first_step: float | None = None) -> Settled:
         """Without following the dynamics, the longest step is tried first, and leads to a nearby state."""
@@ -64,7 +62,7 @@ class Relaxation(Continuation):
         self._is_diffused, self._failures, self._patience = False, 0, _PATIENCE
         self._failed_at, self._too_long = 0, 0.0
         state = self.solve(state, first_step or (_FIRST / self._rate if self._follows else _LONG / self._slowest.rate))
-        return Settled(state, self._change, self._slowest.is_blocked, self._slowest.rate)
+        return Settled(state, self._change, self._slowest)
 
     def equations(self, state: State, tau: float) -> SteadyEquations:
         # Until diffusion has had its time, the true fluxes decide where the mass goes.
@@ -103,9 +101,9 @@ class Relaxation(Continuation):
         after = self._without_remnants(after)
         if tau * self._slowest.rate >= _LONG / 2:
             is_near = change <= tolerance or last / 2 < change <= _STALLED * tolerance
-            is_deep = deepest <= _IN_CELLS * tolerance or last_deepest / 2 < deepest <= _STALLED_IN_CELLS
+            is_near_in_cells = deepest <= _IN_CELLS * tolerance or last_deepest / 2 < deepest <= _STALLED_IN_CELLS
             self._slowest = slowest_process(self.system, after, self._gibbs, self.options)
-            if is_near and is_deep and tau * self._slowest.rate >= math.sqrt(_LONG):
+            if is_near and is_near_in_cells and tau * self._slowest.rate >= math.sqrt(_LONG):
                 return Verdict(after, None)
         growth = _FAST_GROWTH if self.is_linear or moved < _CALM else _GROWTH
         if self._follows:
@@ -150,9 +148,7 @@ class Relaxation(Continuation):
     def _deepest_change(self, before: State, after: State) -> float:
         """Cell by cell, since the smallest densities may carry the flux that matters. Fronts count only in l1."""
         comm, changes = self.system.comm, [0.0]
-        for old, new in (
-            (before[d], after[d]) for d in self.system.densities if not (d.flux.is_degenerate or d.is_number)
-        ):
+        for old, new in ((before[d], after[d]) for d in self.system.densities if is_deep(d)):
             floor = DEPTH * largest(comm, new) + EMPTY
             changes.append(largest(comm, np.abs(new - old) / (np.maximum(new, old) + floor), 0.0))
         return max(changes)

@@ -26,13 +26,12 @@ class Resolvent:
     ) -> None:
         graph, self._layout, self._jacobian = subsystem.system.graph, subsystem.layout, jacobian
         vector = subsystem.unknowns.join(state.values)
-        with np.errstate(all="ignore"):
-            residual = Equations(subsystem, state, 1 / shift).residual(vector)
-        for density, unit in zip(subsystem.system.densities, units):
-            if not anywhere(graph.comm, state[density].any()):  # Its equations have no size of their own.
-                residual.magnitudes[subsystem.unknowns.blocks[density]] += shift * unit * density.graph.volumes
         preconditioner = Preconditioner(graph, jacobian, subsystem.options, is_reused=True)
         with np.errstate(all="ignore"):
+            residual = Equations(subsystem, state, 1 / shift).residual(vector)
+            for density, unit in zip(subsystem.system.densities, units):
+                if not anywhere(graph.comm, state[density].any()):  # Its equations have no size of their own.
+                    residual.magnitudes[subsystem.unknowns.blocks[density]] += shift * unit * density.graph.volumes
             self._linear, self.shift = Linearisation(vector, residual, jacobian, preconditioner), shift
         self._linear.prepare()
         self._places, self._embedded = subsystem.densities_in(np.arange(self._layout.size)), subsystem.embedded

@@ -163,11 +163,9 @@ class Stability:
             return rates, modes
         lasting = {(kept.part, kept.pivot) for kept in elsewhere}
         extra = [kept for kept in here if (kept.part, kept.pivot) not in lasting][: len(here) - len(elsewhere)]
-        if not extra:
-            return rates, modes
         pivots = [list(densities)[kept.pivot] for kept in extra]
         more = [densities.join({d: 1.0 * (d.parts.labels == kept.part)}) for d, kept in zip(pivots, extra)]
-        rates, modes = np.concatenate([rates, np.zeros(len(extra))]), np.concatenate([modes, more])
+        rates, modes = np.concatenate([rates, np.zeros(len(extra))]), np.vstack([modes, *more])
         order = np.argsort(rates.real, kind="stable")
         order = order[: count + int(rates[order[:count]].imag.sum() != 0)]
         return rates[order], modes[order]

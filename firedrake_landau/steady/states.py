@@ -90,12 +90,12 @@ def _search(relaxation: Relaxation, densities: Array, stable: bool) -> tuple[Sta
         settled = _stable_state(relaxation, start, settled)
     report, messages = SteadyReport(relaxation.iterations, settled.change), warnings_about_state(system, settled.state)
     messages += [message for term in system.terms for message in term.accuracy_warnings(start, settled.state)]
-    if settled.is_blocked and not relaxation.is_determined(settled.state):
+    if settled.slowest.is_blocked and not relaxation.is_determined(settled.state):
         messages.append(BLOCKED)
     for message in messages:
         warnings.warn(message, AccuracyWarning, stacklevel=4)
     others = relaxation.solve_algebraic.adopt(state := relaxation.polished(settled.state))
-    return system.state(state.densities, others.values | state.values), 100 / settled.slowest_rate, report
+    return system.state(state.densities, others.values | state.values), 100 / settled.slowest.rate, report
 
 
 def _stable_state(relaxation: Relaxation, start: State, settled: Settled) -> Settled:
@@ -173,13 +173,11 @@ def _part_along(system: System, modes: Array, offset: Array, centre: Array) -> A
 def _displaced(system: System, centre: Array, shift: Array, units: Array) -> Array:
     """The shift is halved until hardly any cell would go negative. What is then cut off is taken from the rest."""
     densities = system.densities
-    for _ in range(30):
-        if (
-            densities.norms(np.minimum(densities.unsigned(centre + shift), 0) / units).sum()
-            <= _CUT_OFF * densities.norms(shift / units).sum()
-        ):
+    for halvings in range(31):
+        tried = shift / 2**halvings
+        negative = np.minimum(densities.unsigned(centre + tried), 0)
+        if densities.norms(negative / units).sum() <= _CUT_OFF * densities.norms(tried / units).sum():
             break
-        shift = shift / 2
-    result = centre + shift - np.minimum(densities.unsigned(centre + shift), 0)
-    wanted, found = densities.part_masses(centre + shift), densities.part_masses(result)
+    result = centre + tried - negative
+    wanted, found = densities.part_masses(centre + tried), densities.part_masses(result)
     return result * densities.spread(np.divide(wanted, found, out=np.ones_like(found), where=wanted * found > 0))

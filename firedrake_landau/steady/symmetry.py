@@ -108,17 +108,17 @@ def _typical_values(formula: Formula, state: State) -> dict[int, float]:
     """One number for each variable, and zero for gradients, so that only the dependence on position is left."""
     graph, given = formula.places.graph, formula.given(state, Place.CELLS)
     means = {position: graph.integrate(value_of(values)) / graph.volume for position, values in given.items()}
-    return means | dict.fromkeys(_gradientsin(formula), 0.0)
+    return means | dict.fromkeys(_gradients_in(formula), 0.0)
 
 
-def _gradientsin(formula: Formula) -> dict[int, Gradient]:
+def _gradients_in(formula: Formula) -> dict[int, Gradient]:
     variables = {position: formula.variables[node] for position, node in formula.program.given.items()}
     return {position: variable for position, variable in variables.items() if isinstance(variable, Gradient)}
 
 
 def _is_isotropic(formula: Formula, state: State) -> bool:
     """Whether turning all its gradients turns a vector with them, and leaves a scalar as it is."""
-    if not (components := _gradientsin(formula)):
+    if not (components := _gradients_in(formula)):
         return True
     if formula.is_on_boundary:
         return False
