@@ -226,6 +226,4 @@ def broadcast(value: Values | float, shape: tuple[int, ...]) -> Values:
 @one_call
 def filled(value: ArrayLike, shape: tuple[int, ...]) -> Array:
     """A new array of this shape, from a result that may be a number or one of the inputs."""
-    result = np.empty(shape)
-    result[...] = value
-    return result
+    return np.full(shape, value, float)

@@ -23,9 +23,8 @@ class Carrier:
             mesh, *(("CG", degree) if dimension < mesh.topological_dimension else ("DG", 0))
         )
         inside = [nodes[0] for _, nodes in sorted(self.space.finat_element.entity_dofs()[dimension].items())]
-        points = (
-            internals.closures(mesh)[:, -1:] if len(inside) == 1 else internals.closures(mesh)[:, -1 - len(inside) : -1]
-        )
+        closures = internals.closures(mesh)
+        points = closures[:, -1:] if len(inside) == 1 else closures[:, -1 - len(inside) : -1]
         self._points = np.full(self.space.node_set.total_size, -1)
         self._points[self.space.cell_node_map().values_with_halo[:, inside]] = points
         self._nodes = np.flatnonzero(self._points[: self.space.node_set.size] >= 0)

@@ -72,12 +72,6 @@ def _reserve(path: Path, size: int) -> None:
                 raise OSError(error.errno, f"{error.strerror}: it needs up to {size / 1e6:.3g} MB") from None
 
 
-def _cut_to_contents(path: Path) -> None:
-    """Give back what was reserved but not used. HDF5 does that when it closes a file that it has written to."""
-    with h5py.File(path, "r+"):
-        pass
-
-
 def write(
     path: str | os.PathLike[str], system: System, state: TimeLevels, t: float, dt: float, functions: Functions
 ) -> None:
@@ -93,10 +87,8 @@ def write(
             )
     collect_garbage(comm)  # That of earlier checkpoints.
     levels = [system.densities.split(densities) for densities in (state.densities, *(past for past, _ in state.past))]
-    meshes = dict.fromkeys(density.mesh for density in system.densities if not density.is_number)
-    carriers = {
-        mesh: Carrier(system.mesh, mesh.topological_dimension) for mesh in meshes if mesh and mesh is not system.mesh
-    }
+    meshes = dict.fromkeys(d.mesh for d in system.densities if d.mesh and d.mesh is not system.mesh)
+    carriers = {mesh: Carrier(system.mesh, mesh.topological_dimension) for mesh in meshes}
     markers = {mesh: carrier.marker(mesh) for mesh, carrier in carriers.items()}
     carried = [markers[density.mesh] for density in system.densities if density.mesh in carriers] * (1 + len(levels))
     size = _bytes_needed(system, len(system.functions) * len(levels), functions.values(), carried)
@@ -130,9 +122,8 @@ def write(
                 file.save_function(marker, name=f"landau_submesh_{index}")
             for (age, level), (species, density) in product(enumerate(levels), enumerate(system.densities)):
                 if density.mesh in carriers:
-                    file.save_function(
-                        carriers[density.mesh].packed(density.mesh, level[density]), name=_density_name(age, species)
-                    )
+                    function = carriers[density.mesh].packed(density.mesh, level[density])
+                    file.save_function(function, name=_density_name(age, species))
                 elif not density.is_number:
                     scratch.dat.data_wo[:] = level[density]
                     file.save_function(scratch, name=_density_name(age, species))
@@ -144,7 +135,7 @@ def write(
         comm.barrier()
         with failing_together(comm):
             if comm.rank == 0:
-                _cut_to_contents(partial)
+                h5py.File(partial, "r+").close()  # On closing, HDF5 gives back what was reserved but not used.
                 _flush_to_disk(partial)
                 partial.replace(target)
                 _flush_to_disk(target.parent)

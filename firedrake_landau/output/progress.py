@@ -27,6 +27,5 @@ def _launcher_has_terminal() -> bool:
 
 
 def show_progress(bar: tqdm, t: float, done: float) -> None:
-    if not bar.disable:
-        bar.set_postfix_str(f"t = {t:.6g}", refresh=False)
-        bar.update(done - bar.n)
+    bar.set_postfix_str(f"t = {t:.6g}", refresh=False)
+    bar.update(done - bar.n)

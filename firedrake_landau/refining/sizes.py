@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from ..geometry import Graph
-from ..geometry.cells import Cells, cells_of
+from ..geometry.cells import cells_of
 from ..geometry.gradients import gradient_maps
 from ..geometry.overlaps import Overlaps
 from ..support import TINY, Array, anywhere, dots, largest, plex, total
@@ -40,10 +40,6 @@ def wanted_cells(graph: Graph, densities: Iterable[Array], resolution: float) ->
     return np.minimum(counts, graph.volumes / (_SMALLEST * graph.extent) ** graph.dimension)
 
 
-def owned_cells(mesh: Mesh) -> Cells:
-    return cells_of(mesh)[: mesh.cell_set.size]
-
-
 def cell_count(mesh: Mesh) -> int:
     return int(total(mesh.comm, int(mesh.cell_set.size)))
 
@@ -52,7 +48,7 @@ def refined(start: Mesh, graph: Graph, wanted: Array, most: float, passes: int =
     """Refine ``start`` until it has the cells that are wanted on the graph's mesh. True if ``most`` cut that short."""
     mesh, comm, is_short = start, start.comm, False
     for _ in range(passes):
-        cells = owned_cells(mesh)
+        cells = cells_of(mesh)[: mesh.cell_set.size]
         is_same = not anywhere(comm, not np.array_equal(cells.vertices, graph.cells.vertices))
         counts = wanted if is_same else Overlaps(comm, graph.cells, cells)(wanted)
         threshold, finer = _SPLIT, None
