@@ -17,7 +17,7 @@ from ..geometry.density import mesh_of
 from ..stepping.limiter import LimiterReport, is_non_negative, limited, require_weighting, sets_of
 from ..support import Array, sum_into, total
 from ..tape.block import Program, Shared
-from ..tape.operations import Operation, Point
+from ..tape.operations import Direction, Operation, Point
 
 _TIE = 1e-9
 
@@ -41,10 +41,8 @@ class Limiter(Operation):
             result[block] = _derivative(graph, values, self.weighting, vector[block], is_transposed)
         return result
 
-    def tangent(
-        self, point: Point, changes: Sequence[Array], forcing: Array | float, of_data: dict[object, Array]
-    ) -> Array:
-        return self._product(point, changes[0], False)
+    def tangent(self, point: Point, direction: Direction) -> Array:
+        return self._product(point, direction.inputs[0], False)
 
     def adjoint(self, point: Point, seed: Array, gradients: dict[object, Array]) -> tuple[Sequence[Array], Array]:
         return [self._product(point, seed, True)], seed

@@ -22,7 +22,7 @@ from ..solvers.preconditioner import Preconditioner
 from ..stepping.implicit import ImplicitSolver
 from ..support import TINY, Array, Dual, Values, as_dual, largest, total, value_of
 from ..tape.controls import Controls
-from ..tape.operations import Linear, Operation, Point
+from ..tape.operations import Direction, Linear, Operation, Point
 
 _TOLERANCE, _ACCEPTED = 1e-9, 1e-6  # of the linear solves: what is asked, and what round-off may leave of a long step
 _UNSOLVED = 1e-6  # A residual above this share of its terms is not that of the equations which were solved.
@@ -134,12 +134,10 @@ class Solve(Operation):
             linear, jacobian, workspace.inputs[: len(inputs)], workspace.last_solutions[int(is_transposed)]
         )
 
-    def tangent(
-        self, point: Point, changes: Sequence[Array], forcing: Array | float, of_data: dict[object, Array]
-    ) -> Array:
+    def tangent(self, point: Point, direction: Direction) -> Array:
         derivatives = self._derivatives(point, False)
-        given = point.controls.pushed(of_data) | dict(zip(derivatives.inputs, changes))
-        return derivatives.solve(derivatives.jacobian.pushed(given) + forcing)
+        given = point.controls.pushed(direction.controls) | dict(zip(derivatives.inputs, direction.inputs))
+        return derivatives.solve(derivatives.jacobian.pushed(given) + direction.forcing)
 
     def adjoint(self, point: Point, seed: Array, gradients: dict[object, Array]) -> tuple[Sequence[Array], Array]:
         derivatives = self._derivatives(point, True)
@@ -242,17 +240,15 @@ class Steady(Step):
                 return vector
         raise ConvergenceError("This steady state has no derivative: it is at a bifurcation, or not isolated.")
 
-    def tangent(
-        self, point: Point, changes: Sequence[Array], forcing: Array | float, of_data: dict[object, Array]
-    ) -> Array:
+    def tangent(self, point: Point, direction: Direction) -> Array:
         subsystem, derivatives = self.workspace.subsystem, self._derivatives(self._at_rest(point), False)
-        forcing = forcing + derivatives.jacobian.pushed(point.controls.pushed(of_data))
+        forcing = direction.forcing + derivatives.jacobian.pushed(point.controls.pushed(direction.controls))
 
         def advance(change: Array) -> Array:
             given: dict[object, Array] = {derivatives.inputs[0]: subsystem.densities_in(change)}
             return derivatives.solve(derivatives.jacobian.pushed(given) + forcing)
 
-        result = self._relaxed(advance, subsystem.embedded(changes[0]))
+        result = self._relaxed(advance, subsystem.embedded(direction.inputs[0]))
         self.adjoint(point._replace(controls=Controls([])), subsystem.storage * result, {})  # for its check
         return result
 
@@ -295,7 +291,5 @@ class StepCheck(Linear):
             warnings.warn(message, AccuracyWarning, stacklevel=2)
         return np.zeros(0)
 
-    def tangent(
-        self, point: Point, changes: Sequence[Array], forcing: Array | float, of_data: dict[object, Array]
-    ) -> Array:
+    def tangent(self, point: Point, direction: Direction) -> Array:
         return np.zeros(0)

@@ -20,7 +20,7 @@ from ..solvers.jacobian import Derivatives, sparse_entries
 from ..support import Array, chain, internals, require, total
 from ..support.arguments import as_count
 from .block import Program, Shared, refusals_in
-from .operations import Operation, Point
+from .operations import Direction, Operation, Point
 
 
 class _Averaging(Operation):
@@ -74,11 +74,10 @@ class _Averaging(Operation):
             derivatives.assemble(sparse_entries([self._factors * self._averages()[1] * chain(point.result, *terms)]))
         return derivatives
 
-    def tangent(
-        self, point: Point, changes: Sequence[Array], forcing: Array | float, of_data: dict[object, Array]
-    ) -> Array:
-        change = self._derivatives(point).times(point.controls.pushed(of_data))
-        return forcing + change - (point.result * self._sum(self._volumes * change) / self._mass if self._mass else 0)
+    def tangent(self, point: Point, direction: Direction) -> Array:
+        change = self._derivatives(point).times(point.controls.pushed(direction.controls))
+        rescaling = point.result * self._sum(self._volumes * change) / self._mass if self._mass else 0
+        return direction.forcing + change - rescaling
 
     def adjoint(self, point: Point, seed: Array, gradients: dict[object, Array]) -> tuple[Sequence[Array], Array]:
         plain = seed - self._volumes * self._sum(point.result * seed) / self._mass if self._mass else seed

@@ -20,7 +20,7 @@ from ..support.internals import Mesh, Parameter
 from ..support.parallel import gather_all
 from .controls import Controls
 from .numbers import Number
-from .operations import Linear, Operation, Point
+from .operations import Direction, Linear, Operation, Point
 
 _KEPT_BYTES = 1e9  # Beyond so much on a rank, the oldest blocks forget their inner results, and recompute them.
 
@@ -329,7 +329,7 @@ class Program(Block):
             forcings = dict(zip(readers, np.split(forcing, ends)))
             for operation, point in points.items():
                 inputs = [changes[each] for each in operation.inputs]
-                changes[operation] = operation.tangent(point, inputs, forcings.get(operation, 0.0), of_data)
+                changes[operation] = operation.tangent(point, Direction(inputs, forcings.get(operation, 0.0), of_data))
         for output, (operation, block) in zip(self.get_outputs(), self._sources):
             output.add_tlm_output(like(output.output, changes[operation][block]))
 

@@ -19,6 +19,14 @@ class Point(NamedTuple):
     controls: Controls
 
 
+class Direction(NamedTuple):
+    """Along what it is differentiated."""
+
+    inputs: Sequence[Array]  # δx
+    forcing: Array | float  # the change that single numbers make in its ``equations``
+    controls: dict[object, Array]  # the changes of the other controls, by their storage
+
+
 class Operation(ABC):
     """y = f(x, p), or the solution of F(y, x, p) = 0, for the results x of other operations and the model's data p.
 
@@ -35,10 +43,8 @@ class Operation(ABC):
         return self.value(*point.inputs)
 
     @abstractmethod
-    def tangent(
-        self, point: Point, changes: Sequence[Array], forcing: Array | float, of_data: dict[object, Array]
-    ) -> Array:
-        """δy, from δx, the change that single numbers make in ``equations``, and the changes of the controls."""
+    def tangent(self, point: Point, direction: Direction) -> Array:
+        """δy, from δx and δp."""
 
     @abstractmethod
     def adjoint(self, point: Point, seed: Array, gradients: dict[object, Array]) -> tuple[Sequence[Array], Array]:
@@ -57,10 +63,8 @@ class Linear(Operation):
         terms = [weight * values for weight, values in zip(self._weights, inputs)]
         return sum(terms[1:], terms[0]) if self._index is None else terms[0][self._index]
 
-    def tangent(
-        self, point: Point, changes: Sequence[Array], forcing: Array | float, of_data: dict[object, Array]
-    ) -> Array:
-        return self.value(*changes)
+    def tangent(self, point: Point, direction: Direction) -> Array:
+        return self.value(*direction.inputs)
 
     def adjoint(self, point: Point, seed: Array, gradients: dict[object, Array]) -> tuple[Sequence[Array], Array]:
         whole = seed
@@ -82,10 +86,8 @@ class LinearOperator(Operation):
     def value(self, *inputs: Array) -> Array:
         return self.apply(*inputs)
 
-    def tangent(
-        self, point: Point, changes: Sequence[Array], forcing: Array | float, of_data: dict[object, Array]
-    ) -> Array:
-        return self.apply(*changes) + forcing
+    def tangent(self, point: Point, direction: Direction) -> Array:
+        return self.apply(*direction.inputs) + direction.forcing
 
     def adjoint(self, point: Point, seed: Array, gradients: dict[object, Array]) -> tuple[Sequence[Array], Array]:
         return [self.transposed(seed)], seed
