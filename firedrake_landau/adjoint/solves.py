@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..discrete import Densities, Extrapolation, State, Subsystem, Unknown
-from ..discrete.balance import balance_of
+from ..discrete.balance import balance_of, balances_at, rate_of_change
 from ..errors import AccuracyWarning, ConvergenceError, InputError
 from ..solvers import Jacobian, Layout
 from ..solvers.jacobian import TransposedJacobian, entries_of
@@ -29,6 +29,7 @@ _UNSOLVED = 1e-6  # A residual above this share of its terms is not that of the 
 _MAX_RELAXATIONS, _RELAXED, _UNIFORM = 40, 1e-8, 1e-5
 
 Search = Callable[[Array], tuple[State, float]]  # From its start: a steady state, and the length of a long step there.
+_Blocks = dict[Unknown, Values]
 
 
 class Workspace:
@@ -47,7 +48,6 @@ class Derivatives(NamedTuple):
 
     linear: Linearisation
     jacobian: Jacobian
-    inputs: Sequence[Layout]
     guess: Array  # the last solution, which is overwritten
 
     def solve(self, rhs: Array) -> Array:
@@ -84,35 +84,34 @@ class Solve(Operation):
     def _solution(self, *inputs: Array) -> State:
         return self.workspace.solver.solve_algebraic(inputs[0])
 
-    def _state(self, unknowns: dict[Unknown, Values], inputs: Sequence[Values]) -> State:
-        return State(
-            {density: inputs[0][density.block] for density in self.workspace.subsystem.system.densities} | unknowns
-        )
+    def _state(self, unknowns: _Blocks, inputs: Sequence[Values]) -> State:
+        return State(unknowns | {d: inputs[0][d.block] for d in self.workspace.subsystem.system.densities})
 
-    def _density_rows(self, state: State, inputs: Sequence[Values]) -> dict[Unknown, Values]:
+    def _density_rows(self, state: State, unknowns: _Blocks, inputs: Sequence[Values]) -> _Blocks:
         return {}
 
     def _rows(
-        self, unknowns: Sequence[Values], inputs: Sequence[Values], controls: Controls | None
+        self, unknowns: _Blocks, inputs: Sequence[Values], controls: Controls | None
     ) -> tuple[list[Values], State]:
         subsystem = self.workspace.subsystem
         subsystem.system.set_clocks(self.times)
-        state = self._state(dict(zip(subsystem.unknowns, unknowns)), inputs)
+        state = self._state(unknowns, inputs)
         state.controls = controls
         with np.errstate(all="ignore"):
             rows = {unknown: term.residual(state) for unknown, term in subsystem.algebraic.items()}
-            rows |= self._density_rows(state, inputs)
+            rows |= self._density_rows(state, unknowns, inputs)
         return [rows[unknown] for unknown in subsystem.unknowns], state
 
     def equations(self, point: Point) -> Array:
-        unknowns = list(self.workspace.subsystem.unknowns.split(point.result).values())
+        unknowns = self.workspace.subsystem.unknowns.split(point.result)
         return np.concatenate([value_of(rows) for rows in self._rows(unknowns, point.inputs, None)[0]])
 
     def _derivatives(self, point: Point, is_transposed: bool) -> Derivatives:
         workspace, subsystem, result = self.workspace, self.workspace.subsystem, point.result
         layout, jacobian = subsystem.layout, workspace.jacobians[is_transposed]
         inputs = [Dual.unknown(values, space.columns[0]) for space, values in zip(workspace.inputs, point.inputs)]
-        rows, state = self._rows(layout.unknowns(result), inputs, point.controls if point.controls.functions else None)
+        unknowns: _Blocks = dict(zip(subsystem.unknowns, layout.unknowns(result)))
+        rows, state = self._rows(unknowns, inputs, point.controls if point.controls.functions else None)
         values = np.concatenate([as_dual(block).value for block in rows])
         magnitudes = np.concatenate([as_dual(block).magnitude for block in rows])
         # The mass balances need no constraints, since all terms of the equations are differentiated.
@@ -121,29 +120,26 @@ class Solve(Operation):
         residual = Residual(
             values, magnitudes, entries_of(layout, rows, state.maps, []), constraints, subsystem.groups(), np.zeros(0)
         )
+        preconditioner = workspace.preconditioners[is_transposed]
         with np.errstate(all="ignore"):
-            linear = Linearisation(result, residual, jacobian, workspace.preconditioners[is_transposed])
+            linear = Linearisation(result, residual, jacobian, preconditioner)
             if linear.error > _UNSOLVED:
                 raise InputError("A step has no derivative, since a coefficient jumps with the unknowns within it.")
             if is_transposed:
-                linear = Linearisation(
-                    result, _transposed(residual, result, layout), jacobian, workspace.preconditioners[1]
-                )
+                linear = Linearisation(result, _transposed(residual, result, layout), jacobian, preconditioner)
         linear.prepare()
-        return Derivatives(
-            linear, jacobian, workspace.inputs[: len(inputs)], workspace.last_solutions[int(is_transposed)]
-        )
+        return Derivatives(linear, jacobian, workspace.last_solutions[int(is_transposed)])
 
     def tangent(self, point: Point, direction: Direction) -> Array:
         derivatives = self._derivatives(point, False)
-        given = point.controls.pushed(direction.controls) | dict(zip(derivatives.inputs, direction.inputs))
+        given = point.controls.pushed(direction.controls) | dict(zip(self.workspace.inputs, direction.inputs))
         return derivatives.solve(derivatives.jacobian.pushed(given) + direction.forcing)
 
     def adjoint(self, point: Point, seed: Array, gradients: dict[object, Array]) -> tuple[Sequence[Array], Array]:
         derivatives = self._derivatives(point, True)
         seeds = derivatives.jacobian.pulled(weights := derivatives.solve(seed))
         point.controls.pull(seeds, gradients)
-        return [seeds.get(space, np.zeros(space.size)) for space in derivatives.inputs], weights
+        return [seeds.get(space, np.zeros(space.size)) for space in self.workspace.inputs[: len(point.inputs)]], weights
 
 
 def _transposed(residual: Residual, unknown: Array, layout: Layout) -> Residual:
@@ -166,18 +162,16 @@ class Step(Solve):
     step: float
     implicit_share: float
 
-    def _extrapolation(self, inputs: Sequence[Values]) -> Extrapolation | None:
+    def _extrapolation(self, inputs: Sequence[Values]) -> Extrapolation:
         return Extrapolation([(1.0, inputs[1])], self.implicit_share, *inputs[2:])
 
     def _solution(self, *inputs: Array) -> State:
-        extrapolation = self._extrapolation(inputs)
-        assert extrapolation is not None
-        return self.workspace.solver.solve_again(inputs[0], self.step, extrapolation)
+        return self.workspace.solver.solve_again(inputs[0], self.step, self._extrapolation(inputs))
 
-    def _state(self, unknowns: dict[Unknown, Values], inputs: Sequence[Values]) -> State:
+    def _state(self, unknowns: _Blocks, inputs: Sequence[Values]) -> State:
         return State(unknowns, None, self._extrapolation(inputs))
 
-    def _density_rows(self, state: State, inputs: Sequence[Values]) -> dict[Unknown, Values]:
+    def _density_rows(self, state: State, unknowns: _Blocks, inputs: Sequence[Values]) -> _Blocks:
         system = self.workspace.subsystem.system
         stored = {d: d.storage / self.step * (state[d] - inputs[0][d.block]) for d in system.densities}
         return {density: gain - balance_of(system, density, state).change for density, gain in stored.items()}
@@ -187,23 +181,14 @@ class Step(Solve):
 class Rate(Solve):
     """dρ/dt at some densities. It takes their place among the unknowns."""
 
-    def value(self, *inputs: Array) -> Array:
-        subsystem, system = self.workspace.subsystem, self.workspace.subsystem.system
-        system.set_clocks(self.times)
-        state = self.workspace.solver.solve_algebraic(inputs[0])
-        rates = {
-            density: balance_of(system, density, state).change / density.graph.volumes for density in system.densities
-        }
-        return subsystem.unknowns.join(state.values | rates)
+    def _solution(self, *inputs: Array) -> State:
+        system, state = self.workspace.subsystem.system, super()._solution(*inputs)
+        rates = rate_of_change(system, balances_at(system, state))
+        return State({**state.values, **system.densities.split(rates)})
 
-    def _state(self, unknowns: dict[Unknown, Values], inputs: Sequence[Values]) -> State:
-        state = super()._state({each: unknowns[each] for each in self.workspace.subsystem.algebraic}, inputs)
-        state.derived(Rate, lambda: unknowns)
-        return state
-
-    def _density_rows(self, state: State, inputs: Sequence[Values]) -> dict[Unknown, Values]:
-        system, rates = self.workspace.subsystem.system, state.derived(Rate, dict[Unknown, Values])
-        return {d: d.graph.volumes * rates[d] - balance_of(system, d, state).change for d in system.densities}
+    def _density_rows(self, state: State, unknowns: _Blocks, inputs: Sequence[Values]) -> _Blocks:
+        system = self.workspace.subsystem.system
+        return {d: d.graph.volumes * unknowns[d] - balance_of(system, d, state).change for d in system.densities}
 
 
 @dataclass(eq=False, kw_only=True)
@@ -215,8 +200,8 @@ class Steady(Step):
 
     search: Search
 
-    def _extrapolation(self, inputs: Sequence[Values]) -> None:
-        return None
+    def _state(self, unknowns: _Blocks, inputs: Sequence[Values]) -> State:
+        return State(unknowns)
 
     def _solution(self, *inputs: Array) -> State:
         state, self.step = self.search(*inputs)
@@ -232,10 +217,8 @@ class Steady(Step):
         comm, vector, size = self.workspace.subsystem.system.comm, start, 0.0
         for _ in range(_MAX_RELAXATIONS):
             last, vector = vector, advance(vector)
-            change, size = (
-                largest(comm, np.abs(vector - last), 0.0),
-                max(size, largest(comm, np.abs([last, vector]), 0.0)),
-            )
+            change = largest(comm, np.abs(vector - last), 0.0)
+            size = max(size, largest(comm, np.abs([last, vector]), 0.0))
             if change <= _RELAXED * size:
                 return vector
         raise ConvergenceError("This steady state has no derivative: it is at a bifurcation, or not isolated.")
@@ -245,7 +228,7 @@ class Steady(Step):
         forcing = direction.forcing + derivatives.jacobian.pushed(point.controls.pushed(direction.controls))
 
         def advance(change: Array) -> Array:
-            given: dict[object, Array] = {derivatives.inputs[0]: subsystem.densities_in(change)}
+            given: dict[object, Array] = {self.workspace.inputs[0]: subsystem.densities_in(change)}
             return derivatives.solve(derivatives.jacobian.pushed(given) + forcing)
 
         result = self._relaxed(advance, subsystem.embedded(direction.inputs[0]))
@@ -254,19 +237,18 @@ class Steady(Step):
 
     def adjoint(self, point: Point, seed: Array, gradients: dict[object, Array]) -> tuple[Sequence[Array], Array]:
         subsystem, derivatives = self.workspace.subsystem, self._derivatives(self._at_rest(point), True)
-        weights, comm, sizes = np.zeros(len(seed)), subsystem.system.comm, []
+        weights, comm, old = np.zeros(len(seed)), subsystem.system.comm, self.workspace.inputs[0]
+        by_old: list[Array] = []  # after each long step
 
         def advance(seed: Array) -> Array:
             weights[:] += (new := derivatives.solve(seed))
-            sizes.append(by_old := derivatives.jacobian.pulled(new, derivatives.inputs)[derivatives.inputs[0]])
-            return subsystem.embedded(by_old)
+            by_old.append(derivatives.jacobian.pulled(new, [old])[old])
+            return subsystem.embedded(by_old[-1])
 
         by_start = subsystem.densities_in(self._relaxed(advance, seed))
+        initial = subsystem.densities_in(seed) + by_old[0]
         for density in subsystem.system.densities:
-            first, last = (
-                each[density.block] / (density.storage + TINY)
-                for each in (subsystem.densities_in(seed) + sizes[0], by_start)
-            )
+            first, last = (each[density.block] / (density.storage + TINY) for each in (initial, by_start))
             spread = (last - density.parts.spread(density.parts.minima(last))) * (density.storage > 0)
             if largest(comm, spread, 0.0) > _UNIFORM * largest(comm, np.abs(first), 0.0) and not density.is_constrained:
                 raise InputError(

@@ -37,10 +37,8 @@ class Steps:
             return
         functions, self._times = listed(self._rho), self.taping.system.clocks()
         program = self.program = self.taping.program([(each, "t or dt") for each in self._clock])
-        self._levels, self._operations = (
-            levels,
-            {id(levels.densities): (levels.densities, program.input(functions, levels.densities))},
-        )
+        self._levels = levels
+        self._operations = {id(levels.densities): (levels.densities, program.input(functions, levels.densities))}
         if self._left != [get_working_tape(), *(function.block_variable for function in functions)]:
             self._vectors = {}
             name = "densities that follow steps which the tape has not seen. Make a new Stepper"
