@@ -1,7 +1,7 @@
 """Every use of Firedrake and PyOP2 that goes below their documented interface."""
 
 import ctypes
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cache, partial, wraps
 from pathlib import Path
 from typing import Any, ParamSpec, TypeAlias, TypeVar
@@ -289,9 +289,9 @@ def write_together(assignments: Sequence[tuple[Parameter, Array | float]]) -> No
         raise
 
 
-def write_parts(assignments: Sequence[tuple[Parameter, Sequence[Array]]]) -> None:
+def write_parts(assignments: Mapping[Parameter, Sequence[Array]]) -> None:
     """With an array for each part of a mixed function."""
-    for target, parts in assignments:
+    for target, parts in assignments.items():
         for dat, values in zip(target.dat, parts):
             dat.data[...] = values
 

@@ -117,12 +117,10 @@ class Shared:
     def keep(self, program: "Program") -> None:
         """All ranks must decide alike, so it goes by the mean size."""
         if all(known is not program for known, _ in self._kept):
-            self._kept.append((program, self.bytes_of(program)))
+            size = total(self.mesh.comm, sum(values.nbytes for values in program.results.values()))
+            self._kept.append((program, size // self.mesh.comm.size))
         while sum(size for _, size in self._kept) > _KEPT_BYTES and len(self._kept) > 1:
             self._kept.popleft()[0].results.clear()
-
-    def bytes_of(self, program: "Program") -> int:
-        return total(self.mesh.comm, sum(values.nbytes for values in program.results.values())) // self.mesh.comm.size
 
 
 class Program(Block):
@@ -139,13 +137,11 @@ class Program(Block):
         self.results: dict[Operation, Array] = {}
         self.obstacle: Callable[[], str | None] = lambda: None  # why it cannot be replayed or differentiated at all
         self._inputs: dict[Operation, list[BlockVariable]] = {}
-        self._sources: list[tuple[Operation, slice]] = []  # of the outputs
-        self._constants = [
-            (each, _values(each)) for each in dict.fromkeys(data) if isinstance(each, firedrake.Constant)
-        ]
+        self._sources: dict[BlockVariable, tuple[Operation, slice]] = {}  # of the outputs
+        self._constants = {each: _values(each) for each in data if isinstance(each, firedrake.Constant)}
         self._refused: list[tuple[BlockVariable, object, str]] = []  # with the recorded values
         self._data = {each: self._depend(each) for each in data if isinstance(each, firedrake.Function)}
-        constants = [(each, "a Constant. Use a Function of the Real space") for each, _ in self._constants]
+        constants = [(each, "a Constant. Use a Function of the Real space") for each in self._constants]
         self.refuse([(shared.mesh, "the mesh's shape"), *refusals, *constants])
 
     def _depend(self, variable: Variable) -> BlockVariable:
@@ -161,13 +157,8 @@ class Program(Block):
         for variable, name in refusals:
             if isinstance(variable, OverloadedType):
                 self.add_dependency(variable, no_duplicates=True)
-                self._refused.append(
-                    (
-                        variable.block_variable,
-                        None if isinstance(variable, firedrake.MeshGeometry) else variable.block_variable.saved_output,
-                        name,
-                    )
-                )
+                saved = None if isinstance(variable, firedrake.MeshGeometry) else variable.block_variable.saved_output
+                self._refused.append((variable.block_variable, saved, name))
 
     def input(self, variables: Sequence[Variable], values: Array) -> Operation:
         """These have those values, one after the other."""
@@ -187,9 +178,9 @@ class Program(Block):
         get_working_tape().add_block(self)
         for operation, variables in outputs:
             ends = np.cumsum([0, *(len(flat(variable)) for variable in variables)])
-            self._sources += [(operation, slice(start, stop)) for start, stop in zip(ends, ends[1:])]
-            for variable in variables:
+            for variable, start, stop in zip(variables, ends, ends[1:]):
                 self.add_output(output := variable.create_block_variable())
+                self._sources[output] = operation, slice(start, stop)
                 output.save_output()  # The next block can then tell if it has been written to.
         self._shared.keep(self)
 
@@ -197,8 +188,8 @@ class Program(Block):
     def _at_saved_data(self) -> Iterator[None]:
         if obstacle := self.obstacle():
             raise InputError(f"This call cannot be replayed or differentiated: {obstacle}.")
-        wanted = [*self._constants, *((each, _values(saved.saved_output)) for each, saved in self._data.items())]
-        present = [(each, _values(each)) for each, _ in wanted]
+        wanted = self._constants | {each: _values(saved.saved_output) for each, saved in self._data.items()}
+        present = {each: _values(each) for each in wanted}
         try:
             internals.write_parts(wanted)
             yield
@@ -226,10 +217,9 @@ class Program(Block):
         self.results.clear()
         with self._at_saved_data():
             self._compute()
-        for output, (operation, block) in zip(self.get_outputs(), self._sources):
-            values, is_plain = self.results[operation][block], isinstance(output.output, Vector)
-            if not output.is_control:
-                output.checkpoint = Vector(values) if is_plain else like(output.output, values)
+        for output, (operation, block) in self._sources.items():
+            values = self.results[operation][block]  # A control ignores a new checkpoint.
+            output.checkpoint = Vector(values) if isinstance(output.output, Vector) else like(output.output, values)
 
     def _active(
         self, is_active: Callable[[BlockVariable], bool]
@@ -254,23 +244,19 @@ class Program(Block):
         def is_active(variable: BlockVariable) -> bool:
             return variable.is_control_dependent or not markings
 
-        given = [
-            (flat(out.adj_value), *source)
-            for out, source in zip(self.get_outputs(), self._sources)
-            if out.adj_value is not None
-        ]
+        given = {output: source for output, source in self._sources.items() if output.adj_value is not None}
         if not (given and any(map(is_active, self.get_dependencies()))):
             return
-        functions, numbers, controls = self._active(is_active) if markings else self._all_active()
-        gradients = {
-            part.dat: np.zeros(part.dat.data_ro.size) for function in functions for part in function.subfunctions
-        }
+        # Without controls, all that has a derivative gets one.
+        left_out = [] if markings else [variable for variable, *_ in self._refused]
+        functions, numbers, controls = self._active(lambda variable: is_active(variable) and variable not in left_out)
+        gradients = {dat: np.zeros(dat.data_ro.size) for function in functions for dat in function.dat}
         seeds: dict[Operation, Array] = {}
         weights: dict[Operation, Array] = {}
         with self._at_saved_data():
             self._compute()
-            for values, operation, block in given:
-                seeds.setdefault(operation, np.zeros(len(self.results[operation])))[block] += values
+            for output, (operation, block) in given.items():
+                seeds.setdefault(operation, np.zeros(len(self.results[operation])))[block] += flat(output.adj_value)
             for operation in (each for each in reversed(self.operations) if each in seeds):
                 by_inputs, weight = operation.adjoint(self._point(operation, controls), seeds.pop(operation), gradients)
                 weights |= {operation: weight} if operation.reads_data and numbers else {}
@@ -279,25 +265,17 @@ class Program(Block):
             for number in numbers:
                 gradients[number.dat][number.index] = number.derivative(partial(self._weighed, weights, controls)).sum()
         for function in functions:
-            parts = [gradients[part.dat] for part in function.subfunctions]
-            is_number = map(_is_number, function.function_space())
-            parts = [
-                total(self._comm, p)[: 0 if self._comm.rank else None] if flag else p
-                for p, flag in zip(parts, is_number)
-            ]
-            self._data[function].add_adj_output(like(function, np.concatenate(parts), is_dual=True))
-            for part in function.subfunctions:  # Another function may share them.
-                gradients[part.dat] = 0 * gradients[part.dat]
+            dual = firedrake.Cofunction(function.function_space().dual())
+            for space, dat, target in zip(function.function_space(), function.dat, dual.dat):
+                gradient = total(self._comm, gradients[dat]) if _is_number(space) else gradients[dat]
+                target.data_wo[...] = gradient.reshape(target.data_ro.shape)
+                gradients[dat] = np.zeros_like(gradient)  # Another function may share it.
+            self._data[function].add_adj_output(dual)
         for operation, variables in self._inputs.items():
             ends = np.cumsum([len(flat(variable.output)) for variable in variables])
             for variable, seed in zip(variables, np.split(seeds[operation], ends)) if operation in seeds else ():
                 if is_active(variable):
                     variable.add_adj_output(like(variable.output, seed, is_dual=True))
-
-    def _all_active(self) -> tuple[list[firedrake.Function], list[Number], Controls]:
-        """Without controls, all that has a derivative gets one."""
-        refused = [variable for variable, *_ in self._refused]
-        return self._active(lambda variable: variable not in refused)
 
     @no_annotations
     def evaluate_tlm(self, markings: bool = False) -> None:
@@ -330,7 +308,7 @@ class Program(Block):
             for operation, point in points.items():
                 inputs = [changes[each] for each in operation.inputs]
                 changes[operation] = operation.tangent(point, Direction(inputs, forcings.get(operation, 0.0), of_data))
-        for output, (operation, block) in zip(self.get_outputs(), self._sources):
+        for output, (operation, block) in self._sources.items():
             output.add_tlm_output(like(output.output, changes[operation][block]))
 
     def evaluate_hessian_component(self, *_: object) -> NoReturn:
