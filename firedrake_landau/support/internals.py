@@ -186,10 +186,7 @@ def point_numbers(mesh: Mesh) -> Array:
 def submesh_of(mesh: Mesh, dimension: int, points: Array, name: str) -> Mesh:
     """Of these local points, halo included."""
     plex, label = mesh.topology_dm, "landau_submesh"
-    plex.createLabel(label)
-    plex.getLabel(label).setStratumIS(
-        1, PETSc.IS().createGeneral(np.sort(points).astype(PETSc.IntType), PETSc.COMM_SELF)
-    )
+    _set_label(plex, label, {1: np.sort(points)})
     submesh = firedrake.Submesh(mesh, dimension, 1, label_name=label, name=name)
     for each in (plex, submesh.topology_dm):
         each.removeLabel(label)
@@ -218,12 +215,15 @@ def read_gmsh(path: Path, dimension: int | None, is_periodic: bool, comm: Comm) 
 
 
 def set_cell_tags(plex: PETSc.DMPlex, cells_by_tag: dict[int, Array]) -> None:
-    if plex.hasLabel(CELL_SETS_LABEL):
-        plex.removeLabel(CELL_SETS_LABEL)
-    plex.createLabel(CELL_SETS_LABEL)
-    for tag, cells in cells_by_tag.items():
-        members = PETSc.IS().createGeneral(cells.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
-        plex.getLabel(CELL_SETS_LABEL).setStratumIS(tag, members)
+    _set_label(plex, CELL_SETS_LABEL, cells_by_tag)
+
+
+def _set_label(plex: PETSc.DMPlex, label: str, points_by_marker: dict[int, Array]) -> None:
+    plex.removeLabel(label)
+    plex.createLabel(label)
+    for marker, points in points_by_marker.items():
+        members = PETSc.IS().createGeneral(points.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
+        plex.getLabel(label).setStratumIS(marker, members)
 
 
 @guarded
