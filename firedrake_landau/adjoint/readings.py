@@ -1,6 +1,6 @@
 """A stepper's diagnostics have no derivative, and say so if a functional holds one."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import wraps
 from typing import Concatenate, ParamSpec, Protocol, TypeVar, cast
 
@@ -23,10 +23,10 @@ _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
 
-def opaque(system: System, rho: Rho, name: str) -> Opaque:
-    """A block that depends on all that this model reads."""
+def opaque(system: System, rho: Rho, name: str, others: Sequence[object] = ()) -> Opaque:
+    """A block that depends on all that this model reads, and on the others."""
     tensors = [node for term in system.terms for node, _ in term.without_derivative()]
-    return Opaque(system.comm, [*listed(rho), *data_of(system), *tensors], name)
+    return Opaque(system.comm, [*listed(rho), *data_of(system), *tensors, *others], name)
 
 
 def without_derivative(
@@ -38,10 +38,9 @@ def without_derivative(
             return method(stepper, *arguments, **options)
         with stop_annotating():
             result = method(stepper, *arguments, **options)
-        block = opaque(stepper.system, stepper.rho, f"Stepper.{method.__name__}. Write the functional with assemble")
-        block.add_inputs(
-            terminals_of(*(each for each in (*arguments, *options.values()) if hasattr(each, "ufl_shape")))
-        )
+        name = f"Stepper.{method.__name__}. Write the functional with assemble"
+        expressions = (each for each in (*arguments, *options.values()) if hasattr(each, "ufl_shape"))
+        block = opaque(stepper.system, stepper.rho, name, terminals_of(*expressions))
         block.close([output := result if isinstance(result, firedrake.Function) else AdjFloat(result)])
         return cast(_Result, output)
 

@@ -184,7 +184,7 @@ class Rate(Solve):
     def _solution(self, *inputs: Array) -> State:
         system, state = self.workspace.subsystem.system, super()._solution(*inputs)
         rates = rate_of_change(system, balances_at(system, state))
-        return State({**state.values, **system.densities.split(rates)})
+        return State(state.values | system.densities.split(rates))
 
     def _density_rows(self, state: State, unknowns: _Blocks, inputs: Sequence[Values]) -> _Blocks:
         system = self.workspace.subsystem.system

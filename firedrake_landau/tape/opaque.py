@@ -20,9 +20,6 @@ class Opaque(Block):
         self._comm, self._message = comm, f"There is no derivative of {name}."
         self._recorded: dict[BlockVariable, object] = {}
         self._results: list[object] = []
-        self.add_inputs(inputs)
-
-    def add_inputs(self, inputs: Iterable[object]) -> None:
         for each in (each for each in inputs if isinstance(each, firedrake.Function)):
             self.add_dependency(each, no_duplicates=True)
             self._recorded[each.block_variable] = each.block_variable.saved_output
