@@ -11,21 +11,19 @@ from .text import plain_text, table_of
 
 
 def _table(path: Path) -> tuple[list[int], Array]:
-    """The numbers of the first line, and the rows that they announce."""
-    header, _, body = re.sub(r"#.*", "", plain_text(path)).strip().partition("\n")
-    if not header:
+    """The numbers of the first line, and the rows that they announce.
+
+    Of a .poly file it is the segments, provided that it lists no nodes of its own, as when Triangle wrote it.
+    """
+    lines = re.findall(r"\S.*", re.sub(r"#.*", "", plain_text(path)))
+    if not lines:
         raise Truncated(f"{path.name} is empty")
-    sizes = [int(word) for word in header.split()]
-    return [*sizes, 0, 0], table_of(body, sizes[0])
-
-
-def _segments(path: Path) -> tuple[list[int], Array]:
-    """Those of a .poly file that Triangle wrote, which lists no nodes of its own."""
-    lines = [line for line in re.sub(r"#.*", "", plain_text(path)).splitlines() if line.strip()]
-    if int(lines[0].split()[0]):
-        return [0, 0], np.zeros((0, 4))
-    sizes = [int(word) for word in lines[1].split()]
-    return [*sizes, 0], table_of("\n".join(lines[2 : 2 + sizes[0]]), sizes[0])
+    if path.suffix.lower() == ".poly":
+        if int(lines[0].split()[0]):
+            return [0, 0], np.zeros((0, 4))
+        lines = lines[1 : 2 + int(lines[1].split()[0])]
+    sizes = [int(word) for word in lines[0].split()]
+    return [*sizes, 0, 0], table_of("\n".join(lines[1:]), sizes[0])
 
 
 def read(path: Path, scratch: Path) -> Contents:
@@ -43,10 +41,9 @@ def read(path: Path, scratch: Path) -> Contents:
         raise Unsupported("region attributes that are not whole numbers")
     kind, side = {2: ("triangle", "line"), 3: ("tetra", "triangle")}[dimension]
     blocks = [block_of(kind, positions_of(cells[:, 1 : 1 + corners], labels, "node"), regions)]
-    sources = {".edge": _table, ".poly": _segments} if dimension == 2 else {".face": _table}
-    for suffix, reader in sources.items():
+    for suffix in (".edge", ".poly") if dimension == 2 else (".face",):
         if beside(suffix).is_file():
-            (count, has_markers, *_), rows = reader(beside(suffix))
+            (count, has_markers, *_), rows = _table(beside(suffix))
             if count and has_markers:
                 # TetGen lists a curved face's further nodes before its marker.
                 markers = rows[:, 1 + dimension + 3 * (corners == 10)]
