@@ -82,7 +82,7 @@ def assembled(
     )
     halo = Halo(numbering, np.concatenate([tails[len(interfaces) :], heads[cut], boundary_faces["cell"]]))
     tails, heads = halo.local_numbers(tails), halo.local_numbers(heads)
-    order = np.argsort(tails * halo.size + heads)
+    order = np.argsort(tails * halo.size + heads, kind="stable")  # Both ranks thus list cut edges in one order.
     edges = Edges(
         tails.astype(np.int32)[order],
         heads.astype(np.int32)[order],

@@ -32,7 +32,10 @@ def in_series(fractions: Array, tails: Values, heads: Values) -> Values:
 
 @dataclass(frozen=True)
 class Edges:
-    """Every edge with an owned end. One that is cut by the partition is the same on both ranks."""
+    """Every edge with an owned end. One that is cut by the partition is the same on both ranks.
+
+    They are sorted by tail and then by head, so two ranks list the edges that they share in the same order.
+    """
 
     tails: Array  # local cell numbers, ghosts included, as int32
     heads: Array
@@ -164,22 +167,15 @@ class Graph:
         return self.halo.extend(self.centroids)[edges.tails] + edges.fractions[:, None] * edges.offsets
 
     @cached_property
-    def _twins(self) -> tuple[Array, Delivery, Array]:
-        """The cut edges with an owned tail, their way to the head's rank, and their places there."""
-        edges, numbers = self.edges, self.halo.global_numbers
-        keys = np.column_stack([numbers[edges.tails], numbers[edges.heads], edges.offsets])
-        outgoing, incoming = (np.flatnonzero(edges.heads >= self.size), np.flatnonzero(edges.tails >= self.size))
-        delivery = Delivery(self.comm, self.halo.numbering.owners(numbers[edges.heads[outgoing]]))
-        places = np.empty_like(incoming)
-        places[np.lexsort(delivery.send(keys[outgoing]).T)] = incoming[np.lexsort(keys[incoming].T)]
-        return outgoing, delivery, places
+    def _outgoing(self) -> tuple[Array, Delivery]:
+        """The cut edges with an owned tail, and their way to the head's rank."""
+        cut = np.flatnonzero(self.edges.heads >= self.size)
+        return cut, Delivery(self.comm, self.halo.numbering.owners(self.halo.global_numbers[self.edges.heads[cut]]))
 
     def complete_edges(self, values: Array) -> Array:
         """Values on all edges, from those on the edges with an owned tail, which come first."""
-        outgoing, delivery, places = self._twins
-        result = np.pad(values, (0, len(places)))
-        result[places] = delivery.send(values[outgoing])
-        return result
+        cut, delivery = self._outgoing
+        return np.concatenate([values, delivery.send(values[cut])])
 
     @one_call
     def integrate(self, values: Array) -> float:
