@@ -27,13 +27,8 @@ def mesh_of(rho: firedrake.Function) -> internals.Mesh:
     return rho.function_space().mesh()
 
 
-def values_of(rho: firedrake.Function, may_be_negative: bool = False) -> Array:
-    """A copy of the owned values of a DG0 function."""
-    mesh_of(rho)
-    return checked_values(rho, may_be_negative)
-
-
 def checked_values(rho: firedrake.Function, may_be_negative: bool) -> Array:
+    """A copy of the owned values of a DG0 function."""
     comm, values = rho.function_space().mesh().comm, rho.dat.data_ro.copy()
     require(comm, np.isfinite(values).all(), "The density holds NaN or infinite values.")
     if not may_be_negative:

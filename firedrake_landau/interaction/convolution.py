@@ -12,7 +12,7 @@ from pyadjoint import annotate_tape
 from ..errors import InputError
 from ..expressions import Live, Watch, terminals_of
 from ..geometry import Graph, graph_of, require_unmoved
-from ..geometry.density import values_of
+from ..geometry.density import checked_values, mesh_of
 from ..support import Array, one_call, require
 from ..support.arguments import as_number
 from ..support.garbage import collect_garbage
@@ -214,8 +214,8 @@ class Convolution:
 
     def apply(self, rho: firedrake.Function) -> firedrake.Function:
         """W∗ρ as a new DG0 ``Function``. ``rho`` may have either sign."""
-        values = values_of(rho, may_be_negative=True)
-        self.require_mesh(rho.function_space().mesh())
+        self.require_mesh(mesh_of(rho))
+        values = checked_values(rho, may_be_negative=True)
         result = firedrake.Function(rho.function_space(), name="convolution")
         result.dat.data[:] = product = self._product(values)
         if annotate_tape():
