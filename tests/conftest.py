@@ -1,4 +1,4 @@
-"""Tests marked ``mpi`` run in serial here, and again on several ranks through test_mpi.py."""
+"""Tests marked ``mpi`` run in serial here, and again on several ranks through test_mpi.py and test_many_ranks.py."""
 
 import gc
 import importlib
@@ -12,7 +12,7 @@ import pytest
 pytest.register_assert_rewrite("gradients")
 
 RANKS = int(os.environ.get("OMPI_COMM_WORLD_SIZE", os.environ.get("PMI_SIZE", "1")))
-LATE_FOLDERS = ("tests", "geometry", "interaction", "meshfiles", "output")
+LATE_FOLDERS = ("geometry", "interaction", "meshfiles", "model", "output", "stepping")
 
 if RANKS > 1:  # On one rank these checks that all ranks agree would only cost time.
     os.environ.setdefault("PYOP2_SPMD_STRICT", "1")
@@ -67,9 +67,9 @@ def pytest_addoption(parser):
 
 
 def pytest_collection_modifyitems(config, items):
-    # One worker takes test_mpi.py, once most kernels are compiled. The other has as much left to do.
-    late = {"test_mpi.py": 1, "test_many_ranks.py": 3}
-    items.sort(key=lambda item: late.get(item.path.name, 2 * (item.path.parent.name in LATE_FOLDERS)))
+    # Each worker takes one of the two long files, once most kernels are compiled. Short files then even out the ends.
+    late = {"test_mpi.py": 1, "test_many_ranks.py": 2}
+    items.sort(key=lambda item: late.get(item.path.name, 3 * (item.path.parent.name in LATE_FOLDERS)))
     if (stride := config.getoption("stride")) != 1:
         cases = groupby(items, key=lambda item: (item.path, item.originalname))
         items[:] = [item for _, group in cases for item in list(filter(is_for_these_ranks, group))[::stride]]

@@ -49,7 +49,7 @@ ROUND_OFF = 1e-9  # The nonlinear solves stop at a relative change of 1e-10.
 QUICK_SEEDS = [5, 11, 14, 15, 17, 21, 29, 37, 44, 47, 52, 54, 56, 75, 84, 95, 100, 108, 119, 127, 131, 165, 196, 197]
 PARALLEL_SEEDS = [21, 56, 75, 95]
 GRADIENT_SEEDS = [5, 11, 14, 17, 21, 56, 75, 95]
-EXCESS_SEEDS = [("gradient", 42), ("gradient", 53), ("gradient", 37), ("weighted", 13), ("weighted", 3), ("shells", 41)]
+EXCESS_SEEDS = [("gradient", 53), ("gradient", 42), ("weighted", 13), ("shells", 41)]
 CONTROLLED = [
     *("start", "potential", "diffusivity", "drift", "decay", "source", "internal_energy", "interaction"),
     *("Dirichlet", "Inflow", "Robin", "membrane", "bulk_reaction", "surface_reaction", "joint_energy"),

@@ -1,7 +1,12 @@
-"""A few tests again on so many ranks that some have hardly any cells."""
+"""The marked tests again on three ranks, and a few on so many that some have hardly any cells."""
 
 import pytest
 from support import assert_marked_tests_pass
+
+
+@pytest.mark.timeout(1260)
+def test_on_three_ranks():
+    assert_marked_tests_pass("mpi", ranks=3, stride=-6, timeout=1200)
 
 
 @pytest.mark.parametrize("ranks", [5, 8])

@@ -1,4 +1,4 @@
-"""Runs the marked tests again under mpiexec, so that plain ``pytest`` covers them."""
+"""Runs the marked tests again on two ranks, so that plain ``pytest`` covers them."""
 
 import sys
 
@@ -20,10 +20,9 @@ main()
 
 
 @pytest.mark.timeout(TIME_LIMIT + 60)
-@pytest.mark.parametrize(("ranks", "stride"), [(2, 3), (3, -6)])
-def test_under_mpiexec(ranks, stride):
+def test_on_two_ranks():
     """Every test runs, but only some of its cases, to save time."""
-    assert_marked_tests_pass("mpi", ranks, stride, TIME_LIMIT)
+    assert_marked_tests_pass("mpi", ranks=2, stride=3, timeout=TIME_LIMIT)
 
 
 DRIVES_A_FIELD = """

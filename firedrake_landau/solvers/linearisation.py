@@ -69,7 +69,9 @@ class Linearisation:
         if self.base:
             return self.base.weights
         means = (self.magnitude + self.norms) / [max(numbering.total, 1) for numbering in self._layout.numberings]
-        floors = np.where(means > EMPTY, self.residual.depths * means, means.max() + EMPTY)
+        # Far from the solution a step may fill the deepest rows, whose round-off would then outweigh all else.
+        depths = np.maximum(self.residual.depths, np.minimum(self.norms / (self.magnitude + EMPTY), 1) ** 2)
+        floors = np.where(means > EMPTY, depths * means, means.max() + EMPTY)
         return 1 / (self.residual.magnitudes + self._layout.spread(floors))
 
     def prepare(self) -> None:

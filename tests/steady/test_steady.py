@@ -330,3 +330,11 @@ def test_the_rim_of_a_bead_is_no_collapse():
     (r,), rho = fd.SpatialCoordinate(mesh), landau.cell_average(1, mesh)
     landau.steady_state(landau.Model(potential=fd.conditional(r < 0.5, -5, 0), symmetry="spherical"), rho)
     assert data(rho).max() == pytest.approx(8 / (1 + 7 * np.exp(-5)))
+
+
+def test_a_start_with_deep_tails_takes_few_iterations():
+    mesh = fd.RectangleMesh(80, 4, 4.0, 1.0)
+    rho = landau.cell_average(fd.exp(-40 * fd.SpatialCoordinate(mesh)[0]), mesh)
+    model = landau.Model(drift=(1, 0), diffusivity=0.02, bcs=[landau.Dirichlet(1, 1), landau.Outflow(2)])
+    assert landau.steady_state(model, rho).iterations <= 3
+    np.testing.assert_allclose(data(rho), 1, rtol=1e-9)

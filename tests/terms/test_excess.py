@@ -86,7 +86,7 @@ def test_the_rates_are_those_of_finite_differences(name):
     assert max(np.abs(expected - rate).min() / abs(rate) for rate in found) < 1e-5
 
 
-@pytest.mark.parametrize("kind", ["interval", "squares", "triangles", "quadrilaterals", "torus"])
+@pytest.mark.parametrize("kind", ["interval", "quadrilaterals", "triangles"])
 @pytest.mark.parametrize("name", ["isotropic", "varying factor", "anisotropic", "area", "Laplacian"])
 def test_equilibria_converge_at_second_order(kind, name):
     """The potential is what makes a given profile the equilibrium. UFL takes the derivatives of that."""

@@ -262,7 +262,7 @@ def test_mistakes():
         ({"bcs": landau.Outflow(MIDDLE)}, "interior facets"),
         ({"bcs": Membrane(-1, MIDDLE)}, "negative"),
         ({"symmetry": "spherical"}, "interval"),
-        ({"symmetry": "axial", "interaction": landau.kernels.Gaussian()}, "Newtonian"),
+        ({"symmetry": "axial", "interaction": landau.Kernel(lambda z: z[0] ** 2)}, "distance alone"),
     ]:
         with pytest.raises(landau.InputError, match=message):
             stepper_for(rho, 0.1, t=t, **model).advance()
