@@ -32,9 +32,8 @@ def demo_pages(gallery):
     for entry in re.findall(r"(?ms)^### (.*?)(?=^##|\Z)", gallery):
         name = re.search(r"\(gallery/(\w+)\.png\)", entry)[1]
         code = (ROOT / "demos" / f"{name}.py").read_text(encoding="utf-8")
-        title, _, rest = re.sub(r"\[`\w+\.py`\]\(.*?\)\. ", "", entry.replace("(gallery/", "(../gallery/")).partition(
-            "\n"
-        )
+        without_link = re.sub(r"\[`\w+\.py`\]\(.*?\)\. ", "", entry)
+        title, _, rest = without_link.replace("(gallery/", "(../gallery/").partition("\n")
         command = f"```sh\nscripts/with-firedrake python demos/{name}.py\n```"
         yield name, f"# {title}\n\n{ast.get_docstring(ast.parse(code))}\n{rest}\n{command}\n\n```python\n{code}```\n"
 

@@ -155,9 +155,8 @@ class Variation:
         graph = self._laplacian.graph
         weight = self._cell_data((graph.sum_faces(graph.boundary.areas) == 0) * self._squared_spacings / 4)
         for (a, b), factor in factors.items():
-            expression = expression + weight * factor * self._apply(self._laplacian, a) * self._apply(
-                self._laplacian, b
-            )
+            of_a, of_b = (self._apply(self._laplacian, each) for each in (a, b))
+            expression = expression + weight * factor * of_a * of_b
         return rewritten(expression, self._partial_derivatives(gradients, lambda _: True).get)
 
     @cached_property

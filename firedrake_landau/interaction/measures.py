@@ -43,9 +43,8 @@ def _surface_rule(dimension: int, axes: int, cells: float) -> tuple[Array, Array
     turns = 2 * np.pi * (np.arange(count) + 0.5) / count if angles == dimension - 1 else np.zeros(1)
     normals = np.column_stack([np.cos(turns), np.sin(turns)])
     if dimension == 3:  # The area is uniform in the height, along which two-point Gauss rules are exact for the volume.
-        heights = (np.arange(1 - count // 2, count // 2, 2)[:, None] + np.array([-1, 1]) / 3**0.5).ravel() / (
-            count // 2
-        )
+        panels = count // 2
+        heights = (np.arange(1 - panels, panels, 2)[:, None] + np.array([-1, 1]) / 3**0.5).ravel() / panels
         rings = np.sqrt(1 - heights**2)[:, None, None] * normals
         normals = np.column_stack([heights.repeat(len(turns)), rings.reshape(-1, 2)])
     return normals, np.full(len(normals), SPHERES[dimension] / len(normals))

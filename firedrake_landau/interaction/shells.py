@@ -34,9 +34,8 @@ class ShellEvaluator(Evaluator):
         self._plain = Evaluator(kernel, graph.dimension, np.zeros((0, graph.dimension)))
         self._longest = _BEYOND * (largest(graph.comm, graph.centroids[:, 0]) + graph.extent)
         self._is_spherical = graph.symmetry == "spherical"
-        self._width = _SMOOTHING * total(
-            graph.comm, graph.cells.volumes_and_centroids()[0].sum() / graph.global_size
-        ) ** (1 / graph.dimension)
+        mean_volume = total(graph.comm, graph.cells.volumes_and_centroids()[0].sum() / graph.global_size)
+        self._width = _SMOOTHING * mean_volume ** (1 / graph.dimension)
         if not is_radial(self._plain, graph.extent):
             raise InputError(f"With symmetry={graph.symmetry!r} a kernel must be a function of the distance alone.")
         super().__init__(kernel, graph.dimension, graph.periods)

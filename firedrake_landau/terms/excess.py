@@ -55,9 +55,8 @@ class ExcessTerm(PotentialTerm):
         super().__init__(density, potential, symbols)
         self.stiffness, self._density = stiffness, density
         density.has_gradient_energy |= density in stiffness
-        if stiffness and anywhere(
-            density.graph.comm, (density.faces.has_term & density.graph.boundary.is_inside).any()
-        ):
+        graph = density.graph
+        if stiffness and anywhere(graph.comm, (density.faces.has_term & graph.boundary.is_inside).any()):
             raise InputError("A gradient term cannot cross a Membrane, or a condition or Reaction on interior facets.")
 
     def face_values_read(self) -> Iterable[tuple[Density, Array]]:

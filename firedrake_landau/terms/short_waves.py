@@ -29,11 +29,11 @@ def warnings_about_short_waves(system: System, state: State) -> list[str]:
     for mesh in dict.fromkeys(flux.density.mesh for flux in transports):
         fluxes = [flux for flux in transports if flux.density.mesh is mesh]
         if any(flux.density.has_gradient_energy for flux in fluxes):
-            found += [_THIN_INTERFACE] * _has_growing_waves(
-                system, state, _between_cells(system, state, fluxes), fluxes
-            )
+            local, message = _between_cells(system, state, fluxes), _THIN_INTERFACE
         else:
-            found += [_ILL_POSED] * _has_growing_waves(system, state, state, fluxes)
+            local, message = state, _ILL_POSED
+        if _has_growing_waves(system, state, local, fluxes):
+            found.append(message)
     return found
 
 
